@@ -1,0 +1,1 @@
+"""The depth camera's front end."""

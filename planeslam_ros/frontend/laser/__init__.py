@@ -1,0 +1,1 @@
+"""The 2D laser's front end."""

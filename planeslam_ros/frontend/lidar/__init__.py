@@ -1,0 +1,1 @@
+"""The spinning lidar's front end."""

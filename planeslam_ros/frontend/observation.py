@@ -1,0 +1,54 @@
+"""What every front end hands to odometry."""
+
+from dataclasses import dataclass, field
+from typing import Literal
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Bytes, Floats, Ints, Pose
+from planeslam_ros.geometry.facets import Facets
+
+Sensor = Literal["depth", "lidar", "laser"]
+
+
+@dataclass(frozen=True, eq=False)
+class Guess:
+    """A front end's own idea of how the base moved since its last observation.
+
+    The 6x6 covariance is in the present base's body axes, and vast along what the front end could not see.
+    """
+
+    previous_from_base: Pose
+    covariance: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """One view of the surroundings in the base's frame, not yet deskewed. It may be empty.
+
+    Attributes:
+        stamp: the instant that the pose will hold for.
+        points: (N, 3) float32, thinned so that rare directions survive.
+        normals: (N, 3) float32 unit normals that face the sensor; zero where a point has none.
+        times: (N,) float32 seconds after the stamp; all zero for a snapshot.
+        noise: (N,) float32 error along the normal in metres, one sigma.
+        labels: (N,) int32 index of the facet that each point supports, or -1.
+        facets: the moments of the labelled points.
+        colours: (N, 3) RGB, if there was a colour image.
+        clear: (M, 3) float32 ends of rays that met nothing.
+        recorded_stamp: the stamp for the results, where it is not `stamp`.
+    """
+
+    sensor: Sensor
+    stamp: float
+    base_from_sensor: Pose
+    points: Floats
+    normals: Floats
+    times: Floats
+    noise: Floats
+    labels: Ints
+    facets: Facets
+    guess: Guess | None = None
+    colours: Bytes | None = None
+    clear: Floats = field(default_factory=lambda: np.zeros((0, 3), np.float32))
+    recorded_stamp: float | None = None

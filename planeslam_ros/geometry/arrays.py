@@ -1,0 +1,13 @@
+"""Names for the kinds of array that pass between stages."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.floating[Any]]
+Ints = NDArray[np.integer[Any]]
+Bools = NDArray[np.bool_]
+Bytes = NDArray[np.uint8]
+Pose = Floats
+"""A 4x4 rigid transform in float64, named `a_from_b`: it takes coordinates in frame b to frame a."""

@@ -1,0 +1,154 @@
+"""Rigid transforms.
+
+Units are metres, radians and seconds. Quaternions are (x, y, z, w). A six-vector is translation, then rotation
+vector, as in a ROS covariance. It perturbs a pose in one of two ways:
+
+- *fixed axes* (`nudged`): the position moves along the outer frame's axes and the body turns about them, on the spot.
+  Registration, the filter and the published covariance use this.
+- *body axes*: `pose @ from_vector(step)`. The edges of the pose graph use this.
+"""
+
+import math
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Floats, Pose
+
+
+def skew(vector: Floats) -> Floats:
+    """The matrix of the cross product: `skew(a) @ b` is a x b."""
+    x, y, z = vector.tolist()
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def rotation_from_quaternion(quaternion: Floats) -> Floats:
+    """The rotation matrix of a quaternion of any non-zero length."""
+    return _rotation(*quaternion.tolist())
+
+
+def _rotation(x: float, y: float, z: float, w: float) -> Floats:
+    s = 2.0 / (x * x + y * y + z * z + w * w)
+    return np.array(
+        [
+            [1 - s * (y * y + z * z), s * (x * y - z * w), s * (x * z + y * w)],
+            [s * (x * y + z * w), 1 - s * (x * x + z * z), s * (y * z - x * w)],
+            [s * (x * z - y * w), s * (y * z + x * w), 1 - s * (x * x + y * y)],
+        ]
+    )
+
+
+def quaternion_from_rotation(rotation: Floats) -> Floats:
+    """The unit quaternion with w >= 0."""
+    (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
+    # Each row is the quaternion times one of its components; the largest component gives the most exact row.
+    rows = (
+        (1 + a - e - i, b + d, c + g, h - f),
+        (b + d, 1 - a + e - i, f + h, c - g),
+        (c + g, f + h, 1 - a - e + i, d - b),
+        (h - f, c - g, d - b, 1 + a + e + i),
+    )
+    row = rows[max(range(4), key=lambda k: rows[k][k])]
+    return np.array(row) / math.copysign(math.hypot(*row), row[3])
+
+
+def exp(rotation_vector: Floats) -> Floats:
+    """The rotation matrix of a rotation vector."""
+    x, y, z = rotation_vector.tolist()
+    angle = math.hypot(x, y, z)
+    scale = math.sin(angle / 2) / angle if angle > 1e-9 else 0.5
+    return _rotation(scale * x, scale * y, scale * z, math.cos(angle / 2))
+
+
+def log(rotation: Floats) -> Floats:
+    """The rotation vector of a rotation matrix."""
+    x, y, z, w = quaternion_from_rotation(rotation).tolist()
+    sine = math.hypot(x, y, z)
+    scale = 2 * math.atan2(sine, w) / sine if sine > 1e-9 else 2.0
+    return np.array([scale * x, scale * y, scale * z])
+
+
+def shortest_arc(start: Floats, end: Floats) -> Floats:
+    """The least rotation that turns the direction `start` into `end` (Cho, eq. 9)."""
+    lengths = float(np.linalg.norm(start) * np.linalg.norm(end))
+    scalar = float(start @ end) + lengths
+    if scalar > 1e-12 * lengths:
+        return rotation_from_quaternion(np.append(skew(start) @ end, scalar))
+    # Opposite directions: half a turn about any perpendicular.
+    return rotation_from_quaternion(np.append(skew(start)[:, np.abs(start).argmin()], 0.0))
+
+
+def make(rotation: Floats, translation: Floats) -> Pose:
+    """The pose with this rotation matrix and translation."""
+    pose = np.empty((4, 4))
+    pose[:3, :3], pose[:3, 3], pose[3] = rotation, translation, (0.0, 0.0, 0.0, 1.0)
+    return pose
+
+
+def planar(x: float, y: float, yaw: float) -> Pose:
+    """The pose of something that stands on the xy plane."""
+    return from_vector(np.array([x, y, 0.0, 0.0, 0.0, yaw]))
+
+
+def yaw_of(pose: Pose) -> float:
+    """The heading of the pose's x axis."""
+    return math.atan2(pose[1, 0], pose[0, 0])
+
+
+def inverse(a_from_b: Pose) -> Pose:
+    """`b_from_a`."""
+    rotation = a_from_b[:3, :3].T
+    return make(rotation, -rotation @ a_from_b[:3, 3])
+
+
+def apply(a_from_b: Pose, points: Floats) -> Floats:
+    """Points given in b, one a row, in a."""
+    return points @ a_from_b[:3, :3].T + a_from_b[:3, 3]
+
+
+def from_vector(vector: Floats) -> Pose:
+    """The pose with this translation and rotation vector."""
+    return make(exp(vector[3:]), vector[:3])
+
+
+def to_vector(pose: Pose) -> Floats:
+    """The inverse of `from_vector`."""
+    return np.concatenate((pose[:3, 3], log(pose[:3, :3])))
+
+
+def from_row(row: Floats) -> Pose:
+    """The pose of `x y z qx qy qz qw`."""
+    return make(rotation_from_quaternion(row[3:7]), row[:3])
+
+
+def to_row(pose: Pose) -> Floats:
+    """The inverse of `from_row`."""
+    return np.concatenate((pose[:3, 3], quaternion_from_rotation(pose[:3, :3])))
+
+
+def nudged(pose: Pose, step: Floats) -> Pose:
+    """The pose after a step in fixed axes."""
+    return make(exp(step[3:6]) @ pose[:3, :3], pose[:3, 3] + step[:3])
+
+
+def difference(pose: Pose, origin: Pose) -> Floats:
+    """The step in fixed axes that `nudged` takes from `origin` to `pose`."""
+    return np.concatenate((pose[:3, 3] - origin[:3, 3], log(pose[:3, :3] @ origin[:3, :3].T)))
+
+
+def interpolate(start: Pose, end: Pose, share: float) -> Pose:
+    """The pose a share of the way from `start` to `end`; shares outside 0 to 1 extrapolate."""
+    return nudged(start, share * difference(end, start))
+
+
+def turn_axes(rotation: Floats) -> Floats:
+    """The 6x6 matrix that turns both halves of a six-vector: with a pose's rotation, from body to fixed axes."""
+    matrix = np.zeros((6, 6))
+    matrix[:3, :3] = matrix[3:, 3:] = rotation
+    return matrix
+
+
+def adjoint(a_from_b: Pose) -> Floats:
+    """The 6x6 matrix that takes a small step in b's body axes to the same rigid motion in a's."""
+    matrix = turn_axes(a_from_b[:3, :3])
+    matrix[:3, 3:] = skew(a_from_b[:3, 3]) @ a_from_b[:3, :3]
+    return matrix

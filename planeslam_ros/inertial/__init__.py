@@ -1,0 +1,1 @@
+"""IMU and wheels: conditioning, buffering and preintegration."""

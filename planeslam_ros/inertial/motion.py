@@ -1,0 +1,25 @@
+"""What the inertial stage hands to odometry."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Floats
+
+GRAVITY = 9.80665
+"""In m/s^2. The local difference from it goes into the accelerometer's bias."""
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """A batch of conditioned samples: finite, in SI units, in rising order, on the range sensor's clock.
+
+    Attributes:
+        imu: (N, 7) rows of stamp, angular rate and specific force, along the base's axes. Biases are still in.
+        wheels: (M, 8) rows of stamp and `x y z qx qy qz qw`, the base in the wheels' own odometry frame.
+        lever: (3,) where the IMU sits in the base's frame.
+    """
+
+    imu: Floats = field(default_factory=lambda: np.zeros((0, 7)))
+    wheels: Floats = field(default_factory=lambda: np.zeros((0, 8)))
+    lever: Floats = field(default_factory=lambda: np.zeros(3))

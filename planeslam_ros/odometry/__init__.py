@@ -1,0 +1,1 @@
+"""From observations and motion to poses, free directions and keyframes."""

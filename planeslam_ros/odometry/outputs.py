@@ -1,0 +1,101 @@
+"""What odometry hands on: an estimate for every frame, and now and then a keyframe for mapping."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planeslam_ros.frontend.observation import Sensor
+from planeslam_ros.geometry.arrays import Bytes, Floats, Pose
+from planeslam_ros.geometry.facets import Facets
+
+FRAME = np.dtype(
+    [
+        ("stamp", "<f8"),  # for the results: a log's own stamp, which need not rise
+        ("odom_from_base", "<f8", 7),  # as it was known live: x y z qx qy qz qw
+        ("keyframe_from_base", "<f4", 7),  # relative to the keyframe that carries this record
+        ("share", "<f4"),  # how far along in time, from the keyframe before (0) to the carrier (1)
+        ("free_translations", "u1"),
+        ("free_rotations", "u1"),
+        ("weakest_axis", "<f4", 3),
+    ]
+)
+"""What is kept of every frame."""
+
+
+@dataclass(frozen=True, eq=False)
+class Degeneracy:
+    """What the range sensor left free, in the base's frame. A 2D laser speaks only of x, y and yaw.
+
+    Attributes:
+        translations: (0 to 3, 3) unit axes along which motion was not seen.
+        rotations: (0 to 3, 3) unit axes about which turning was not seen.
+        weakest_axis: (3,) the least held direction of translation, free or not.
+    """
+
+    translations: Floats
+    rotations: Floats
+    weakest_axis: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """The motion from keyframe `number - 1` to keyframe `number`, with its 6x6 information in body axes."""
+
+    number: int
+    previous_from_base: Pose
+    information: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Keyframe:
+    """A deskewed view in the base's frame, and all that odometry has learnt since the keyframe before.
+
+    Attributes:
+        session: names one unbroken run of odometry. A reset or a jump of the clock starts another, whose `odom`
+            is not tied to the last one's.
+        number: counts from 0 within the session.
+        odom_from_base: the pose as it was published live.
+        up: (3,) the direction against gravity in the base's frame; None while neither an IMU nor a floor tells it.
+        points, normals, colours, clear, facets: as in an Observation.
+        links: the link to this keyframe comes last. Those before it replace what earlier keyframes said of theirs,
+            which is how a blind stretch is smoothed afterwards. Keyframe 0 has none.
+        frames: FRAME records of the frames since the keyframe before, ending with this one. Their poses agree with
+            this keyframe's own link as given here; a later change to that link is spread over them by `share`.
+    """
+
+    session: int
+    number: int
+    stamp: float
+    sensor: Sensor
+    odom_from_base: Pose
+    base_from_sensor: Pose
+    up: Floats | None
+    points: Floats
+    normals: Floats
+    colours: Bytes | None
+    clear: Floats
+    facets: Facets
+    links: tuple[Link, ...]
+    frames: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The pose at one frame.
+
+    Attributes:
+        covariance: 6x6 in `odom`'s fixed axes, as in REP 103.
+        twist: (6,) linear and angular velocity in the base's frame.
+        twist_covariance: 6x6, likewise.
+        aid: what fills the free directions: "imu", "wheels", "imu+wheels", or "" for constant velocity.
+        keyframe: set if this frame became one.
+    """
+
+    stamp: float
+    odom_from_base: Pose
+    covariance: Floats
+    twist: Floats
+    twist_covariance: Floats
+    degeneracy: Degeneracy
+    aid: str
+    keyframe: Keyframe | None = None

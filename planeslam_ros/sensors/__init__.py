@@ -1,0 +1,1 @@
+"""What sensors measure, and how their ROS messages are decoded."""

@@ -1,0 +1,110 @@
+"""Decoded measurements, the same whether they came from a file or a topic.
+
+Stamps are seconds. `base_from_sensor` is the mount; where nothing ties the sensor to a base, it is the identity and
+poses are the sensor's own.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planeslam_ros.geometry.arrays import Bytes, Floats, Ints, Pose
+
+
+def _identity() -> Pose:
+    return np.eye(4)
+
+
+@dataclass(frozen=True)
+class Camera:
+    """A pinhole in pixels. `distortion` is OpenCV's k1, k2, p1, p2[, k3[, k4, k5, k6]], empty for rectified images."""
+
+    fx: float
+    fy: float
+    cx: float
+    cy: float
+    distortion: tuple[float, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class DepthImage:
+    """Depth along the optical axis.
+
+    Attributes:
+        depth: (H, W) native uint16 or float32, perhaps read-only. Zero, 65535, NaN and infinities are holes.
+        units_per_metre: 1000 for millimetres.
+        colour: (H', W', 3) RGB with the same field of view, if the map is to be coloured.
+    """
+
+    stamp: float
+    depth: NDArray[Any]
+    units_per_metre: float
+    camera: Camera
+    base_from_sensor: Pose = field(default_factory=_identity)
+    colour: Bytes | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """One turn of a spinning lidar, in the order that the driver gave.
+
+    Attributes:
+        points: (N, 3) float32 in the sensor's frame. Missing returns may stay in, as NaN or zero.
+        times: (N,) float32 seconds after the stamp, of either sign; None if unknown.
+        rings: (N,) int32 beam numbers; None if unknown.
+    """
+
+    stamp: float
+    points: Floats
+    times: Floats | None = None
+    rings: Ints | None = None
+    base_from_sensor: Pose = field(default_factory=_identity)
+
+
+@dataclass(frozen=True, eq=False)
+class Scan:
+    """One turn of a 2D laser, by REP 117: beam i points at `angle_min + i * angle_increment`.
+
+    Attributes:
+        ranges: (N,) float32; +Inf where nothing was within range, NaN where the reading failed.
+        time_increment: seconds from beam to beam, 0 if unknown. The stamp is the first beam's.
+        recorded_stamp: the log's own stamp, for the results, where `stamp` had to be made monotonic.
+    """
+
+    stamp: float
+    ranges: Floats
+    angle_min: float
+    angle_increment: float
+    range_min: float
+    range_max: float
+    time_increment: float = 0.0
+    base_from_sensor: Pose = field(default_factory=_identity)
+    recorded_stamp: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class ImuSample:
+    """Angular rate and specific force in the IMU's own axes, in the units that the driver sent.
+
+    `orientation` is the driver's quaternion, if it gave one.
+    """
+
+    stamp: float
+    gyro: Floats
+    accel: Floats
+    orientation: Floats | None = None
+    base_from_sensor: Pose = field(default_factory=_identity)
+
+
+@dataclass(frozen=True, eq=False)
+class WheelSample:
+    """The base's pose by its own dead reckoning."""
+
+    stamp: float
+    odom_from_base: Pose
+
+
+RangeMeasurement = DepthImage | Sweep | Scan
+Measurement = RangeMeasurement | ImuSample | WheelSample

@@ -1,0 +1,19 @@
+"""Settings that choose what is read from a recording."""
+
+from dataclasses import dataclass
+
+from planeslam_ros.settings.declaration import setting
+
+
+@dataclass(frozen=True)
+class InputSettings:
+    """Which part of a recording is used. An empty topic is found by its type."""
+
+    start: float = setting(0.0, "Skip this much of the recording.", "s", (0.0, 1e9))
+    duration: float = setting(0.0, "Stop after this long; 0 reads to the end.", "s", (0.0, 1e9))
+    rate: float = setting(0.0, "Frame rate of a folder without stamps; 0 takes the sensor's usual.", "Hz", (0.0, 1e3))
+    depth_topic: str = setting("", "The depth images.")
+    cloud_topic: str = setting("", "The lidar's clouds or packets.")
+    scan_topic: str = setting("", "The 2D laser's scans.")
+    imu_topic: str = setting("", "The IMU.")
+    odom_topic: str = setting("", "The wheel odometry.")

@@ -1,0 +1,14 @@
+"""Settings of the maps that are made from the keyframes."""
+
+from dataclasses import dataclass
+
+from planeslam_ros.settings.declaration import setting
+
+
+@dataclass(frozen=True)
+class MapSettings:
+    """The point map, the grid and the rooms."""
+
+    voxel: float = setting(0.05, "Spacing of the point map.", "m", (0.01, 1.0))
+    resolution: float = setting(0.05, "Cell size of the occupancy grid.", "m", (0.01, 1.0))
+    rooms: str = setting("free-space", "How rooms are cut; `method` sets it.", choices=("free-space", "boxes"))

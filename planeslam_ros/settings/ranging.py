@@ -1,0 +1,37 @@
+"""Settings of the range sensors and their front ends."""
+
+from dataclasses import dataclass
+
+from planeslam_ros.settings.declaration import mount, setting
+
+
+@dataclass(frozen=True)
+class DepthSettings:
+    """The depth camera."""
+
+    mount: tuple[float, ...] = mount("camera's optical frame")
+    intrinsics: tuple[float, ...] = setting((), "fx fy cx cy; empty takes the recording's own.", "px", length=4)
+    scale: float = setting(0.0, "Depth units in a metre; 0 takes the encoding's own.", "1/m", (0.0, 1e6))
+    min_range: float = setting(0.4, "Nearer pixels are dropped.", "m", (0.05, 10.0))
+    max_range: float = setting(4.5, "Farther pixels are dropped.", "m", (0.5, 30.0))
+    voxel: float = setting(0.05, "Spacing of the thinned points at close range.", "m", (0.01, 0.5))
+
+
+@dataclass(frozen=True)
+class LidarSettings:
+    """The spinning lidar."""
+
+    mount: tuple[float, ...] = mount("lidar")
+    min_range: float = setting(0.4, "Nearer returns are dropped.", "m", (0.05, 10.0))
+    max_range: float = setting(60.0, "Farther returns are dropped.", "m", (1.0, 300.0))
+    voxel: float = setting(0.15, "Spacing of the thinned points.", "m", (0.02, 2.0))
+    corner_tracking: bool = setting(False, "Keep only the wall mesh, and guess the motion from its corners (e-SLAM).")
+
+
+@dataclass(frozen=True)
+class LaserSettings:
+    """The 2D laser."""
+
+    mount: tuple[float, ...] = mount("laser")
+    max_range: float = setting(30.0, "Farther returns are dropped.", "m", (1.0, 300.0))
+    clear_range: float = setting(5.0, "A beam that met nothing clears the grid this far.", "m", (0.0, 100.0))

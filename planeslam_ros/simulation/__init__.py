@@ -1,0 +1,1 @@
+"""Simulated buildings and sensors, for the demo, the tests and the benchmarks."""
