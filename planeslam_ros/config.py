@@ -1,0 +1,187 @@
+"""Reading, checking and writing the settings."""
+
+import dataclasses
+import difflib
+import math
+import re
+from collections.abc import Iterator, Mapping
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from planeslam_ros import text
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.settings import Settings
+from planeslam_ros.settings.declaration import Declaration
+
+PRESETS = Path(__file__).parent / "methods"
+_TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_DEEPEST = 5
+"""Levels of a settings file: namespace, node, `ros__parameters`, section and name."""
+
+
+@cache
+def declarations() -> dict[str, Declaration]:
+    """Every setting by its dotted name, in the order declared."""
+    return {key: field.metadata["declaration"] for key, field, _ in _walk(Settings())}
+
+
+def values(settings: Settings) -> dict[str, Any]:
+    """The value of every setting by its dotted name."""
+    return {key: value for key, _, value in _walk(settings)}
+
+
+def _walk(section: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any], Any]]:
+    for field in dataclasses.fields(section):
+        value = getattr(section, field.name)
+        if dataclasses.is_dataclass(value):
+            yield from _walk(value, f"{prefix}{field.name}.")
+        else:
+            yield prefix + field.name, field, value
+
+
+def load_settings(file: Path | str | None = None, overrides: Mapping[str, object] | None = None) -> Settings:
+    """The defaults, under the method's preset, under the file, under the overrides. Values may be given as text."""
+    written = read_file(Path(file)) if file else {}
+    given = {key: checked(key, value) for key, value in (overrides or {}).items()}
+    written_method = written.get("method", Settings.method)
+    method = given.get("method", written_method)
+    if method != written_method and "method" in written:
+        # A run's config.yaml spells out its own method's choices, which must not undo the method asked for now.
+        implied = values(Settings()) | preset(written_method)
+        written = {key: value for key, value in written.items() if value != implied[key]}
+    return _build(preset(method) | written | given)
+
+
+def preset(method: str) -> dict[str, Any]:
+    """The settings that a method changes."""
+    return read_file(PRESETS / f"{method}.yaml")
+
+
+def _build(chosen: dict[str, Any]) -> Settings:
+    tree, defaults = _nested(chosen), Settings()
+    for name, content in tree.items():
+        if isinstance(content, dict):
+            section = tree[name] = dataclasses.replace(getattr(defaults, name), **content)
+            if getattr(section, "min_range", 0.0) >= getattr(section, "max_range", math.inf):
+                raise PlaneslamError(f"{name}.min_range must be less than {name}.max_range")
+    return Settings(**tree)
+
+
+def _nested(flat: dict[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in flat.items():
+        section, _, name = key.rpartition(".")
+        (tree.setdefault(section, {}) if section else tree)[name] = value
+    return tree
+
+
+def to_yaml(settings: Settings) -> str:
+    """A file that `load_settings` reads back to the same settings."""
+    flat = {key: list(value) if isinstance(value, tuple) else value for key, value in values(settings).items()}
+    return yaml.safe_dump(_nested(flat), sort_keys=False, allow_unicode=True)
+
+
+def checked(key: str, value: object) -> Any:
+    """The value as its declared type, if the setting exists and allows it."""
+    declaration = declarations().get(key)
+    if declaration is None:
+        raise PlaneslamError(f"unknown setting {key[:60]!r}; did you mean {_nearest(key)}?")
+    try:
+        result = _convert(value, declaration)
+    except (ValueError, TypeError, KeyError, OverflowError):
+        raise PlaneslamError(f"{key} must be {allowed(declaration)}, not {str(value)[:60]!r}") from None
+    return result
+
+
+def _nearest(key: str) -> str:
+    """The most alike name. One given without its section, or in the wrong one, is matched by its last part too."""
+
+    def likeness(name: str) -> float:
+        pairs = ((key[:60], name), (key[-60:].rpartition(".")[2], name.rpartition(".")[2]))
+        return sum(difflib.SequenceMatcher(None, ours.lower(), theirs).ratio() for ours, theirs in pairs)
+
+    return max(declarations(), key=likeness)
+
+
+def _convert(value: Any, declaration: Declaration) -> Any:
+    default = declaration.default
+    if isinstance(default, bool):
+        return _TRUTH[str(value).strip().lower()]
+    if isinstance(default, str):
+        if not isinstance(value, str) or (declaration.choices and value not in declaration.choices):
+            raise ValueError
+        return value
+    if isinstance(default, tuple):
+        items = re.findall(r"[^\s,;()\[\]]+", value) if isinstance(value, str) else list(value)
+        if len(items) not in (0, declaration.length):
+            raise ValueError
+        return tuple(_number(item, declaration) for item in items)
+    number = _number(value, declaration)
+    if type(default)(number) != number:
+        raise ValueError
+    return type(default)(number)
+
+
+def _number(value: Any, declaration: Declaration) -> float:
+    number, (low, high) = float(value), declaration.bounds or (-1e9, 1e9)
+    if isinstance(value, bool) or not low <= number <= high:
+        raise ValueError
+    return number
+
+
+def allowed(declaration: Declaration) -> str:
+    """What a setting accepts, in words."""
+    if declaration.choices:
+        return "one of " + ", ".join(declaration.choices)
+    if isinstance(declaration.default, tuple):
+        return f"{declaration.length} numbers"
+    kind = {bool: "true or false", str: "text", int: "a whole number", float: "a number"}[type(declaration.default)]
+    return kind + (" from {:g} to {:g}".format(*declaration.bounds) if declaration.bounds else "")
+
+
+def read_file(path: Path) -> dict[str, Any]:
+    """The checked settings of a YAML file: nested or dotted, bare or under `ros__parameters`."""
+    content = text.read_text(path).expandtabs(4).replace("\xa0", " ").encode(errors="replace").decode()
+    try:
+        root = yaml.compose(content, yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        raise PlaneslamError(f"{path}{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')})") from None
+    if root is None or root.value == "":
+        return {}
+    if not isinstance(root, yaml.MappingNode):
+        raise PlaneslamError(f"{path} holds no settings; write lines like `depth.voxel: 0.05`")
+    found: dict[str, Any] = {}
+    for key, node in _leaves(root, (), set()):
+        try:
+            value = checked(key, _plain(node))
+            if found.setdefault(key, value) != value:
+                raise PlaneslamError(f"{key} is given twice; keep one")
+        except PlaneslamError as error:
+            raise PlaneslamError(f"{path}, line {node.start_mark.line + 1}: {error}") from None
+    return found
+
+
+def _leaves(node: yaml.Node, names: tuple[str, ...], seen: set[int]) -> Iterator[tuple[str, yaml.Node]]:
+    """Dotted names with their values. A mapping is entered once under each name, so aliases cannot multiply work."""
+    key = ".".join(names).rpartition("ros__parameters.")[2]
+    if not isinstance(node, yaml.MappingNode) or len(names) >= _DEEPEST:
+        empty_section = node.value == "" and key not in declarations() and hasattr(Settings, key)
+        if not empty_section:
+            yield key, node
+    elif (visit := hash((id(node), names[-1:]))) not in seen:
+        seen.add(visit)
+        for name, child in node.value:
+            yield from _leaves(child, (*names, name.value if isinstance(name.value, str) else "?"), seen)
+
+
+def _plain(node: yaml.Node) -> object:
+    if isinstance(node, yaml.ScalarNode):
+        return node.value
+    if isinstance(node, yaml.SequenceNode) and all(isinstance(item, yaml.ScalarNode) for item in node.value):
+        return [item.value for item in node.value]
+    return None

@@ -1,0 +1,155 @@
+"""The one place that decodes users' text.
+
+A file may be UTF-8 or UTF-16, with or without a byte-order mark, with any line ending, and packed by gzip or bzip2.
+Bytes that are not UTF-8 are kept as Python keeps them in file names: harmless in a comment, an error in a number.
+"""
+
+import array
+import bz2
+import codecs
+import csv
+import gzip
+import io
+import math
+import re
+import zlib
+from collections.abc import Collection, Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planeslam_ros import limits
+from planeslam_ros.errors import PlaneslamError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_COMMENT = re.compile(r"(^|\s)(#|//)")
+_DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_HEADER_LINES = 10
+"""A table may begin with this many lines of titles, column names or a count of its rows."""
+
+
+class CutOffError(PlaneslamError):
+    """A packed file ends or is damaged halfway; what was read before it is good."""
+
+
+def _encoding(head: bytes) -> str:
+    for mark, name in _MARKS:
+        if head.startswith(mark):
+            return name
+    if len(head) > 1 and (head[0] == 0) != (head[1] == 0):
+        return "utf-16-be" if head[0] == 0 else "utf-16-le"
+    return "utf-8-sig"
+
+
+@contextmanager
+def _opened(path: Path) -> Iterator[TextIO]:
+    try:
+        with ExitStack() as stack:
+            stream: Any = stack.enter_context(path.open("rb"))
+            if stream.peek(2).startswith(b"\x1f\x8b"):
+                stream = stack.enter_context(gzip.open(stream))
+            elif stream.peek(3).startswith(b"BZh"):
+                stream = stack.enter_context(bz2.open(stream))
+            encoding = _encoding(stream.peek(4))
+            errors = "surrogateescape" if encoding == "utf-8-sig" else "replace"
+            yield stack.enter_context(io.TextIOWrapper(stream, encoding, errors))
+    except (OSError, EOFError, zlib.error) as error:
+        if isinstance(error, OSError) and error.strerror:
+            raise PlaneslamError(f"cannot read {path}: {error.strerror.lower()}") from None
+        raise CutOffError(f"{path} is cut off or damaged ({error}); copy it again") from None
+
+
+def read_text(path: Path | str, limit: limits.Limit = limits.SETTINGS) -> str:
+    """The whole of a small file, its lines ended by newlines."""
+    with _opened(Path(path)) as stream:
+        text = stream.read(limit.most + 1)
+    limit.check(len(text), str(path))
+    return text
+
+
+def read_lines(path: Path | str) -> Iterator[tuple[int, str]]:
+    """Stream the numbered lines that say something, without their comments and outer white space."""
+    total = 0
+    with _opened(Path(path)) as stream:
+        for place, line in enumerate(iter(lambda: stream.readline(limits.LINE.most + 1), ""), 1):
+            total += len(line)
+            if len(line) > limits.LINE.most or total > limits.TEXT.most:
+                limits.LINE.check(len(line), f"{path}, line {place},")
+                limits.TEXT.check(total, str(path))
+            if not line.isascii():  # joined files leave marks inside; word processors change minus signs
+                line = line.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-")
+            if ("#" in line or "//" in line) and (comment := _COMMENT.search(line)):
+                line = line[: comment.start()]
+            if line := line.strip().strip("\0\x1a"):
+                yield place, line
+
+
+def split(line: str) -> list[str]:
+    """The fields of a line, between white space, commas or semicolons. Quotes group, and decimal commas are read."""
+    if "," not in line and ";" not in line and '"' not in line:
+        return line.split()
+    words = line.replace(";", " ").replace('"', " ").split()
+    if len(words) > 1 and all("," not in word or _DECIMAL_COMMA.fullmatch(word) for word in words):
+        delimiter, decimal = next((mark for mark in ";\t" if mark in line), " "), True
+    else:
+        delimiter, decimal = next((mark for mark in ",;" if mark in line), " "), False
+    try:
+        fields = [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return words
+    while fields and not fields[-1]:
+        fields.pop()
+    return [field.replace(",", ".") for field in fields] if decimal else fields
+
+
+def read_rows(path: Path | str) -> Iterator[tuple[int, list[str]]]:
+    """Stream the numbered lines as fields."""
+    return ((place, fields) for place, line in read_lines(path) if (fields := split(line)))
+
+
+def is_number(field: str) -> bool:
+    """Whether the field spells a number, finite or not."""
+    try:
+        float(field)
+    except ValueError:
+        return False
+    return True
+
+
+def numbers(fields: list[str], path: Path | str, place: int, finite: bool = True) -> list[float]:
+    """The fields of line `place` as numbers; the error names the one that is none."""
+    try:
+        values = list(map(float, fields))
+        if not finite or all(map(math.isfinite, values)):
+            return values
+    except ValueError:
+        pass
+    wrong = next(field for field in fields if not is_number(field) or (finite and not math.isfinite(float(field))))
+    raise PlaneslamError(f"{path}, line {place}: {wrong[:40]!r} is not a usable number; mend or remove the line")
+
+
+def read_table(path: Path | str, widths: Collection[int], layout: str, finite: bool = True) -> NDArray[np.float64]:
+    """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns, for errors."""
+    values, width = array.array("d"), 0
+    for seen, (place, fields) in enumerate(read_rows(path)):
+        if not width and seen < _HEADER_LINES and (len(fields) == 1 or _is_heading(fields)):
+            continue
+        if len(fields) != width and (width or len(fields) not in widths):
+            raise PlaneslamError(f"{path}, line {place}: {len(fields)} fields do not fit the columns `{layout}`")
+        width = len(fields)
+        values.extend(numbers(fields, path, place, finite))
+    if not width:
+        raise PlaneslamError(f"{path} has no rows of `{layout}`")
+    return np.frombuffer(values).reshape(-1, width)
+
+
+def _is_heading(fields: list[str]) -> bool:
+    return 2 * sum(map(is_number, fields)) < len(fields) or not any(map(str.isdigit, "".join(fields[:2])))
