@@ -12,6 +12,8 @@ class ImuSettings:
     enabled: bool = setting(True, "Use the IMU if there is one.")
     mount: tuple[float, ...] = mount("IMU")
     time_offset: float = setting(0.0, "Added to the IMU's stamps to get the range sensor's time.", "s", (-4e9, 4e9))
+    gyro_unit: str = setting("auto", "Unit of the rates; auto tells it from the data.", choices=("auto", "rad", "deg"))
+    axes: str = setting("auto", "Whether y and z are reversed (ned) against the mount.", choices=("auto", "enu", "ned"))
     gyro_noise: float = setting(4e-4, "White noise density of the gyro.", "rad/s/sqrt(Hz)", (1e-6, 1.0))
     accel_noise: float = setting(4e-3, "White noise density of the accelerometer.", "m/s^2/sqrt(Hz)", (1e-5, 10.0))
     gyro_walk: float = setting(2e-5, "Random walk of the gyro's bias.", "rad/s/sqrt(s)", (0.0, 1.0))

@@ -17,3 +17,4 @@ class InputSettings:
     scan_topic: str = setting("", "The 2D laser's scans.")
     imu_topic: str = setting("", "The IMU.")
     odom_topic: str = setting("", "The wheel odometry.")
+    colour_topic: str = setting("", "Colour images, registered to the depth, that colour the map; empty takes none.")
