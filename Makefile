@@ -1,0 +1,43 @@
+# Each target does all the set-up that it needs.
+PYTHON ?= python3
+export PYTHON
+VENV := .venv
+BIN := $(VENV)/bin
+ENVIRONMENT := $(VENV)/.installed-$(or $(ROS_DISTRO),without-ros)
+
+.PHONY: setup demo replay test lint bench
+
+setup: $(VENV)/.compiled
+
+demo: setup
+	$(BIN)/planeslam demo
+
+# make replay INPUT=recording OUT=folder [ARGS="--method imu-planes"]
+replay: setup
+	@$(BIN)/python -m planeslam_ros.nodes.replay "$$INPUT" $${OUT:+--out "$$OUT"} $(ARGS)
+
+test: setup lint
+	@tools/system_packages.sh tests
+	$(BIN)/python -m pytest $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: setup $(VENV)/.tools
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(ENVIRONMENT): setup.py tools/environment.sh
+	@tools/environment.sh $(VENV)
+	@touch $@
+
+$(VENV)/.tools: $(ENVIRONMENT)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint]" \
+		"numpy==$$($(BIN)/python -c 'import numpy; print(numpy.__version__)')"
+	@touch $@
+
+$(VENV)/.compiled: $(ENVIRONMENT) $(shell find planeslam_ros -name '*.py')
+	@echo "Compiling the kernels"
+	@$(BIN)/python -m planeslam_ros.warmup
+	@touch $@
