@@ -1,0 +1,148 @@
+"""Simulated measurements as the ROS messages that the real drivers send."""
+
+from typing import Any
+
+import numpy as np
+from rosbags.typesys import Stores, get_typestore
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Scan, Sweep, WheelSample
+from planeslam_ros.simulation.sensor import Sensor
+
+TYPES = get_typestore(Stores.ROS2_HUMBLE)
+BASE_FRAME = "base_link"
+VELODYNE_POINT = np.dtype(
+    [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")]
+)
+_POINT_FIELD_TYPES = {"<u2": 4, "<f4": 7}
+
+
+def nanoseconds(stamp: float) -> int:
+    """A stamp in whole microseconds, which is all that a float holds of it."""
+    return 1000 * round(stamp * 1e6)
+
+
+def mounts_message(sensors: tuple[Sensor, ...], stamp: float) -> Any:
+    """The TFMessage that ties these sensors to the base."""
+    transforms = []
+    for sensor in sensors:
+        row = pose.to_row(sensor.base_from_sensor)
+        transform = _geometry("Transform", _geometry("Vector3", *row[:3]), _geometry("Quaternion", *row[3:]))
+        transforms.append(_geometry("TransformStamped", _header(stamp, BASE_FRAME), sensor.frame, transform))
+    return _make("tf2_msgs/msg/TFMessage", transforms)
+
+
+def messages(sensor: Sensor, measurement: Measurement) -> list[tuple[str, Any]]:
+    """The topics and messages that carry one measurement."""
+    header = _header(measurement.stamp, sensor.frame)
+    match measurement:
+        case DepthImage():
+            info_topic = sensor.topic.rpartition("/")[0] + "/camera_info"
+            return [(info_topic, _camera_info(header, measurement)), (sensor.topic, _image(header, measurement))]
+        case Sweep():
+            return [(sensor.topic, _cloud(header, measurement))]
+        case Scan():
+            return [(sensor.topic, _scan(header, measurement, 1 / sensor.rate))]
+        case ImuSample():
+            return [(sensor.topic, _imu(header, measurement))]
+        case WheelSample():
+            return [(sensor.topic, _odometry(header, measurement))]
+
+
+def _make(name: str, *values: Any, **named: Any) -> Any:
+    return TYPES.types[name](*values, **named)
+
+
+def _geometry(name: str, *values: Any) -> Any:
+    return _make(f"geometry_msgs/msg/{name}", *values)
+
+
+def _header(stamp: float, frame: str) -> Any:
+    return _make("std_msgs/msg/Header", _make("builtin_interfaces/msg/Time", *divmod(nanoseconds(stamp), 10**9)), frame)
+
+
+def _image(header: Any, image: DepthImage) -> Any:
+    height, width = image.depth.shape
+    data = image.depth.astype("<u2").reshape(-1).view(np.uint8)
+    return _make("sensor_msgs/msg/Image", header, height, width, "16UC1", is_bigendian=0, step=2 * width, data=data)
+
+
+def _camera_info(header: Any, image: DepthImage) -> Any:
+    camera = image.camera
+    projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]])
+    return _make(
+        "sensor_msgs/msg/CameraInfo",
+        header,
+        *image.depth.shape,
+        distortion_model="plumb_bob",
+        d=np.zeros(5),
+        k=projection[:, :3].flatten(),
+        r=np.eye(3).flatten(),
+        p=projection.flatten(),
+        binning_x=0,
+        binning_y=0,
+        roi=_make("sensor_msgs/msg/RegionOfInterest", 0, 0, 0, 0, do_rectify=False),
+    )
+
+
+def _cloud(header: Any, sweep: Sweep) -> Any:
+    table = np.zeros(len(sweep.points), VELODYNE_POINT)
+    table["x"], table["y"], table["z"] = sweep.points.T
+    table["intensity"] = np.where(np.isnan(table["x"]), np.nan, 50.0)
+    table["ring"], table["time"] = sweep.rings, sweep.times
+    width = int(table["ring"].max()) + 1
+    fields = [
+        _make("sensor_msgs/msg/PointField", name, field[1], _POINT_FIELD_TYPES[field[0].str], count=1)
+        for name, field in (VELODYNE_POINT.fields or {}).items()
+    ]
+    return _make(
+        "sensor_msgs/msg/PointCloud2",
+        header,
+        height=len(table) // width,
+        width=width,
+        fields=fields,
+        is_bigendian=False,
+        point_step=table.itemsize,
+        row_step=table.itemsize * width,
+        data=table.view(np.uint8),
+        is_dense=False,
+    )
+
+
+def _scan(header: Any, scan: Scan, period: float) -> Any:
+    return _make(
+        "sensor_msgs/msg/LaserScan",
+        header,
+        angle_min=scan.angle_min,
+        angle_max=scan.angle_min + (len(scan.ranges) - 1) * scan.angle_increment,
+        angle_increment=scan.angle_increment,
+        time_increment=scan.time_increment,
+        scan_time=period,
+        range_min=scan.range_min,
+        range_max=scan.range_max,
+        ranges=scan.ranges,
+        intensities=np.zeros(0, np.float32),
+    )
+
+
+def _imu(header: Any, sample: ImuSample) -> Any:
+    unknown, absent = np.zeros(9), np.r_[-1.0, np.zeros(8)]  # covariances, by REP 145
+    quaternion: Floats = np.zeros(4) if sample.orientation is None else sample.orientation
+    return _make(
+        "sensor_msgs/msg/Imu",
+        header,
+        orientation=_geometry("Quaternion", *quaternion),
+        orientation_covariance=absent if sample.orientation is None else unknown,
+        angular_velocity=_geometry("Vector3", *sample.gyro),
+        angular_velocity_covariance=unknown,
+        linear_acceleration=_geometry("Vector3", *sample.accel),
+        linear_acceleration_covariance=unknown,
+    )
+
+
+def _odometry(header: Any, sample: WheelSample) -> Any:
+    row, unknown, zero = pose.to_row(sample.odom_from_base), np.zeros(36), _geometry("Vector3", 0.0, 0.0, 0.0)
+    place = _geometry("Pose", _geometry("Point", *row[:3]), _geometry("Quaternion", *row[3:]))
+    twist = _geometry("TwistWithCovariance", _geometry("Twist", zero, zero), unknown)
+    return _make("nav_msgs/msg/Odometry", header, BASE_FRAME, _geometry("PoseWithCovariance", place, unknown), twist)

@@ -1,0 +1,95 @@
+"""Spinning range sensors. Each beam leaves from where the base is at that instant, so motion skews a frame."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.sensors.measurements import Scan, Sweep
+from planeslam_ros.simulation.route import Trajectory
+from planeslam_ros.simulation.sensor import EPOCH, Mount, RangeSensor
+from planeslam_ros.simulation.tracer import Tracer
+
+GRAZING = 0.03
+"""A beam whose cosine of incidence is less does not come back."""
+
+
+def _ranges(tracer: Tracer, map_from_sensor: Floats, beams: Floats, time: float) -> Floats:
+    """(F, B) true ranges of F firings of B beams each, from the sensor's pose at each firing."""
+    directions = beams @ map_from_sensor[:, :3, :3].transpose(0, 2, 1)
+    origins = map_from_sensor[:, :3, 3].repeat(beams.shape[1], axis=0)
+    distances, cosines = tracer.cast(origins, directions.reshape(-1, 3), time)
+    return np.where(cosines > GRAZING, distances, np.inf).reshape(beams.shape[:2])
+
+
+@dataclass(frozen=True, kw_only=True)
+class Vlp16(RangeSensor[Sweep]):
+    """A VLP-16 as velodyne_pointcloud sends it: a row a firing, NaN for no return, stamped at the sweep's end.
+
+    Ranges have white noise, an offset for each ring and a step of 2 mm. Fewer `firings` make a cheaper sweep.
+    """
+
+    topic: str = "/velodyne_points"
+    frame: str = "velodyne"
+    rate: float = 10.0
+    mount: Mount = (0.15, 0.0, 1.3, 0.0, 0.0, 0.0)
+    min_range: float = 0.4
+    max_range: float = 100.0
+    firings: int = 1808
+    rings: int = 16
+
+    @property
+    def exposure(self) -> float:
+        return 1 / self.rate
+
+    @cached_property
+    def _beams(self) -> Floats:
+        """(firings, rings, 3) unit directions. The head turns clockwise, and a sweep begins at the rear."""
+        azimuth = math.pi - math.tau * np.arange(self.firings)[:, None] / self.firings
+        elevation = np.radians(np.linspace(-15.0, 15.0, self.rings))
+        level = np.cos(elevation)
+        return np.dstack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)))
+
+    def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Sweep:
+        mount, delays = self.base_from_sensor, self.exposure * np.arange(self.firings) / self.firings
+        ranges = _ranges(tracer, trajectory.poses(time + delays) @ mount, self._beams, time)
+        if self.noise:
+            ring_offsets = 0.01 * np.sin(2.4 * np.arange(self.rings))  # a unit's calibration does not change
+            ranges = 0.002 * np.rint(
+                (ranges + self.noise * (ring_offsets + rng.normal(0, 0.013, ranges.shape))) / 0.002
+            )
+        ranges[(ranges < self.min_range) | (ranges > self.max_range)] = np.nan
+        points = (self._beams * ranges[:, :, None]).reshape(-1, 3).astype(np.float32)
+        times = (delays - self.exposure).repeat(self.rings).astype(np.float32)
+        rings = np.tile(np.arange(self.rings, dtype=np.int32), self.firings)
+        return Sweep(EPOCH + time + self.exposure, points, times, rings, mount)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Laser(RangeSensor[Scan]):
+    """A Hokuyo behind urg_node: `beams` over `field` radians, stamped at the first."""
+
+    topic: str = "/scan"
+    frame: str = "laser"
+    rate: float = 10.0
+    mount: Mount = (0.2, 0.0, 0.35, 0.0, 0.0, 0.0)
+    min_range: float = 0.1
+    max_range: float = 20.0
+    beams: int = 541
+    field: float = math.radians(270)
+
+    @property
+    def exposure(self) -> float:
+        return self.field / math.tau / self.rate
+
+    def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Scan:
+        mount, angles = self.base_from_sensor, np.linspace(-self.field / 2, self.field / 2, self.beams)
+        beams = np.c_[np.cos(angles), np.sin(angles), np.zeros(self.beams)][:, None, :]
+        poses = trajectory.poses(time + np.linspace(0.0, self.exposure, self.beams)) @ mount
+        ranges = _ranges(tracer, poses, beams, time)[:, 0] + self.noise * rng.normal(0, 0.01, self.beams)
+        ranges = np.select([ranges < self.min_range, ranges > self.max_range], [-np.inf, np.inf], ranges)
+        turn, delay = self.field / (self.beams - 1), self.exposure / (self.beams - 1)
+        limits = self.min_range, self.max_range
+        return Scan(EPOCH + time, ranges.astype(np.float32), -self.field / 2, turn, *limits, delay, mount)
