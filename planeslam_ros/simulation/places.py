@@ -33,13 +33,13 @@ def office() -> tuple[Building, Route]:
     corridors = [(-1, -1, 17, 1), (15, -1, 17, 10), (-1, 8, 17, 10), (-1, -1, 1, 10)]
     rooms = [(1.15, 1.15, 7.5, 7.85), (7.65, 1.15, 14.85, 7.85), (-9, -1, -1.15, 8)]
     rooms += [(-1, -5.5, 3.9, -1.15), (4.05, -5.5, 8, -1.15), (8.15, -5.5, 13.2, -1.15)]
-    doors = [(x, -1.15, x + 1, -1) for x in (1.7, 6.4, 9.1)] + [(4.3, 1, 5.3, 1.15), (14.85, 5.4, 15, 6.4)]
+    doors = [(4.3, 1.0, 5.3, 1.15), (14.85, 5.4, 15, 6.4), *((x, -1.15, x + 1, -1) for x in (1.7, 6.4, 9.1))]
     doors += [(-1.15, 4.8, -1, 6.6), (-1.15, 1.2, -1, 2.8)]
     closed = [(12.6, 1, 13.6, 1.12), (17, 2.1, 17.2, 3.1), (13.4, 10, 14.4, 10.2), (2.2, 7.9, 3.2, 8)]
     spaces = [Space(*bounds, "corridor") for bounds in corridors] + [Space(*bounds) for bounds in rooms]
-    spaces += [Space(*bounds, "door") for bounds in doors + closed]
+    spaces += [Space(*bounds, "door") for bounds in (*doors, *closed)]
     furniture = [
-        *desk(0.2, -2.0), *desk(3.3, -4.2, -90), Box((-0.75, -4.4), (0.45, 1.4, 1.9)),
+        *desk(0.2, -2.0), *desk(2.9, -5.05, 180), Box((-0.75, -4.4), (0.45, 1.4, 1.9)),
         *desk(5.3, -4.8, 180), Box((7.7, -3.6), (0.5, 1.0, 1.3)),
         *desk(11.8, -2.4, 25), *desk(9.4, -4.8, 180), Box((12.4, -5.2), (1.2, 0.5, 2.0)),
         Box((4.2, 4.8), (3.2, 1.3, 0.74), 0.1), Box((1.45, 6.4), (0.5, 1.8, 1.1)),
@@ -61,7 +61,7 @@ def office() -> tuple[Building, Route]:
         ),
     )
     ring = (2.2, 0), (16, 0), (16, 9), (0, 9), (0, 5.7), (-5.4, 5.7), (-5.4, 2), (0, 2), (0, 0), (7, 0)
-    return building, Route(((2.2, -4.2), Rest(1.5), *ring))
+    return building, Route(((2.2, -3.6), Rest(1.5), *ring))
 
 
 def corridor(length: float = 36.0) -> tuple[Building, Route]:

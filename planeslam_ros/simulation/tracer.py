@@ -22,7 +22,7 @@ class Tracer:
         self._scene, self._person = (open3d.t.geometry.RaycastingScene(nthreads=1) for _ in range(2))
         _add_quads(self._scene, building.surfaces())
         self._mirrors = [_add_quads(self._scene, building.panel(mirror)) for mirror in building.mirrors]
-        shapes = open3d.t.geometry.TriangleMesh
+        shapes: Any = open3d.t.geometry.TriangleMesh
         self._person.add_triangles(shapes.create_cylinder(BODY_RADIUS, BODY_HEIGHT).translate([0, 0, BODY_HEIGHT / 2]))
         self._person.add_triangles(shapes.create_sphere(HEAD_RADIUS).translate([0, 0, BODY_HEIGHT + HEAD_RADIUS]))
 
@@ -46,9 +46,9 @@ class Tracer:
             near = _passing(rays, direct, feet)
             ranges, body_normals, _ = _first_hits(self._person, np.c_[rays[near, :3] - feet, rays[near, 3:]])
             first = ranges < direct[near]
-            hit = near[first]
-            distances[hit] = direct[hit] = ranges[first]
-            cosines[hit] = np.einsum("ij,ij->i", body_normals[first], rays[hit, 3:])
+            blocked = near[first]
+            distances[blocked] = direct[blocked] = ranges[first]
+            cosines[blocked] = np.einsum("ij,ij->i", body_normals[first], rays[blocked, 3:])
         return distances, np.abs(cosines)
 
 
