@@ -1,0 +1,202 @@
+"""The keyframes, their poses and the edges between them."""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.snapshot import Edge, Snapshot
+from planeslam_ros.mapping.solver import OUTLIER_CHI2, Prior, solve
+from planeslam_ros.odometry.outputs import Keyframe
+
+MAIN = 0
+"""The island that defines `map`."""
+UP = np.array([0.0, 0.0, 1.0])
+
+_UP_SIGMA = 0.03  # radians; wide, since the errors of successive keyframes' up are nearly the same error
+_GAUGE_INFORMATION = 1e6
+
+
+class PoseGraph:
+    """A pose graph that grows at its end.
+
+    Keyframes that no edge ties to the map form an island, whose poses are consistent only among themselves.
+    Inherited keyframes never move, so a stored map keeps its frame.
+
+    Attributes:
+        links: the odometry edge into each keyframe that has one.
+        islands: each keyframe's island, named after its first keyframe.
+        travel: the metres of odometry up to each keyframe.
+        upheavals: counts the times that more than the latest keyframes moved.
+    """
+
+    def __init__(self, stored: Snapshot | None = None, inherited: int = 0) -> None:
+        self.inherited = inherited
+        self.keyframes: list[Keyframe] = []
+        self.links: dict[int, Edge] = {}
+        self.islands: list[int] = []
+        self.travel: list[float] = []
+        self.upheavals = 0
+        self._poses = np.zeros((64, 4, 4))
+        self._closures: list[list[Edge]] = []  # at both of their ends
+        self._standing: dict[Edge, bool] = {}
+        if stored is not None:
+            links = {edge.second: edge for edge in stored.edges if not edge.loop}
+            for k, keyframe in enumerate(stored.keyframes):
+                self.append(keyframe, stored.poses[k], links.get(k))
+            for edge in stored.edges:
+                if edge.loop:
+                    self.add_closure(edge)
+            self._find_islands()
+
+    def __len__(self) -> int:
+        return len(self.keyframes)
+
+    @property
+    def poses(self) -> Floats:
+        """(K, 4, 4) `map_from_base` of each keyframe."""
+        return self._poses[: len(self)]
+
+    def edges(self) -> tuple[Edge, ...]:
+        """The links, then the closures that stand."""
+        return (*self.links.values(), *(edge for edge, stands in self._standing.items() if stands))
+
+    def edges_at(self, k: int) -> Iterator[Edge]:
+        """The links and standing closures that touch a keyframe."""
+        if k in self.links:
+            yield self.links[k]
+        if k + 1 in self.links:
+            yield self.links[k + 1]
+        yield from filter(self.stands, self._closures[k])
+
+    def stands(self, closure: Edge) -> bool:
+        """Whether the optimisation has kept this closure."""
+        return self._standing.get(closure, False)
+
+    def between(self, first: int, second: int) -> Pose:
+        """`first_from_second` by the present poses."""
+        return pose.inverse(self._poses[first]) @ self._poses[second]
+
+    def members(self, island: int) -> list[int]:
+        """The keyframes of an island."""
+        return [k for k in range(island, len(self)) if self.islands[k] == island]
+
+    def append(self, keyframe: Keyframe, map_from_base: Pose, link: Edge | None) -> None:
+        """Add a keyframe, linked to the one before or as a new island."""
+        k = len(self)
+        if k == len(self._poses):
+            self._poses = np.concatenate((self._poses, self._poses))
+        self._poses[k] = map_from_base
+        self.keyframes.append(keyframe)
+        self._closures.append([])
+        self.islands.append(k if link is None else self.islands[-1])
+        step = 0.0 if link is None else float(np.linalg.norm(link.first_from_second[:3, 3]))
+        self.travel.append(self.travel[-1] + step if k else 0.0)
+        if link is not None:
+            self.links[k] = link
+
+    def revise(self, links: Iterable[Edge]) -> None:
+        """Replace links; the keyframes after each move by as much as it changed."""
+        for link in links:
+            old, k = self.links[link.second], link.second
+            revised = self._poses[k] @ pose.inverse(old.first_from_second) @ link.first_from_second
+            self.poses[k:] = _tidied(revised) @ pose.inverse(self._poses[k]) @ self.poses[k:]
+            self.links[k] = link
+
+    def cut(self, k: int) -> None:
+        """Make an island of the keyframes from this one on."""
+        self.links.pop(k, None)
+        for edge in [edge for edge in self._standing if edge.first < k <= edge.second]:
+            del self._standing[edge]
+            self._closures[edge.first].remove(edge)
+            self._closures[edge.second].remove(edge)
+        self._find_islands()
+
+    def move(self, island: int, new_from_old: Pose) -> None:
+        """Move an island rigidly."""
+        members = self.members(island)
+        self._poses[members] = new_from_old @ self._poses[members]
+        self.upheavals += 1
+
+    def add_closure(self, edge: Edge) -> None:
+        """Add a closure. It moves nothing until the next optimisation."""
+        self._standing[edge] = True
+        self._closures[edge.first].append(edge)
+        self._closures[edge.second].append(edge)
+
+    def join(self, edge: Edge) -> None:
+        """Add a closure from the map to an island, and lay the island where it says."""
+        place = self._poses[edge.first] @ edge.first_from_second
+        self.move(self.islands[edge.second], _tidied(place @ pose.inverse(self._poses[edge.second])))
+        self.add_closure(edge)
+        self._find_islands()
+
+    def optimise(self, start: int = 0, new: Edge | None = None) -> None:
+        """Optimise the keyframes from `start` on, and judge anew every closure that touches them.
+
+        A `new` closure is heard first, along with those given up earlier that it bears out. If more closures fall
+        than rise by that, nothing moves and it is given up.
+        """
+        free = range(max(start, self.inherited), len(self))
+        closures = [edge for k in free for edge in self._closures[k] if edge.second == k]
+        edges = [*closures, *(self.links[k] for k in free if k in self.links)]
+        vertices = sorted({*free, *(edge.first for edge in edges)})
+        fixed, priors = self._anchors(free)
+        fixed.update(k for k in vertices if k not in free)
+        solution = solve({k: self._poses[k] for k in vertices}, edges, fixed, priors, [new] if new else [])
+        verdicts = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
+        if new is not None and sum(verdicts) < sum(map(self.stands, closures)):
+            self._standing[new] = False
+            return
+        if all(np.isfinite(place).all() for place in solution.poses.values()):
+            self._standing.update(zip(closures, verdicts, strict=True))
+            for k in free:
+                self._poses[k] = solution.poses[k]
+            self.upheavals += start == 0
+
+    def _anchors(self, free: range) -> tuple[set[int], list[Prior]]:
+        """What holds each island in place, and each keyframe level."""
+        priors = [_level(k, self._poses[k], up) for k in free if (up := self.keyframes[k].up) is not None]
+        roots = {k for k in free if self.islands[k] == k}
+        if MAIN in roots and any(self.islands[prior.vertex] == MAIN for prior in priors):
+            # The first keyframe gives the map its origin and heading, but has no more say on its tilt than any other.
+            roots.remove(MAIN)
+            up, information = self._poses[MAIN][2, :3], np.eye(6)
+            information[3:, 3:] = np.outer(up, up)
+            priors.append(Prior(MAIN, self._poses[MAIN], _GAUGE_INFORMATION * information))
+        return roots, priors
+
+    def _find_islands(self) -> None:
+        names = list(range(len(self)))
+
+        def root(k: int) -> int:
+            while names[k] != k:
+                names[k] = k = names[names[k]]
+            return k
+
+        names[: self.inherited] = [MAIN] * self.inherited
+        for edge in self.edges():
+            low, high = sorted((root(edge.first), root(edge.second)))
+            names[high] = low
+        self.islands = [root(k) for k in range(len(self))]
+        self.upheavals += 1
+
+
+def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
+    """The pose tilted on the spot, as little as may be, so that the base's `up` is the map's z."""
+    if up is None:
+        return map_from_base
+    rotation = map_from_base[:3, :3]
+    return pose.make(pose.shortest_arc(rotation @ up, UP) @ rotation, map_from_base[:3, 3])
+
+
+def _level(k: int, map_from_base: Pose, up: Floats) -> Prior:
+    information = np.zeros((6, 6))
+    information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
+    return Prior(k, levelled(map_from_base, up), information)
+
+
+def _tidied(place: Pose) -> Pose:
+    """The pose with its rotation orthonormal again: a product of a pose with its own inverse compounds rounding."""
+    return pose.from_row(pose.to_row(place))

@@ -1,0 +1,173 @@
+"""map.db: the stored map, in SQLite. docs/map-format.md describes it."""
+
+import sqlite3
+import struct
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from pathlib import Path
+
+import numpy as np
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.mapping.snapshot import Edge, Snapshot
+from planeslam_ros.odometry import record
+
+FORMAT_VERSION = 1
+_APPLICATION_ID = int.from_bytes(b"PSLM", "big")
+_SQLITE_HEADER = struct.Struct(">16s44xI4xI")  # magic, user_version, application_id
+_SCHEMA = f"""
+BEGIN;
+PRAGMA application_id = {_APPLICATION_ID};
+PRAGMA user_version = {FORMAT_VERSION};
+CREATE TABLE keyframes (id INTEGER PRIMARY KEY, record BLOB NOT NULL);
+CREATE TABLE poses (id INTEGER PRIMARY KEY, pose BLOB NOT NULL, inherited INTEGER NOT NULL, located INTEGER NOT NULL);
+CREATE TABLE edges (
+    first INTEGER, second INTEGER, loop INTEGER, pose BLOB NOT NULL, information BLOB NOT NULL,
+    PRIMARY KEY (loop, second, first)
+);
+CREATE TABLE notes (name TEXT PRIMARY KEY, text TEXT NOT NULL);
+COMMIT;
+"""
+_NOTHING = Snapshot((), np.zeros((0, 4, 4)), ())
+
+
+class MapStore:
+    """Keeps a file equal to the latest snapshot, writing only what changed.
+
+    Each update is one transaction, so after a crash or a full disk the file holds the last update that succeeded.
+    """
+
+    def __init__(self, path: Path, stored: Snapshot | None = None) -> None:
+        """Start a new file, or go on with the one that `stored` was loaded from."""
+        if stored is None and path.exists():
+            raise PlaneslamError(f"{path} exists already; choose another place for the new map")
+        self.path = path
+        self._stored = stored or _NOTHING
+        with self._writing():
+            self._database = sqlite3.connect(path, check_same_thread=False)
+            self._database.execute("PRAGMA synchronous = NORMAL")
+            if stored is None:
+                self._database.executescript(_SCHEMA)
+
+    def update(self, snapshot: Snapshot) -> None:
+        """Store a later snapshot of the same map. If that fails, the next update makes up for it."""
+        with self._writing(), self._database:
+            self._update_keyframes(snapshot)
+            self._update_edges(snapshot)
+        self._stored = snapshot
+
+    def note(self, name: str, text: str) -> None:
+        """Keep a text with the map, such as the settings that made it."""
+        with self._writing(), self._database:
+            self._database.execute("REPLACE INTO notes VALUES (?, ?)", (name, text))
+
+    def close(self) -> None:
+        """Let go of the file."""
+        self._database.close()
+
+    def _update_keyframes(self, snapshot: Snapshot) -> None:
+        before, known = self._stored, len(self._stored.keyframes)
+        added = range(known, len(snapshot.keyframes))
+        replaced = [k for k, keyframe in enumerate(before.keyframes) if keyframe is not snapshot.keyframes[k]]
+        self._database.executemany(
+            "REPLACE INTO keyframes VALUES (?, ?)",
+            ((k, record.encode(snapshot.keyframes[k])) for k in (*replaced, *added)),
+        )
+        moved = np.flatnonzero((before.poses != snapshot.poses[:known]).any(axis=(1, 2))).tolist()
+        self._database.executemany(
+            "REPLACE INTO poses VALUES (?, ?, ?, ?)",
+            (
+                (k, _blob(snapshot.poses[k]), k < snapshot.inherited, k not in snapshot.unlocated)
+                for k in sorted({*moved, *added, *(before.unlocated ^ snapshot.unlocated)})
+            ),
+        )
+
+    def _update_edges(self, snapshot: Snapshot) -> None:
+        before, now = set(self._stored.edges), set(snapshot.edges)
+        self._database.executemany(
+            "DELETE FROM edges WHERE loop = ? AND second = ? AND first = ?", sorted(map(_key, before - now))
+        )
+        self._database.executemany(
+            "REPLACE INTO edges VALUES (?, ?, ?, ?, ?)",
+            (
+                (edge.first, edge.second, edge.loop, _blob(edge.first_from_second), _blob(edge.information))
+                for edge in sorted(now - before, key=_key)
+            ),
+        )
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        try:
+            yield
+        except sqlite3.Error as error:
+            raise PlaneslamError(
+                f"cannot write {self.path}: {error}; what was stored before is safe, so make room or choose another folder"
+            ) from error
+
+
+def load_map(path: Path) -> Snapshot:
+    """The map in a file."""
+    with _reading(path) as database:
+        keyframes = tuple(record.decode(row[0]) for row in database.execute("SELECT record FROM keyframes ORDER BY id"))
+        places = database.execute("SELECT id, pose, inherited, located FROM poses ORDER BY id").fetchall()
+        rows = database.execute("SELECT first, second, loop, pose, information FROM edges ORDER BY loop, second, first")
+        edges = tuple(Edge(a, b, _matrix(c, 4), _matrix(d, 6), bool(loop)) for a, b, loop, c, d in rows)
+        poses = np.array([_matrix(row[1], 4) for row in places]).reshape(-1, 4, 4)
+        ids = range(len(keyframes))
+        if [row[0] for row in places] != list(ids) or not all(
+            e.second in ids and e.first in ids[: e.second] for e in edges
+        ):
+            raise ValueError("its tables do not agree")
+        if not (
+            record.are_rigid(np.array([*poses, *(edge.first_from_second for edge in edges)]).reshape(-1, 4, 4))
+            and record.are_information(np.array([edge.information for edge in edges]).reshape(-1, 6, 6))
+        ):
+            raise ValueError("a pose or an edge is not valid")
+        inherited = sum(bool(row[2]) for row in places)
+        return Snapshot(keyframes, poses, edges, inherited, frozenset(row[0] for row in places if not row[3]))
+
+
+def load_notes(path: Path) -> dict[str, str]:
+    """The texts kept with the map in a file, by name."""
+    with _reading(path) as database:
+        return {str(name): str(text) for name, text in database.execute("SELECT name, text FROM notes")}
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[sqlite3.Connection]:
+    _check_header(path)
+    # A writer that was killed in mid-transaction leaves a journal, which SQLite must roll back before it can read.
+    mode = "rw" if path.with_name(path.name + "-journal").exists() else "ro"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?mode={mode}", uri=True)) as database:
+            database.execute("BEGIN")  # one consistent view, even of a map that is still being written
+            yield database
+    except (sqlite3.Error, PlaneslamError, ValueError, TypeError) as error:
+        raise PlaneslamError(f"{path} is damaged ({error}); restore it from a copy or map again") from error
+
+
+def _check_header(path: Path) -> None:
+    """Refuse what is not ours before SQLite has had a chance to touch it."""
+    try:
+        with path.open("rb") as file:
+            header = file.read(_SQLITE_HEADER.size).ljust(_SQLITE_HEADER.size)
+    except OSError as error:
+        raise PlaneslamError(f"cannot read {path}: {error.strerror}; give the map.db of an earlier run") from error
+    magic, version, application = _SQLITE_HEADER.unpack(header)
+    if magic != b"SQLite format 3\0" or application != _APPLICATION_ID:
+        raise PlaneslamError(f"{path} is not a planeslam map, or is damaged; give the map.db of an earlier run")
+    if version > FORMAT_VERSION:
+        raise PlaneslamError(f"{path} has map format {version}, but this planeslam reads {FORMAT_VERSION}; upgrade it")
+
+
+def _key(edge: Edge) -> tuple[bool, int, int]:
+    return edge.loop, edge.second, edge.first
+
+
+def _blob(matrix: Floats) -> bytes:
+    return matrix.astype("<f8").tobytes()
+
+
+def _matrix(blob: bytes, size: int) -> Floats:
+    return np.frombuffer(blob, "<f8").reshape(size, size).copy()
