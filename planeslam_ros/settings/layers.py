@@ -11,4 +11,5 @@ class MapSettings:
 
     voxel: float = setting(0.05, "Spacing of the point map.", "m", (0.01, 1.0))
     resolution: float = setting(0.05, "Cell size of the occupancy grid.", "m", (0.01, 1.0))
+    obstacle_height: float = setting(1.85, "What is higher above the floor is no obstacle.", "m", (0.35, 2.1))
     rooms: str = setting("free-space", "How rooms are cut; `method` sets it.", choices=("free-space", "boxes"))

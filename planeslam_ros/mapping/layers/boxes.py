@@ -1,0 +1,105 @@
+"""e-SLAM's rooms (Ismail, 3.2): a box round the walls seen over a fixed travel, and a new one on leaving it.
+
+Boxes lie along the axes of the first room's walls. A box is (2, 2): its least and its greatest x and y in those axes.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.layers.floor import UPRIGHT
+from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room
+from planeslam_ros.odometry.outputs import Keyframe
+
+SIZING_TRAVEL = 2.0  # m; a room's size is fixed by what is seen over this much travel from its entrance
+WALL_BIN = 0.2  # m
+WALL_SHARE = 0.25  # a side of a box is the farthest wall with this share of the best supported one's points
+FACING = 0.9  # the least cosine between a wall's normal and the axis that it faces along
+LEAST_REACH = 0.4  # m from the robot to each side of a box
+PASSAGE_WIDTH = 1.0  # m; the paper's partition has no gap, so a passage is drawn this wide where the robot crossed
+
+
+def rooms_from_boxes(keyframes: Sequence[Keyframe], poses: Floats, floors: Floats) -> FloorPlan:
+    """The rooms that the robot went through, and a virtual wall wherever it crossed from one to another."""
+    seeing = [index for index, keyframe in enumerate(keyframes) if len(keyframe.points)]
+    if not seeing:
+        return FloorPlan()
+    map_from_axes = _axes(keyframes[seeing[0]], poses[seeing[0]])
+    poses = pose.inverse(map_from_axes) @ poses
+    path, turn = poses[:, :2, 3], map_from_axes[:2, :2].T
+    travelled = np.cumsum(np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1))
+
+    boxes: list[Floats] = []
+    rooms: list[Room] = []
+    passages: dict[tuple[int, int], Passage] = {}
+    current = -1
+    for index, place in enumerate(path):
+        previous = current
+        current = next((number for number, box in enumerate(boxes) if _holds(box, place)), len(boxes))
+        if current == len(boxes):
+            last = int(np.searchsorted(travelled, travelled[index] + SIZING_TRAVEL))
+            box = _bounding_box(keyframes[index : last + 1], poses[index : last + 1])
+            boxes.append(_partitioned(box, boxes, place))
+            (left, bottom), (right, top) = boxes[-1]
+            polygon = np.array([[left, bottom], [right, bottom], [right, top], [left, top]]) @ turn
+            rooms.append(Room.outlined(current, polygon, polygon.mean(0), float(floors[index])))
+        pair = (min(previous, current), max(previous, current))
+        if previous not in (-1, current) and pair not in passages:
+            passages[pair] = Passage(pair, "virtual", _crossing(boxes[previous], place) @ turn)
+    return FloorPlan(tuple(rooms), tuple(passages.values()))
+
+
+def _axes(keyframe: Keyframe, map_from_base: Pose) -> Pose:
+    """The turn about z that lines the axes up with a view's walls: the mean of their headings, modulo 90 degrees."""
+    normals = keyframe.normals @ map_from_base[:3, :3].T
+    x, y, _ = normals[np.abs(normals[:, 2]) < UPRIGHT].T
+    headings = (x + 1j * y) ** 4
+    rough = headings.sum()
+    agreeing = headings[np.abs(np.angle(headings * rough.conjugate())) < math.radians(4 * 8)]
+    return pose.planar(0.0, 0.0, float(np.angle(agreeing.sum())) / 4)
+
+
+def _holds(box: Floats, place: Floats) -> bool:
+    return bool((box[0] <= place).all() and (place <= box[1]).all())
+
+
+def _bounding_box(keyframes: Sequence[Keyframe], poses: Floats) -> Floats:
+    """The box of the walls round these views. The few points seen through a door or in a mirror do not widen it."""
+    views = list(zip(keyframes, poses, strict=True))
+    points = np.concatenate([pose.apply(placed, keyframe.points) for keyframe, placed in views])
+    normals = np.concatenate([keyframe.normals @ placed[:3, :3].T for keyframe, placed in views])
+    path, box = poses[:, :2, 3], np.zeros((2, 2))
+    for axis, side in np.ndindex(2, 2):
+        sign = 2 * side - 1
+        outwards, least = sign * points[:, axis], (sign * path[:, axis]).max()
+        walls = outwards[(sign * normals[:, axis] < -FACING) & (outwards > least)]
+        if len(walls):
+            bins = ((walls - least) / WALL_BIN).astype(int)
+            support = np.bincount(bins)
+            reach = np.median(walls[bins == np.flatnonzero(support >= WALL_SHARE * support.max())[-1]])
+        else:  # an open end: as far as anything was seen
+            reach = np.quantile(outwards, 0.99) if len(outwards) else least
+        box[side, axis] = sign * max(reach, least + LEAST_REACH)
+    return box
+
+
+def _partitioned(box: Floats, earlier: list[Floats], entrance: Floats) -> Floats:
+    """Cut a new box at the sides of the earlier ones: what lies behind a partition is granted to the earlier room."""
+    for other in earlier:
+        if (np.minimum(box[1], other[1]) > np.maximum(box[0], other[0])).all():
+            cuts = []
+            for axis, side in np.ndindex(2, 2):
+                cuts.append(box.copy())
+                cuts[-1][side, axis] = other[1 - side, axis]
+            box = max((cut for cut in cuts if _holds(cut, entrance)), key=lambda cut: float(np.ptp(cut, axis=0).prod()))
+    return box
+
+
+def _crossing(left: Floats, place: Floats) -> Floats:
+    """The ends of the stretch of the box `left` that the robot passed through to reach `place`."""
+    middle = np.clip(place, left[0], left[1])
+    along = np.eye(2)[1 - np.abs(place - middle).argmax()]
+    return middle + np.outer([-0.5, 0.5], along) * PASSAGE_WIDTH

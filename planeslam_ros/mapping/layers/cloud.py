@@ -1,0 +1,106 @@
+"""The point map: the mean of the keyframes' points in each voxel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Bools, Bytes, Floats, Ints
+from planeslam_ros.mapping.layers.grid import Solids
+from planeslam_ros.mapping.layers.ledger import Changes, Placed
+
+BATCH = 200_000  # points taken in at once, which bounds the memory of a rebuild
+AXIS_BITS = 21  # of a voxel's key for each axis: 10 km at the finest spacing, either way from the origin
+UNCOLOURED = 160  # the grey of a point that no colour image saw
+
+# The rows of the table of sums. Positions are summed within their voxel, so float32 holds them in a map of any size.
+_COUNT, _OFFSET, _NORMAL, _HEIGHT, _COLOURED, _COLOUR = 0, slice(1, 4), slice(4, 7), 7, 8, slice(9, 12)
+
+
+@dataclass(frozen=True, eq=False)
+class PointMap:
+    """Points in `map`.
+
+    Attributes:
+        points: (N, 3) float32.
+        normals: (N, 3) float32, on the side that was seen; zero where there is none.
+        counts: (N,) how many of the keyframes' points each is the mean of.
+        colours: (N, 3) RGB, if any keyframe has colours.
+    """
+
+    points: Floats
+    normals: Floats
+    counts: Floats
+    colours: Bytes | None
+
+
+class VoxelSums:
+    """Sums over the points in each voxel, sorted by key. Sums let a keyframe that has moved be taken out again."""
+
+    def __init__(self, voxel: float) -> None:
+        self._voxel = voxel
+        self._clear()
+
+    def _clear(self) -> None:
+        self._keys: Ints = np.zeros(0, np.int64)
+        self._sums: Floats = np.zeros((_COLOURED, 0), np.float32)
+
+    def update(self, changes: Changes) -> None:
+        """Apply the changes."""
+        if changes.restart:
+            self._clear()
+        if len(self._sums) == _COLOURED and any(placed.keyframe.colours is not None for placed in changes.fresh):
+            self._sums = np.pad(self._sums, ((0, _COLOUR.stop - _COLOURED), (0, 0)))
+        for sign, group in ((-1, changes.stale), (1, changes.fresh)):
+            batches = np.cumsum([len(placed.keyframe.points) for placed in group]) // BATCH
+            for batch in np.unique(batches):
+                self._add([group[index] for index in np.flatnonzero(batches == batch)], sign)
+        if changes.stale:
+            used = self._sums[_COUNT] > 0.5
+            self._keys, self._sums = self._keys[used], self._sums.compress(used, axis=1)
+
+    def _add(self, batch: list[Placed], sign: int) -> None:
+        keys, terms = zip(*map(self._terms, batch), strict=True)
+        unique, voxels = np.unique(np.concatenate(keys), return_inverse=True)
+        merged = np.concatenate((self._keys, unique))
+        merged.sort(kind="stable")  # two sorted runs: linear time
+        merged = merged[np.diff(merged, prepend=-1) > 0]
+        old, new = np.searchsorted(merged, self._keys), np.searchsorted(merged, unique)
+        sums = np.zeros((len(self._sums), len(merged)), np.float32)
+        for row, before, values in zip(sums, self._sums, np.concatenate(terms, axis=1), strict=True):
+            row[old] = before
+            row[new] += sign * np.bincount(voxels, values, len(unique))
+        self._keys, self._sums = merged, sums
+
+    def _terms(self, placed: Placed) -> tuple[Ints, Floats]:
+        """The key of each of a keyframe's points, and what it adds to the sums."""
+        keyframe, rotation = placed.keyframe, placed.map_from_base[:3, :3]
+        points = rotation @ keyframe.points.T + placed.map_from_base[:3, 3:]
+        cells = np.floor(points / self._voxel)
+        terms = np.zeros((len(self._sums), len(keyframe.points)), np.float32)
+        terms[_COUNT], terms[_HEIGHT] = 1.0, points[2] - placed.floor
+        terms[_OFFSET], terms[_NORMAL] = points - cells * self._voxel, rotation @ keyframe.normals.T
+        if keyframe.colours is not None:
+            terms[_COLOURED], terms[_COLOUR] = 1.0, keyframe.colours.T
+        x, y, z = np.clip(cells + (1 << AXIS_BITS - 1), 0, (1 << AXIS_BITS) - 1).astype(np.int64)
+        return (x << AXIS_BITS | y) << AXIS_BITS | z, terms
+
+    def points(self, solids: Solids | None) -> PointMap:
+        """The mean of each voxel; with `solids`, only of those that stand still."""
+        sums, counts = self._sums, self._sums[_COUNT]
+        cells = (self._keys >> AXIS_BITS * np.array([[2], [1], [0]]) & (1 << AXIS_BITS) - 1) - (1 << AXIS_BITS - 1)
+        points = cells.astype(np.float32) * np.float32(self._voxel) + sums[_OFFSET] / counts
+        lengths = np.linalg.norm(sums[_NORMAL], axis=0)
+        has_normal = lengths > 0.1
+        normals = sums[_NORMAL] / np.where(has_normal, lengths, np.inf)
+        keep: Bools = np.ones(len(counts), bool)
+        if solids is not None and len(counts):
+            keep = solids.stand_still(points.T, sums[_HEIGHT] / counts, np.where(has_normal, normals[2], np.nan))
+        colours = None
+        if len(sums) > _COLOURED:
+            means = np.where(sums[_COLOURED] > 0.5, sums[_COLOUR] / np.maximum(sums[_COLOURED], 1.0), UNCOLOURED)
+            colours = _rows(np.clip(means + 0.5, 0, 255).astype(np.uint8), keep)
+        return PointMap(_rows(points, keep), _rows(normals, keep), counts[keep], colours)
+
+
+def _rows(columns: np.ndarray, keep: Bools) -> np.ndarray:
+    return np.ascontiguousarray(columns.compress(keep, axis=1).T)

@@ -1,0 +1,139 @@
+"""Rooms from the free space of the grid: the floor is cleared of clutter, partitioned, and outlined."""
+
+import contourpy
+import numpy as np
+from scipy import ndimage
+
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
+from planeslam_ros.mapping.layers.partition import (
+    CELL,
+    LEAST_AREA,
+    LEAST_RADIUS,
+    NARROWING,
+    WIDEST_DOORWAY,
+    borders,
+    partition,
+    width_of,
+    windows,
+)
+from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room, signed_area
+
+# Lengths are in cells of CELL metres.
+CLUTTER = 14  # what stands free and is no longer than this is furniture or a pillar, and parts nothing
+SHADOW_AREA = 600  # unseen floor of up to this area, with seen floor all round, is floor
+SLIVER = 2.5  # free space that holds no disc of this radius is a stray beam
+UNSEEN_ALLOWANCE = 4  # the edge of what was seen is no wall: one may stand this much farther off
+OUTLINE_TOLERANCE = 1.3
+
+
+def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
+    """The rooms and corridors of a grid. `path` is (K, 3): where the robot went, and the z of the floor there."""
+    walls, floor = _resampled(grid)
+    corner = np.array(grid.origin) - CELL
+    visited = np.clip((path[:, :2] - corner) // CELL, 0, np.array(floor.shape[::-1]) - 1).astype(int)[:, ::-1]
+    walls, floor = _decluttered(walls, floor, visited)
+    roomy = ndimage.distance_transform_edt(floor)
+    if roomy.max() < LEAST_RADIUS - 1:
+        return FloorPlan()
+    floor &= ndimage.distance_transform_edt(roomy < SLIVER) <= SLIVER + 0.5
+    clearance = roomy + UNSEEN_ALLOWANCE
+    if walls.any():
+        clearance = np.minimum(clearance, ndimage.distance_transform_edt(~walls))
+    labels = _in_order_of_entry(partition(floor, clearance), roomy, visited)
+
+    def in_map(cells: Floats) -> Floats:
+        return corner + (cells[..., ::-1] + 0.5) * CELL
+
+    rooms, widths = [], {}
+    for label, window in windows(labels):
+        space, start = labels[window] == label, np.array([window[0].start, window[1].start])
+        inside = path[labels[tuple(visited.T)] == label, 2]
+        level = float(np.median(inside)) if len(inside) else grid.floor
+        outline = in_map(_outline(space) + start)
+        outline = outline if signed_area(outline) > 0 else outline[::-1]
+        rooms.append(Room.outlined(label - 1, outline, in_map(_middle(space) + start), level))
+        widths[label] = width_of(space, clearance[window])
+    passages = []
+    for border in borders(labels, clearance):
+        first, second = border.labels
+        narrows = border.width <= min(WIDEST_DOORWAY, (1 + NARROWING) / 2 * min(widths[first], widths[second]))
+        passages.append(
+            Passage((first - 1, second - 1), "doorway" if narrows else "virtual", in_map(_ends(border.cells)))
+        )
+    return FloorPlan(tuple(rooms), tuple(passages))
+
+
+def _resampled(grid: Grid) -> tuple[Bools, Bools]:
+    """The walls and the open floor in cells of CELL metres, with an empty rim. Low furniture counts as floor."""
+
+    def resample(image: Bools) -> Bools:
+        for axis, length in enumerate(image.shape):
+            firsts = (np.arange(0, length * grid.resolution - 1e-6, CELL) / grid.resolution + 1e-6).astype(int)
+            image = np.logical_or.reduceat(image, firsts, axis)
+        return np.pad(image, 1)
+
+    walls = resample((grid.cells == OCCUPIED) & ~grid.low)
+    return walls, resample((grid.cells == FREE) | grid.low) & ~walls
+
+
+def _decluttered(walls: Bools, floor: Bools, visited: Ints) -> tuple[Bools, Bools]:
+    """Take away the small things that stand in open floor, and the floor that cannot be reached from the path."""
+    islands, count = ndimage.label(~floor, np.ones((3, 3)))
+    areas, built = (np.bincount(islands[part], minlength=count + 1) for part in (~floor, walls))
+    spans = np.array([0, *(max(side.stop - side.start for side in box) for box in ndimage.find_objects(islands))])
+    small = (spans <= CLUTTER) | ((areas <= SHADOW_AREA) & (built <= 2 * CLUTTER))
+    small[islands[0, 0]] = False
+    floor = small[islands]
+    pieces = ndimage.label(floor)[0]
+    return walls & ~floor, floor & np.isin(pieces, pieces[tuple(visited.T)])
+
+
+def _in_order_of_entry(labels: Ints, roomy: Floats, visited: Ints) -> Ints:
+    """Number the spaces from 1 as the robot entered them, and drop those of which too little was seen."""
+    entries = np.full(labels.max() + 1, len(visited))
+    np.minimum.at(entries, labels[tuple(visited.T)], np.arange(len(visited)))
+    areas = np.bincount(labels.ravel())
+    wide = np.bincount(labels[roomy >= LEAST_RADIUS], minlength=len(areas)) > 0
+    kept = np.where(entries < len(visited), areas >= LEAST_AREA / 2, wide & (areas >= 2 * LEAST_AREA))
+    kept[0] = False
+    order = np.flatnonzero(kept)[np.argsort(entries[kept], kind="stable")]
+    numbers = np.zeros(len(areas), labels.dtype)
+    numbers[order] = np.arange(1, len(order) + 1)
+    return numbers[labels]
+
+
+def _middle(space: Bools) -> Floats:
+    """The cell nearest to the centroid, of those that are well inside."""
+    depth = ndimage.distance_transform_edt(space)
+    inner = np.argwhere(depth >= 0.6 * depth.max())
+    return inner[np.linalg.norm(inner - np.argwhere(space).mean(0), axis=1).argmin()].astype(float)
+
+
+def _ends(cells: Floats) -> Floats:
+    """The two cells of a stretch that are farthest apart."""
+    first = cells[np.linalg.norm(cells - cells.mean(0), axis=1).argmax()]
+    return np.array([first, cells[np.linalg.norm(cells - first, axis=1).argmax()]])
+
+
+def _outline(space: Bools) -> Floats:
+    """The outer edge of a space, as rows and columns, in few corners."""
+    lines = contourpy.contour_generator(z=space.astype(float), line_type="Separate").lines(0.5)
+    ring = max((np.asarray(line)[:-1, ::-1] for line in lines), key=lambda line: abs(signed_area(line)))
+    ring = np.roll(ring, -int(np.linalg.norm(ring - ring.mean(0), axis=1).argmax()), axis=0)
+    return _simplified(np.vstack((ring, ring[:1])))[:-1]
+
+
+def _simplified(line: Floats) -> Floats:
+    """Douglas and Peucker's simplification of a line, which may be closed."""
+    keep, pending = [0, len(line) - 1], [(0, len(line) - 1)]
+    while pending:
+        first, last = pending.pop()
+        chord, offsets = line[last] - line[first], line[first : last + 1] - line[first]
+        along = np.clip(offsets @ chord / max(chord @ chord, 1e-9), 0.0, 1.0)
+        errors = np.hypot(*(offsets - along[:, None] * chord).T)
+        if errors.max() > OUTLINE_TOLERANCE:
+            worst = first + int(errors.argmax())
+            keep.append(worst)
+            pending += [(first, worst), (worst, last)]
+    return line[sorted(keep)]

@@ -1,0 +1,67 @@
+"""What a layer has already taken in, so that an update costs only the keyframes that are new or have moved."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.odometry.outputs import Keyframe
+
+SHIFT_TOLERANCE = 0.005  # m
+TURN_TOLERANCE = 5e-4  # rad
+FLOOR_TOLERANCE = 0.03  # m
+
+
+@dataclass(frozen=True, eq=False)
+class Placed:
+    """A keyframe, its index in the snapshot, its pose, and the z of the floor beneath it."""
+
+    index: int
+    keyframe: Keyframe
+    map_from_base: Pose
+    floor: float
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """How to bring a layer up to date: start empty if `restart`, take out `stale`, then put in `fresh`."""
+
+    restart: bool
+    stale: list[Placed]
+    fresh: list[Placed]
+
+    def __bool__(self) -> bool:
+        return self.restart or bool(self.fresh)
+
+
+class Ledger:
+    """Each keyframe as a layer last saw it."""
+
+    def __init__(self) -> None:
+        self.entries: list[Placed] = []
+
+    def sync(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats | None = None) -> Changes:
+        """What differs from the last call, which is then taken as done."""
+        heights = np.zeros(len(keyframes)) if floors is None else floors
+        known = len(self.entries)
+        moved = self._moved(keyframes, poses, heights) if 0 < known <= len(keyframes) else list(range(known))
+        restart = 2 * len(moved) > known  # taking out and putting in would then cost more than starting again
+        if restart:
+            self.entries, moved, known = [], [], 0
+        stale = [self.entries[index] for index in moved]
+        fresh = [
+            Placed(index, keyframes[index], poses[index], float(heights[index]))
+            for index in (*moved, *range(known, len(keyframes)))
+        ]
+        for placed in fresh:
+            self.entries[placed.index : placed.index + 1] = [placed]
+        return Changes(restart, stale, fresh)
+
+    def _moved(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats) -> list[int]:
+        known = len(self.entries)
+        change = np.abs(poses[:known] - np.array([placed.map_from_base for placed in self.entries]))
+        moved = (change[:, :3, 3].max(1) > SHIFT_TOLERANCE) | (change[:, :3, :3].max((1, 2)) > TURN_TOLERANCE)
+        moved |= np.abs(floors[:known] - [placed.floor for placed in self.entries]) > FLOOR_TOLERANCE
+        moved |= [placed.keyframe is not keyframes[placed.index] for placed in self.entries]
+        return np.flatnonzero(moved).tolist()

@@ -1,0 +1,125 @@
+"""All the layers of one growing map, each brought up to date only when it is asked for."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.mapping.layers.boxes import rooms_from_boxes
+from planeslam_ros.mapping.layers.cloud import PointMap, VoxelSums
+from planeslam_ros.mapping.layers.evidence import MAX_CELLS, Evidence
+from planeslam_ros.mapping.layers.floor import Floor, up_direction
+from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
+from planeslam_ros.mapping.layers.grid import Grid, Solids
+from planeslam_ros.mapping.layers.ledger import Changes, Ledger
+from planeslam_ros.mapping.layers.planes import PlaneMap
+from planeslam_ros.mapping.layers.rooms import FloorPlan
+from planeslam_ros.mapping.layers.wall_mesh import WallMesh, wall_meshes
+from planeslam_ros.mapping.snapshot import Snapshot
+from planeslam_ros.settings.layers import MapSettings
+
+Product = TypeVar("Product")
+
+COARSEST_FOR_ROOMS = 0.25  # m; in larger cells doorways close
+
+
+class MapLayers:
+    """The point map, plane map, grid, rooms and wall meshes of the latest snapshot. For one thread at a time.
+
+    A layer takes in only the keyframes that are new or have moved, and is the same object while there are none.
+
+    Attributes:
+        omission: why there is no grid, when `grid` has returned None.
+    """
+
+    def __init__(self, settings: MapSettings, notices: Notices) -> None:
+        self._settings, self._notices = settings, notices
+        self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
+        self._floor, self._sums, self._planes = Floor(), VoxelSums(settings.voxel), PlaneMap()
+        self._evidence = Evidence(settings.resolution)
+        self._ledgers = {layer: Ledger() for layer in ("evidence", "cloud", "planes")}
+        self._made: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._solids: Solids | None = None
+        self.omission = "the sensor saw nothing"
+
+    def update(self, snapshot: Snapshot) -> None:
+        """Take a later snapshot. This costs nothing until a layer is asked for."""
+        self._snapshot = snapshot
+
+    def cloud(self) -> PointMap:
+        """The point map, without the things that moved."""
+        solids = self._current_solids()
+        if changes := self._changes("cloud"):
+            self._sums.update(changes)
+            self._made.pop("cloud", None)
+        return self._kept("cloud", (solids,), lambda: self._sums.points(solids))
+
+    def planes(self) -> Facets:
+        """The long-term vector map, largest facet first."""
+        if changes := self._ledgers["planes"].sync(self._snapshot.keyframes, self._snapshot.poses):
+            self._planes.update(changes)
+            self._made.pop("planes", None)
+        return self._kept("planes", (), self._planes.facets)
+
+    def grid(self) -> Grid | None:
+        """The occupancy grid, or None for the reason in `omission`."""
+        solids, height = self._current_solids(), self._settings.obstacle_height
+        if solids is None:
+            return None
+        return self._kept("grid", (solids,), lambda: solids.grid(height, float(np.median(self._floors()))))
+
+    def rooms(self) -> FloorPlan:
+        """The rooms and corridors; none without a grid."""
+        grid = self.grid()
+        return self._kept("rooms", (grid,), lambda: self._cut_rooms(grid))
+
+    def walls(self) -> list[WallMesh]:
+        """Each room's wall mesh; none unless a spinning lidar saw it."""
+        if all(keyframe.sensor != "lidar" for keyframe in self._snapshot.keyframes):
+            return self._kept("walls", (None, None), list)
+        cloud, plan = self.cloud(), self.rooms()
+        return self._kept("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
+
+    def _kept(self, name: str, sources: tuple[Any, ...], make: Callable[[], Product]) -> Product:
+        """What `make` gave last time, unless one of the things that it is made from has been replaced."""
+        if name not in self._made or any(old is not new for old, new in zip(self._made[name][0], sources, strict=True)):
+            self._made[name] = (sources, make())
+        return self._made[name][1]
+
+    def _floors(self) -> Floats:
+        return self._kept("floors", (self._snapshot,), lambda: self._floor.heights(self._snapshot))
+
+    def _changes(self, layer: str) -> Changes:
+        return self._ledgers[layer].sync(self._snapshot.keyframes, self._snapshot.poses, self._floors())
+
+    def _current_solids(self) -> Solids | None:
+        if changes := self._changes("evidence"):
+            try:
+                self._solids, self.omission = self._weigh(changes), "the sensor saw nothing"
+            except PlaneslamError as error:
+                self._solids, self.omission = None, str(error)
+                self._evidence, self._ledgers["evidence"] = Evidence(self._settings.resolution), Ledger()
+        return self._solids
+
+    def _weigh(self, changes: Changes) -> Solids:
+        if up_direction(self._snapshot)[2] < 1.0:
+            raise PlaneslamError("up is not known, as there was no IMU and no floor in view; set depth.mount")
+        self._evidence.update(changes, self._ledgers["evidence"].entries)
+        if self._evidence.resolution > self._settings.resolution and "grid-cells" not in self._notices.texts:
+            self._notices.warn(
+                "grid-cells",
+                f"the map needs more than {MAX_CELLS:,} cells of {self._settings.resolution:g} m, so the grid has "
+                "larger ones; set map.resolution to choose their size",
+            )
+        return Solids(self._evidence)
+
+    def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
+        if grid is None or grid.resolution > COARSEST_FOR_ROOMS:
+            return FloorPlan()
+        keyframes, poses, floors = self._snapshot.keyframes, self._snapshot.poses, self._floors()
+        if self._settings.rooms == "boxes":
+            return rooms_from_boxes(keyframes, poses, floors)
+        return rooms_from_free_space(grid, np.column_stack((poses[:, :2, 3], floors)))

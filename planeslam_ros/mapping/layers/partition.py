@@ -1,0 +1,193 @@
+"""Cuts open floor into spaces, by shape alone and with no direction preferred.
+
+Three things part two spaces: a gap much narrower than both (a doorway), a great change of width (where a corridor
+opens into a hall), and a corridor's turn or junction. All lengths here are in cells of CELL metres.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from planeslam_ros.compiled import kernel
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+
+CELL = 0.1  # m
+NARROWING = 0.7  # a gap narrower than this share of the spaces on both sides parts them
+WIDEST_DOORWAY = 26
+LEAST_RADIUS = 6  # a space that holds no disc of this radius is a nook of its neighbour
+LEAST_AREA = 250
+BODY = 0.55  # a space's body is what discs of this share of its largest one can reach
+ARM_LENGTH = 30  # an arm that reaches this far from the body is a space of its own
+WINDING = 5.0  # a space with the area of this many squares of its own width is a network of corridors
+SIMILAR = 0.65  # two corridors whose widths are at least in this ratio can be one
+
+Splitter = Callable[[Bools, Floats], list[Bools]]
+
+
+@dataclass(frozen=True, eq=False)
+class Border:
+    """The (N, 2) rows and columns, on cell edges, along which two spaces touch; and how wide the way through is."""
+
+    labels: tuple[int, int]
+    cells: Floats
+    width: float
+
+
+def partition(floor: Bools, clearance: Floats) -> Ints:
+    """A label from 1 up for each cell of `floor`, whose rim must be empty. `clearance` is the distance to a wall."""
+    cells = np.flatnonzero(floor)
+    order = cells[np.argsort(-clearance.ravel()[cells], kind="stable")]
+    basins = _flood(clearance.ravel(), order, floor.shape[1])
+    labels = np.zeros(floor.shape, np.int32)
+    labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
+    labels = _split(labels, clearance, _arms)
+    labels = _join_corridors(labels, clearance)
+    return _split(labels, clearance, _legs)
+
+
+def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
+    """Every unbroken stretch along which two spaces touch."""
+    found = []
+    for down, right in ((1, 0), (0, 1)):
+        here, there = labels[:-1, :-1], labels[down : len(labels) - 1 + down, right : labels.shape[1] - 1 + right]
+        touch = (here != there) & (here > 0) & (there > 0)
+        pairs = np.sort(np.column_stack((here[touch], there[touch])), axis=1)
+        found.append(np.column_stack((pairs, np.argwhere(touch) + np.array([down, right]) / 2)))
+    table = np.concatenate(found)
+    for pair in np.unique(table[:, :2], axis=0):
+        cells = table[(table[:, :2] == pair).all(1), 2:]
+        local = tuple((cells - cells.min(0)).astype(int).T)
+        drawn = np.zeros([axis.max() + 1 for axis in local], bool)
+        drawn[local] = True
+        stretches = ndimage.label(ndimage.maximum_filter(drawn, 3))[0][local]
+        for stretch in np.unique(stretches):
+            own = cells[stretches == stretch]
+            yield Border((int(pair[0]), int(pair[1])), own, 2 * float(clearance[tuple(own.astype(int).T)].max()))
+
+
+def windows(labels: Ints) -> Iterator[tuple[int, tuple[slice, slice]]]:
+    """Each label, with the part of the image that holds it and one cell more."""
+    for label, box in enumerate(ndimage.find_objects(labels), 1):
+        if box is not None:
+            yield label, (slice(box[0].start - 1, box[0].stop + 1), slice(box[1].start - 1, box[1].stop + 1))
+
+
+def width_of(space: Bools, clearance: Floats) -> float:
+    """The usual width of a space: twice the clearance along its middle line, where wide parts count for more."""
+    along = np.sort(clearance[_ridge(space, clearance)])
+    return 2 * float(along[np.searchsorted(np.cumsum(along), along.sum() / 2)])
+
+
+def _ridge(space: Bools, clearance: Floats) -> Bools:
+    own = np.where(space, clearance, 0.0)
+    return space & (own > ndimage.maximum_filter(own, 3) - 0.5)
+
+
+def _split(labels: Ints, clearance: Floats, splitter: Splitter) -> Ints:
+    """Give a new label to each part that the splitter takes off a space, and offer it those parts in turn."""
+    labels, settled = labels.copy(), 0
+    while (count := int(labels.max())) > settled:
+        latest = count
+        for label, window in windows(labels):
+            if label > settled:
+                for part in splitter(labels[window] == label, clearance[window]):
+                    latest += 1
+                    labels[window][part] = latest
+        settled = count
+    return labels
+
+
+def _reaching(space: Bools, beyond: Floats, clearance: Floats) -> list[Bools]:
+    """The parts of a space where `beyond` is positive that go on far enough, at a walkable width, to stand alone."""
+    parts = ndimage.label(space & (beyond > 0))[0]
+    far = np.unique(parts[space & (beyond >= ARM_LENGTH) & (clearance >= LEAST_RADIUS - 1)])
+    return [parts == part for part in far]
+
+
+def _arms(space: Bools, clearance: Floats) -> list[Bools]:
+    """The corridors that lead off a much wider space, with no doorway between."""
+    radius = BODY * clearance[space].max()
+    if radius < LEAST_RADIUS:
+        return []
+    beyond = ndimage.distance_transform_edt(~(space & (clearance >= radius))) - radius
+    return [arm for arm in _reaching(space, beyond, clearance) if _is_walled(arm, space, clearance)]
+
+
+def _is_walled(arm: Bools, space: Bools, clearance: Floats) -> bool:
+    """Whether an arm meets the rest of its space only at its ends: an aisle beside a hall does not."""
+    touching = (ndimage.maximum_filter(arm, 3) & space & ~arm).sum()
+    return bool(touching * width_of(arm, clearance) < 1.5 * arm.sum())
+
+
+def _join_corridors(labels: Ints, clearance: Floats) -> Ints:
+    """Make one again of a corridor that a cabinet, or the arms of two halls, cut in two."""
+    widths, slender = {}, set()
+    for label, window in windows(labels):
+        space = labels[window] == label
+        widths[label] = width_of(space, clearance[window])
+        if space.sum() >= 2 * widths[label] ** 2:
+            slender.add(label)
+    joined = np.arange(labels.max() + 1, dtype=labels.dtype)
+    for border in borders(labels, clearance):
+        narrow, wide = sorted(widths[label] for label in border.labels)
+        if slender.issuperset(border.labels) and narrow >= SIMILAR * wide and border.width >= SIMILAR * narrow:
+            first, second = joined[list(border.labels)]
+            joined[joined == second] = first
+    return joined[labels]
+
+
+def _legs(space: Bools, clearance: Floats) -> list[Bools]:
+    """What branches off the longest straight run of a network of corridors."""
+    width = width_of(space, clearance)
+    if space.sum() < WINDING * width**2:
+        return []
+    middle = np.argwhere(_ridge(space, clearance) & (clearance >= width / 4))
+    angles = np.radians(np.arange(0.0, 180.0, 1.0))
+    normals = np.array([np.cos(angles), np.sin(angles)])
+    # A Hough transform of the middle line, with bins wide enough for a corridor that is not quite straight.
+    bins = ((middle @ normals + sum(space.shape)) / (width / 4)).astype(int)
+    size = bins.max() + 2
+    counts = np.bincount((bins + size * np.arange(len(angles))).ravel(), minlength=size * len(angles))
+    angle, low = divmod(int((counts[:-1] + counts[1:]).argmax()), size)
+    line = middle[(bins[:, angle] == low) | (bins[:, angle] == low + 1)]
+    across = np.linalg.eigh(np.cov(line.T))[1][:, 0]
+    rows, columns = np.ogrid[: space.shape[0], : space.shape[1]]
+    offsets = np.abs(rows * across[0] + columns * across[1] - line.mean(0) @ across)
+    bands = ndimage.label(space & (offsets <= np.median(clearance[tuple(line.T)]) + 1))[0]
+    run = bands == 1 + np.bincount(bands[tuple(line.T)], minlength=2)[1:].argmax()
+    return _reaching(space, ndimage.distance_transform_edt(~run), clearance) if run.any() else []
+
+
+@kernel
+def _flood(clearance: Floats, order: Ints, columns: int) -> Ints:
+    """A watershed from the most open cells down, in which basins unite unless a doorway is all that joins them.
+
+    Returns each cell's basin, named by its most open cell; -1 for cells that are not in `order`.
+    """
+    parent = np.full(len(clearance), -1, np.int64)
+    for cell in order:
+        parent[cell], steepest = cell, -1.0
+        for joining in (True, False):
+            for near in (cell - 1, cell + 1, cell - columns, cell + columns):
+                if parent[near] < 0:
+                    continue
+                theirs, ours = parent[near], parent[cell]
+                while parent[theirs] != theirs:
+                    theirs = parent[theirs]
+                while parent[ours] != ours:
+                    ours = parent[ours]
+                parent[near] = theirs
+                if joining and clearance[near] > steepest:
+                    parent[cell], steepest = theirs, clearance[near]
+                elif not joining and ours != theirs:
+                    lesser, greater = (ours, theirs) if clearance[ours] < clearance[theirs] else (theirs, ours)
+                    gap = clearance[cell]
+                    doorway = gap < NARROWING * clearance[lesser] and 2 * gap <= WIDEST_DOORWAY
+                    if not doorway or clearance[lesser] < LEAST_RADIUS:
+                        parent[lesser] = greater
+    for cell in order:
+        while parent[parent[cell]] != parent[cell]:
+            parent[cell] = parent[parent[cell]]
+    return parent

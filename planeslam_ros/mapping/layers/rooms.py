@@ -1,0 +1,95 @@
+"""Rooms and corridors, and the ways between them. `free_space` and `boxes` are the two ways to find them."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Pose
+
+CORRIDOR_ASPECT = 3.0  # a corridor is at least this many times as long as it is wide
+CORRIDOR_WIDTH = 4.5  # m, at most
+CORRIDOR_LENGTH = 4.0  # m, at least
+
+
+@dataclass(frozen=True, eq=False)
+class Room:
+    """One space of the building.
+
+    Attributes:
+        id: counts from 0 in the order of first entry; spaces that were only looked into come last.
+        polygon: (P, 2) its outline in `map`, anticlockwise and not closed.
+        map_from_room: its own base frame, on the floor in its middle, with x along its length.
+    """
+
+    id: int
+    kind: Literal["room", "corridor"]
+    polygon: Floats
+    map_from_room: Pose
+
+    @classmethod
+    def outlined(cls, number: int, polygon: Floats, middle: Floats, floor: float) -> "Room":
+        """The room with this outline and its base frame at `middle`. Its shape decides its kind."""
+        heading, length = _long_axis(polygon)
+        width = signed_area(polygon) / length
+        slender = length >= max(CORRIDOR_ASPECT * width, CORRIDOR_LENGTH) and width <= CORRIDOR_WIDTH
+        frame = pose.from_vector(np.array([*middle, floor, 0.0, 0.0, heading]))
+        return cls(number, "corridor" if slender else "room", polygon, frame)
+
+    @property
+    def area(self) -> float:
+        """In square metres."""
+        return signed_area(self.polygon)
+
+    def contains(self, places: Floats) -> Bools:
+        """Which of the (N, 2) places lie inside, by the parity of the edges to their right."""
+        x, y = places[:, 0], places[:, 1]
+        inside = np.zeros(len(places), bool)
+        for (ax, ay), (bx, by) in zip(self.polygon.tolist(), np.roll(self.polygon, 1, 0).tolist(), strict=True):
+            if ay != by:
+                inside ^= ((ay > y) != (by > y)) & (x < ax + (y - ay) * ((bx - ax) / (by - ay)))
+        return inside
+
+
+@dataclass(frozen=True, eq=False)
+class Passage:
+    """Where two rooms meet: a doorway in a real wall, or a virtual wall across open space, between (2, 2) `ends`."""
+
+    rooms: tuple[int, int]
+    kind: Literal["doorway", "virtual"]
+    ends: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class FloorPlan:
+    """The rooms, by id, and the graph of their adjacency."""
+
+    rooms: tuple[Room, ...] = ()
+    passages: tuple[Passage, ...] = ()
+
+    @property
+    def adjacent(self) -> list[tuple[int, int]]:
+        """The pairs of rooms that have a passage between them."""
+        return sorted({passage.rooms for passage in self.passages})
+
+    def room_at(self, place: Floats) -> Room | None:
+        """The room that holds this x and y; the inner one, where a hall surrounds another room."""
+        holding = [room for room in self.rooms if room.contains(np.asarray(place, float)[None, :2])[0]]
+        return min(holding, key=lambda room: room.area, default=None)
+
+
+def signed_area(polygon: Floats) -> float:
+    """The area of a polygon; negative if it runs clockwise."""
+    x, y = (polygon - polygon[0]).T
+    return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
+
+
+def _long_axis(polygon: Floats) -> tuple[float, float]:
+    """The heading and the length of the longer side of the least box round a polygon."""
+    angles = np.radians(np.arange(-90, 90))
+    spans = np.ptp(polygon @ np.array([np.cos(angles), np.sin(angles)]), axis=0)
+    best = int((spans[:90] * spans[90:]).argmin())
+    best += 90 * int(spans[best + 90] >= spans[best])
+    return math.radians(best - 90), float(spans[best])

@@ -1,0 +1,157 @@
+"""The formats of the result files. Each file appears whole or not at all."""
+
+import json
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Bytes, Floats, Ints
+from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
+from planeslam_ros.mapping.layers.rooms import FloorPlan
+from planeslam_ros.mapping.layers.wall_mesh import WallMesh
+
+PGM_OCCUPIED, PGM_FREE, PGM_UNKNOWN = 0, 254, 205
+FREE_THRESHOLD = 0.196  # grey 205 reads as 0.19608, so any higher threshold loads unknown space as free
+_PLY_TYPES = {"<f4": "float", "|u1": "uchar", "<i4": "int"}
+
+
+@contextmanager
+def atomic(path: Path) -> Iterator[Path]:
+    """A temporary path to write to, which replaces `path` only if all went well."""
+    partial = path.with_name(f".partial-{path.name}")
+    try:
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        cause = (error.strerror or str(error)).lower()
+        raise PlaneslamError(f"cannot write {path}: {cause}; free some space, or choose another folder") from None
+
+
+def write_text(path: Path, text: str) -> None:
+    """UTF-8; bytes of a file name that were not UTF-8 become escapes."""
+    with atomic(path) as partial:
+        partial.write_text(text, "utf-8", "backslashreplace")
+
+
+def write_trajectory(path: Path, rows: Floats) -> None:
+    """TUM's `stamp x y z qx qy qz qw`."""
+    write_text(path, _table("%.6f %.6f %.6f %.6f %.8f %.8f %.8f %.8f\n", rows))
+
+
+def write_degeneracy(path: Path, frames: np.ndarray) -> None:
+    """What the range sensor left free at each of the FRAME records."""
+    rows = np.column_stack([frames[name] for name in ("stamp", "free_translations", "free_rotations", "weakest_axis")])
+    header = "stamp,free_translations,free_rotations,axis_x,axis_y,axis_z\n"
+    write_text(path, header + _table("%.6f,%d,%d,%.4f,%.4f,%.4f\n", rows))
+
+
+def _table(line: str, rows: Floats) -> str:
+    return "".join(line % tuple(row.tolist()) for row in rows)
+
+
+def write_ply(
+    path: Path, points: Floats, colours: Bytes | None = None, triangles: Ints | None = None, **more: np.ndarray
+) -> None:
+    """Binary PLY of points or a mesh. `more` names further properties of the vertices."""
+    columns = dict(zip("xyz", points.astype("<f4", copy=False).T, strict=True)) | more
+    if colours is not None:
+        columns |= dict(zip(("red", "green", "blue"), colours.T, strict=True))
+    vertices = np.empty(len(points), [(name, values.dtype) for name, values in columns.items()])
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
+    for name, values in columns.items():
+        vertices[name] = values
+        header.append(f"property {_PLY_TYPES[values.dtype.str]} {name}")
+    faces = np.zeros(0 if triangles is None else len(triangles), [("size", "u1"), ("corners", "<i4", 3)])
+    if triangles is not None:
+        faces["size"], faces["corners"] = 3, triangles
+        header += [f"element face {len(faces)}", "property list uchar int vertex_indices"]
+    with atomic(path) as partial, partial.open("wb") as stream:
+        stream.writelines(["\n".join([*header, "end_header\n"]).encode(), vertices.data, faces.data])
+
+
+def write_walls(path: Path, meshes: Sequence[WallMesh], palette: Bytes) -> None:
+    """All rooms' walls in one mesh, each vertex with its room's id and colour."""
+    sizes = [len(mesh.vertices) for mesh in meshes]
+    rooms = np.repeat([mesh.room for mesh in meshes], sizes).astype("<i4")
+    triangles = np.vstack([mesh.triangles + sum(sizes[:place]) for place, mesh in enumerate(meshes)])
+    write_ply(path, np.vstack([mesh.vertices for mesh in meshes]), palette[rooms % len(palette)], triangles, room=rooms)
+
+
+def write_grid_image(path: Path, grid: Grid) -> None:
+    """The PGM that nav2's map server loads. Its top row is the greatest y."""
+    grey = np.full(grid.cells.shape, PGM_UNKNOWN, np.uint8)
+    grey[grid.cells == FREE], grey[grid.cells == OCCUPIED] = PGM_FREE, PGM_OCCUPIED
+    with atomic(path) as partial:
+        partial.write_bytes(b"P5\n%d %d\n255\n" % grey.shape[::-1] + grey[::-1].tobytes())
+
+
+def write_grid_description(path: Path, grid: Grid) -> None:
+    """The YAML file that places the PGM of the same name."""
+    lines = (
+        f"image: {path.stem}.pgm",
+        "mode: trinary",
+        f"resolution: {grid.resolution:.6f}",
+        f"origin: [{grid.origin[0]:.6f}, {grid.origin[1]:.6f}, 0.0]",
+        "negate: 0",
+        "occupied_thresh: 0.65",
+        f"free_thresh: {FREE_THRESHOLD}",
+    )
+    write_text(path, "\n".join(lines) + "\n")
+
+
+def write_planes(path: Path, facets: Facets) -> None:
+    """The vector map. A facet's count, centre, semi-axes and thickness give its moments back."""
+    across = np.einsum("ki,kij,kj->k", facets.normals, facets.spreads, facets.normals)
+    columns = (facets.counts, facets.centres, facets.normals, facets.ellipses, np.sqrt(np.maximum(across, 0.0)))
+    planes = [
+        {
+            "points": round(count),
+            "centre": _rounded(centre),
+            "normal": _rounded(normal, 4),
+            "axes": _rounded(axes),
+            "rms": _rounded(rms),
+        }
+        for count, centre, normal, axes, rms in zip(*columns, strict=True)
+    ]
+    _write_lists(path, planes=planes)
+
+
+def write_rooms(path: Path, plan: FloorPlan) -> None:
+    """The rooms with their base frames, their adjacency, and the passages that make it."""
+    rooms = [
+        {
+            "id": room.id,
+            "kind": room.kind,
+            "area": round(room.area, 2),
+            "frame": _rounded(np.append(room.map_from_room[:3, 3], pose.yaw_of(room.map_from_room))),
+            "polygon": _rounded(room.polygon),
+        }
+        for room in plan.rooms
+    ]
+    passages = [{"rooms": way.rooms, "kind": way.kind, "ends": _rounded(way.ends)} for way in plan.passages]
+    _write_lists(path, rooms=rooms, adjacent=plan.adjacent, passages=passages)
+
+
+def _rounded(values: Floats, digits: int = 3) -> Any:
+    return (np.round(values, digits) + 0.0).tolist()  # adding zero turns -0.0 into 0.0
+
+
+def _write_lists(path: Path, **lists: Sequence[Any]) -> None:
+    """A JSON object of lists, one item a line."""
+    parts = [
+        f'"{name}": [' + ",".join("\n" + json.dumps(item, separators=(",", ":")) for item in items) + "\n]"
+        for name, items in lists.items()
+    ]
+    write_text(path, "{" + ",\n".join(parts) + "}\n")

@@ -1,0 +1,162 @@
+"""Writes a run's results into a folder: every file but map.db, which is written as the run goes."""
+
+import json
+import math
+import tempfile
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros import __version__, config
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.mapping.layers.cloud import PointMap
+from planeslam_ros.mapping.layers.maps import MapLayers
+from planeslam_ros.mapping.snapshot import Snapshot
+from planeslam_ros.results import files
+from planeslam_ros.results.g2o_file import write_graph
+from planeslam_ros.results.page import render_page
+from planeslam_ros.results.picture import write_picture
+from planeslam_ros.results.surface import surface_mesh
+from planeslam_ros.results.top_view import ROOM_COLOURS, TopView
+from planeslam_ros.settings import Settings
+
+RESULTS = (
+    *("trajectory.tum", "odometry.tum", "degeneracy.csv", "graph.g2o", "config.yaml", "map.db"),
+    *("map.ply", "planes.json", "map.pgm", "map.yaml", "rooms.json", "walls.ply", "mesh.ply"),
+    *("map.png", "report.html", "report.json"),
+)
+STRIDE = 0.1  # m; the path's length is summed in steps of this size, so that jitter at rest adds nothing
+
+
+def prepare_folder(out: Path) -> None:
+    """Make the folder for a run's results, before the run. Earlier results in it are an error, and stay untouched."""
+    try:
+        out.mkdir(parents=True, exist_ok=True)
+        earlier = [name for name in RESULTS if (out / name).exists()]
+        if earlier:
+            raise PlaneslamError(f"{out} already holds results ({earlier[0]}); choose another folder, or remove them")
+        tempfile.TemporaryFile(dir=out).close()
+    except OSError as error:
+        cause = "it is a file" if isinstance(error, FileExistsError) else str(error.strerror).lower()
+        raise PlaneslamError(f"cannot write results to {out}: {cause}; choose another folder") from None
+
+
+def write_results(
+    snapshot: Snapshot,
+    out: Path,
+    settings: Settings,
+    report: Mapping[str, Any],
+    mesh: bool = False,
+    layers: MapLayers | None = None,
+) -> dict[str, Any]:
+    """Write the results, replacing those of an earlier call, and return what report.json holds.
+
+    Args:
+        report: what the host knows of the run: `input`, `frames`, `dropped_frames`, `warnings`,
+            `tracking_cpu_ms_per_frame`, `cpu_seconds` by stage, and anything else that JSON can hold.
+        mesh: also reconstruct a surface, which is slow.
+        layers: those that a live host has kept up to date, to save making them again.
+    """
+    folder, notices = _Folder(out), Notices()
+    layers = layers or MapLayers(settings.map, notices)
+    layers.update(snapshot)
+    trajectory, frames = snapshot.trajectory(), snapshot.frames()
+
+    # What is cheap and dearest goes first, in case the disk fills.
+    folder.write("trajectory.tum", files.write_trajectory, trajectory)
+    folder.write("odometry.tum", files.write_trajectory, snapshot.odometry())
+    folder.write("degeneracy.csv", files.write_degeneracy, frames)
+    folder.write("config.yaml", files.write_text, config.to_yaml(settings))
+    folder.write("graph.g2o", lambda path: write_graph(snapshot, path))
+    _write_layers(folder, layers)
+    if mesh:
+        _write_surface(folder, layers.cloud(), settings.map.voxel)
+
+    summary = _summary(snapshot, trajectory, frames, layers, {"method": settings.method, **report})
+    summary["warnings"] = [*summary["warnings"], *(line for line in notices.lines() if line not in summary["warnings"])]
+    view = TopView.of(snapshot, trajectory, frames, layers)
+    folder.write("map.png", write_picture, view, summary)
+    present = {*folder.written, "report.html", "report.json", *(["map.db"] if (out / "map.db").exists() else [])}
+    summary |= {"outputs": [name for name in RESULTS if name in present], "omitted": folder.omitted}
+    folder.write("report.html", files.write_text, render_page(view, summary))
+    folder.write("report.json", files.write_text, json.dumps(summary, indent=2) + "\n")
+    return summary
+
+
+class _Folder:
+    """Keeps account of what was written, and why the rest was not."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self.written: list[str] = []
+        self.omitted: dict[str, str] = {}
+
+    def write(self, name: str, writer: Callable[..., None], *content: Any) -> None:
+        writer(self.path / name, *content)
+        self.written.append(name)
+
+    def omit(self, reason: str, *names: str) -> None:
+        for name in names:
+            self.omitted[name] = reason
+            (self.path / name).unlink(missing_ok=True)  # an earlier save's, which no longer fits the rest
+
+
+def _write_layers(folder: _Folder, layers: MapLayers) -> None:
+    cloud, grid, walls = layers.cloud(), layers.grid(), layers.walls()
+    if len(cloud.points):
+        folder.write("map.ply", files.write_ply, cloud.points, cloud.colours)
+    else:
+        folder.omit("the sensor saw nothing", "map.ply")
+    folder.write("planes.json", files.write_planes, layers.planes())
+    if grid is None:
+        folder.omit(layers.omission, "map.pgm", "map.yaml", "rooms.json")
+    else:
+        folder.write("map.pgm", files.write_grid_image, grid)
+        folder.write("map.yaml", files.write_grid_description, grid)
+        folder.write("rooms.json", files.write_rooms, layers.rooms())
+    if walls:
+        folder.write("walls.ply", files.write_walls, walls, ROOM_COLOURS)
+    else:
+        folder.omit("wall meshes are made of the rooms that a spinning lidar saw", "walls.ply")
+
+
+def _write_surface(folder: _Folder, cloud: PointMap, spacing: float) -> None:
+    try:
+        surface = surface_mesh(cloud, spacing)
+    except PlaneslamError as error:
+        folder.omit(str(error), "mesh.ply")
+    else:
+        folder.write("mesh.ply", files.write_ply, *surface)
+
+
+def _summary(
+    snapshot: Snapshot, trajectory: Floats, frames: np.ndarray, layers: MapLayers, report: Mapping[str, Any]
+) -> dict[str, Any]:
+    """The host's report, with what the map itself tells."""
+    unknown = {"frames": len(snapshot.odometry()), "dropped_frames": 0, "tracking_cpu_ms_per_frame": None}
+    degenerate = (frames["free_translations"] > 0) | (frames["free_rotations"] > 0)
+    measured = {
+        "keyframes": len(snapshot.keyframes),
+        "loop_closures": snapshot.loop_closures,
+        "path_length_m": round(_length(trajectory[:, 1:4]), 2),
+        "degenerate_share": round(float(degenerate.sum()) / max(len(frames), 1), 4),
+        "points": len(layers.cloud().points),
+        "planes": len(layers.planes()),
+        "rooms": len(layers.rooms().rooms),
+    }
+    summary = {"version": __version__, **unknown, "warnings": [], **report, **measured}
+    # Through JSON and back: NumPy's numbers become plain, paths become text, and NaN, which JSON lacks, null.
+    text = json.dumps(summary, default=lambda value: value.tolist() if hasattr(value, "tolist") else str(value))
+    return json.loads(text, parse_constant=lambda _: None)
+
+
+def _length(positions: Floats) -> float:
+    length, places = 0.0, positions.tolist()
+    last = places[0] if places else []
+    for place in places:
+        if (step := math.dist(place, last)) >= STRIDE:
+            length, last = length + step, place
+    return length
