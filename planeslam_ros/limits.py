@@ -16,7 +16,11 @@ class Limit:
     def check(self, amount: int, thing: str) -> None:
         """Refuse `thing` if it has more than the limit allows."""
         if amount > self.most:
-            raise PlaneslamError(f"{thing} is over the limit of {self.most:,} {self.unit}; {self.remedy}")
+            raise self.refusal(thing)
+
+    def refusal(self, thing: str) -> PlaneslamError:
+        """The error for a thing that is too large."""
+        return PlaneslamError(f"{thing} is over the limit of {self.most:,} {self.unit}; {self.remedy}")
 
 
 IMAGE = Limit(4096 * 4096, "pixels", "record a smaller image")
@@ -29,4 +33,5 @@ UNPACKED_BAG = Limit(256 * 2**30, "bytes", "unpack it with zstd first")
 TEXT = Limit(2**30, "characters", "split it")
 LINE = Limit(2**20, "characters", "this is not a text file of lines")
 SETTINGS = Limit(2**18, "characters", "is it the right file?")
+METADATA = Limit(2**24, "characters", "remove it: the bag is read without")
 FRAMES = Limit(10_000, "frames", "a node is making up frame names")

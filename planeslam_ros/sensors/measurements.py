@@ -88,7 +88,9 @@ class Scan:
 class ImuSample:
     """Angular rate and specific force in the IMU's own axes, in the units that the driver sent.
 
-    `orientation` is the driver's quaternion, if it gave one.
+    Attributes:
+        orientation: the driver's quaternion, if it gave one.
+        on_robot: the base is a robot's, whose z is up, and not just a range sensor's frame, which may hang any way.
     """
 
     stamp: float
@@ -96,6 +98,7 @@ class ImuSample:
     accel: Floats
     orientation: Floats | None = None
     base_from_sensor: Pose = field(default_factory=_identity)
+    on_robot: bool = True
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,62 @@
+"""Which files make up a bag."""
+
+import re
+from pathlib import Path
+
+from planeslam_ros import limits, text
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.recordings.recording import files_in, read_bytes
+
+ROS1_MAGIC = b"#ROSBAG V"
+MCAP_MAGIC = b"\x89MCAP0\r\n"
+SQLITE_MAGIC = b"SQLite format 3\0"
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+METADATA = "metadata.yaml"
+_SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd", ".zst")
+_LISTED = re.compile(r"""^\s*- +["']?(?:[^:\n]*/)?([^/:\n]+\.(?:mcap|db3)(?:\.zstd)?)["']?\s*$""", re.MULTILINE)
+
+
+def bag_files(path: Path, notices: Notices) -> list[Path]:
+    """The files of the bag at `path`, in order; none if it is no bag. A file inside a ROS 2 bag stands for them all.
+
+    metadata.yaml only tells which files belong together: a bag that was cut off has none, or a stale one.
+    """
+    folder = path if path.is_dir() else path.parent
+    if folder != path and path.name != METADATA:
+        if not _is_storage(path):
+            return []
+        numbered = re.fullmatch(re.escape(folder.resolve().name) + r"_\d+\.(mcap|db3)(\.zstd)?", path.name)
+        if not numbered and path.name not in _listed(folder):
+            return [path]
+    candidates, listed = files_in(folder), _listed(folder)
+    names = {file.name for file in candidates}
+    files = [file for file in candidates if file.suffix in _SUFFIXES and _is_storage(file)]
+    files = [file for file in files if not (file.suffix in (".zstd", ".zst") and file.stem in names)]
+    if len(series := {_series(file.name) for file in files}) > 1:
+        meant = {_series(name) for name in listed or [path.name]} & series
+        if not meant:
+            raise PlaneslamError(f"{folder} holds several bags, such as {files[0].name} and {files[-1].name}; name one")
+        files = [file for file in files if _series(file.name) in meant]
+    found = {file.name.removesuffix(".zstd") for file in files}
+    if missing := [name for name in listed if name.removesuffix(".zstd") not in found]:
+        if not files:
+            raise PlaneslamError(f"{folder / missing[0]}, which {METADATA} lists, is missing or empty")
+        notices.warn("missing-file", f"{folder / missing[0]} is missing or empty; the rest of the bag is used")
+    return files
+
+
+def _is_storage(path: Path) -> bool:
+    return read_bytes(path, 16).startswith((ROS1_MAGIC, MCAP_MAGIC, SQLITE_MAGIC, ZSTD_MAGIC))
+
+
+def _listed(folder: Path) -> list[str]:
+    try:
+        return _LISTED.findall(text.read_text(folder / METADATA, limits.METADATA))
+    except PlaneslamError:
+        return []
+
+
+def _series(name: str) -> str:
+    """What the pieces of a split bag have in common: the name without its number, or the date that ROS 1 adds."""
+    stem = re.sub(r"(\.(bag|active|mcap|db3|zstd|zst))+$", "", name)
+    return re.sub(r"(_?\d{4}(-\d\d){5})?_\d+$", "", stem)

@@ -1,0 +1,113 @@
+"""A bag as a stream of measurements."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.geometry.arrays import Bytes, Pose
+from planeslam_ros.recordings.bags.bag import Bag, Topic
+from planeslam_ros.recordings.bags.choice import RANGE_SENSORS, Choice
+from planeslam_ros.recordings.bags.deserialisation import deserialise
+from planeslam_ros.recordings.bags.rig import Rig
+from planeslam_ros.recordings.bags.survey import survey
+from planeslam_ros.recordings.recording import Recording
+from planeslam_ros.sensors import messages
+from planeslam_ros.sensors.clouds import CloudDecoder
+from planeslam_ros.sensors.depth import DepthDecoder
+from planeslam_ros.sensors.images import decode_colour
+from planeslam_ros.sensors.measurements import Measurement
+from planeslam_ros.sensors.mounts import missing_mount
+from planeslam_ros.settings import Settings
+
+_LEAD_IN = 2.0
+"""Seconds before --start from which calibration and transforms are followed."""
+_COLOUR_AGE = 0.07
+"""Seconds by which a colour image may differ from the depth that it colours: a frame at 15 Hz."""
+
+
+class BagRecording(Recording):
+    """The chosen topics of a bag, decoded as the nodes decode them."""
+
+    def __init__(self, bag: Bag, settings: Settings, notices: Notices) -> None:
+        super().__init__(bag.path, settings, notices)
+        self._bag, self.kind = bag, bag.kind
+        self._start, self._end = self._window(bag.start, bag.end)
+        sources = survey(bag)
+        frames = {source.frame for source in sources if not source.flaw and source.sensor in (*RANGE_SENSORS, "imu")}
+        self._rig = Rig(bag, frames, self._start - _LEAD_IN, settings, notices)
+        choice = Choice(bag, sources, self._rig, settings, notices)
+        self._used, self._odometry_link, self.notes = choice.used, choice.odometry_link, choice.notes
+        self._ranging = [source.topic for sensor, source in choice.used.items() if sensor in RANGE_SENSORS]
+        self.sensors = tuple(sensor for sensor in choice.used if sensor not in ("info", "colour"))
+        self.sensors += ("wheels",) if choice.odometry_link else ()
+        self.frames = sum(topic.count(self._start, self._end) for topic in self._ranging)
+        self.on_robot = self._rig.on_robot
+        self._lidar = CloudDecoder(notices)
+        self._camera = DepthDecoder(
+            settings.depth, notices, self._used["depth"].topic.name if "depth" in self._used else ""
+        )
+        if "info" in self._used:
+            self._camera.set_info(self._used["info"].first)
+        self._colour: Any = None
+
+    def close(self) -> None:
+        self._bag.close()
+
+    def _read(self) -> Iterator[Measurement]:
+        # Of messages logged at one instant, those that a range frame depends on come first.
+        roles = dict.fromkeys(self._rig.topics, "tf")
+        roles |= {self._used[sensor].topic: sensor for sensor in sorted(self._used, key=RANGE_SENSORS.__contains__)}
+        started = False
+        for topic, time, data in self._bag.messages(roles, self._start - _LEAD_IN):
+            if time >= self._end:
+                break
+            role, started = roles[topic], started or time >= self._start
+            try:
+                if role == "tf":
+                    wheels = list(self._rig.update(deserialise(topic, data), self._odometry_link))
+                    yield from wheels if started else ()
+                elif role == "info":
+                    self._camera.set_info(deserialise(topic, data))
+                elif role == "colour":
+                    self._colour = deserialise(topic, data)
+                elif started:
+                    yield self._decode(role, deserialise(topic, data))
+            except PlaneslamError as error:
+                self._skip(topic, error)
+        self.dropped += sum(self._bag.lost[topic] for topic in self._ranging)
+
+    def _decode(self, sensor: str, message: Any) -> Measurement:
+        if sensor == "wheels":
+            return messages.decode_wheels(message, self._mount(sensor, message.child_frame_id.lstrip("/")))
+        mount = self._mount(sensor, messages.frame_of(message))
+        if sensor == "imu":
+            return messages.decode_imu(message, mount, self.on_robot)
+        if sensor == "laser":
+            return messages.decode_scan(message, mount)
+        if sensor == "depth":
+            return self._camera.decode(message, mount, self._colour_at(messages.stamp_of(message)))
+        known, sweep = self._lidar.timing, self._lidar.decode(message, mount)
+        if not known and sweep.times is not None:
+            self.notes.append(f"point times: {self._lidar.timing}")
+        return sweep
+
+    def _mount(self, sensor: str, frame: str) -> Pose:
+        mount = self._rig.mount(sensor, frame)
+        if mount is None:
+            raise PlaneslamError(missing_mount(sensor, frame, self.settings))
+        return mount
+
+    def _colour_at(self, stamp: float) -> Bytes | None:
+        if self._colour is None or abs(messages.stamp_of(self._colour) - stamp) > _COLOUR_AGE:
+            return None
+        try:
+            return decode_colour(self._colour)
+        except PlaneslamError as error:
+            self._skip(self._used["colour"].topic, error)
+            return None
+
+    def _skip(self, topic: Topic, error: PlaneslamError) -> None:
+        if topic in self._ranging:
+            self._drop(error)
+        else:
+            self.notices.warn(f"damaged {topic.name}", f"a message on {topic.name} was skipped: {error}")

@@ -1,0 +1,89 @@
+"""Folders of 16-bit depth images, with TUM's list or without."""
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+from planeslam_ros import text
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.recordings.calibration import find_calibration
+from planeslam_ros.recordings.folder import Folder, Frame, stamped, unix_seconds
+from planeslam_ros.recordings.recording import read_bytes
+from planeslam_ros.sensors.cameras import Calibration
+from planeslam_ros.sensors.depth import MILLIMETRES, DepthDecoder
+from planeslam_ros.sensors.images import depth_file
+from planeslam_ros.sensors.measurements import Camera, DepthImage
+from planeslam_ros.settings import Settings
+
+TUM_UNITS = 5000.0
+TUM_CAMERAS = {
+    "1": Camera(517.3, 516.5, 318.6, 255.3),
+    "2": Camera(520.9, 521.0, 325.1, 249.7),
+    "3": Camera(535.4, 539.2, 320.1, 247.6),
+}
+"""As published with the TUM RGB-D benchmark (Sturm et al. 2012), by the number in a sequence's name."""
+_USUAL_RATE = 30.0
+_PNG_GREY_16 = b"\x10\x00"
+"""Bytes 24 and 25 of a PNG: its bit depth and its colour type."""
+
+
+class DepthFolder(Folder):
+    """Depth images, and the calibration that lies beside them."""
+
+    kind = "depth images"
+
+    def __init__(self, folder: Path, frames: list[Frame], listed: bool, settings: Settings, notices: Notices) -> None:
+        super().__init__(folder, frames, settings, notices)
+        self.sensors = ("depth",)
+        self._mount = self._lone_mount("depth")
+        self._decoder = DepthDecoder(settings.depth, notices)
+        names = " ".join((folder.absolute().name, *folder.resolve().parts[:-3:-1]))
+        sequence = re.search(r"(?:freiburg|\bfr)([123])(?![0-9])", names)
+        self._units = TUM_UNITS if listed or sequence else MILLIMETRES
+        if settings.depth.intrinsics:
+            return
+        if found := find_calibration(folder):
+            self._decoder.calibrate(found[1])
+            self.notes.append(f"the calibration is taken from {found[0].name}")
+        elif sequence:
+            self._decoder.calibrate(Calibration(TUM_CAMERAS[sequence[1]], 640, 480))
+            self.notes.append(f"the intrinsics are those published for TUM's freiburg{sequence[1]}")
+        else:
+            raise PlaneslamError(f"{folder} has no calibration file; give --intrinsics FX,FY,CX,CY")
+
+    @classmethod
+    def of_images(cls, folder: Path, images: list[Path], settings: Settings, notices: Notices) -> DepthFolder:
+        """Images without a list."""
+        frames, note = stamped(images, settings.input.rate, _USUAL_RATE)
+        recording = cls(folder, frames, False, settings, notices)
+        recording.notes.append(note)
+        return recording
+
+    @classmethod
+    def of_list(cls, listing: Path, settings: Settings, notices: Notices) -> DepthFolder:
+        """The images of a list of `stamp file` lines, or of TUM's associations, which put the colour image beside."""
+        frames: list[Frame] = []
+        for place, fields in text.read_rows(listing):
+            if not frames and not (text.is_number(fields[0]) or fields[0][:1].isdigit()):
+                continue
+            if len(fields) == 4 and text.is_number(fields[2]):
+                fields = fields[2:] if "depth" in fields[3] else fields[:2]
+            if len(fields) < 2 or text.is_number(fields[1]):
+                raise PlaneslamError(f"{listing}, line {place}: this is not `stamp depth/name.png`; mend or remove it")
+            stamp = unix_seconds(text.numbers(fields[:1], listing, place)[0])
+            frames.append((stamp, listing.parent / " ".join(fields[1:]).replace("\\", "/")))
+        if not frames:
+            raise PlaneslamError(f"{listing} lists no images; its lines should be `stamp depth/name.png`")
+        return cls(listing.parent, sorted(frames), True, settings, notices)
+
+    def _frame(self, stamp: float, path: Path) -> DepthImage:
+        pixels = depth_file(read_bytes(path), str(path))
+        return self._decoder.image(stamp, pixels, self._mount, integer_units=self._units)
+
+
+def depth_images(images: list[Path]) -> list[Path]:
+    """Those that hold depth, where colour and infrared images lie among them."""
+    named = [path for path in images if "depth" in path.name.lower()] or images
+    heads = ((path, read_bytes(path, 26)) for path in named)
+    return [path for path, head in heads if not head.startswith(b"\x89PNG") or head[24:] == _PNG_GREY_16]

@@ -1,0 +1,93 @@
+"""Telling a recording's format by its content. Each reader is imported only when it is needed."""
+
+from pathlib import Path
+
+from planeslam_ros import text
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.recordings.bags.files import bag_files
+from planeslam_ros.recordings.recording import Recording, files_in, read_bytes
+from planeslam_ros.settings import Settings
+
+DEPTH_LIST = "depth.txt"
+IMAGE_SUFFIXES = (".png", ".pgm", ".tif", ".tiff")
+CLOUD_SUFFIXES = (".pcd", ".ply", ".bin", ".pts", ".xyz")
+_CAPTURE_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
+_CARMEN_WORDS = frozenset({"PARAM", "ODOM", "FLASER", "ROBOTLASER1", "RAWLASER1", "SYNC"})
+_LINES_SNIFFED = 200
+_FRAME_FOLDERS = ("bag", "depth", "velodyne")
+"""Where a simulated scene, TUM and KITTI keep the recording inside a sequence's folder."""
+_KNOWN = "give a ROS bag, a TUM folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+
+
+def open_recording(path: Path | str, settings: Settings, notices: Notices) -> Recording:
+    """The reader of whatever is at `path`."""
+    path = locate(Path(path))
+    if files := bag_files(path, notices):
+        from planeslam_ros.recordings.bags.bag import Bag
+        from planeslam_ros.recordings.bags.recording import BagRecording
+
+        return BagRecording(Bag(path, files, notices), settings, notices)
+    recording = _open_folder(path, settings, notices) if path.is_dir() else _open_file(path, settings, notices)
+    if any(value for name, value in vars(settings.input).items() if name.endswith("_topic")):
+        notices.warn("topics", f"{path} is no bag, so the topics that were named have no effect")
+    return recording
+
+
+def locate(path: Path) -> Path:
+    """The recording that a user means, who may name the folder around it or a part of it."""
+    try:
+        if not path.exists():
+            raise PlaneslamError(f"{path} does not exist")
+        if not (path.is_dir() or path.is_file()):
+            raise PlaneslamError(f"{path} is neither a file nor a folder; save the recording first")
+        if path.is_file():
+            return path
+        if (path / DEPTH_LIST).is_file():
+            return path / DEPTH_LIST
+        if path.resolve().name == "depth" and (listing := path.resolve().parent / DEPTH_LIST).is_file():
+            return listing
+        return next((path / name for name in _FRAME_FOLDERS if (path / name).is_dir()), path)
+    except OSError as error:
+        raise PlaneslamError(f"cannot read {path}: {(error.strerror or '').lower()}") from None
+
+
+def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recording:
+    from planeslam_ros.recordings import cloud_folder, depth_folder
+
+    files = files_in(folder)
+    groups = [[path for path in files if path.suffix.lower() == suffix] for suffix in CLOUD_SUFFIXES]
+    clouds = max(groups, key=len)
+    images = depth_folder.depth_images([path for path in files if path.suffix.lower() in IMAGE_SUFFIXES])
+    if images and len(images) >= len(clouds):
+        return depth_folder.DepthFolder.of_images(folder, images, settings, notices)
+    if any(path.name == "report.json" for path in files):
+        raise PlaneslamError(
+            f"{folder} holds the results of a run; give the recording, or `planeslam export` its map.db"
+        )
+    if clouds:
+        return cloud_folder.CloudFolder(folder, clouds, settings, notices)
+    if any(path.suffix.lower() in IMAGE_SUFFIXES for path in files):
+        raise PlaneslamError(f"the images in {folder} have 8-bit or colour pixels; depth needs one channel of 16 bits")
+    raise PlaneslamError(f"{folder} holds no recording; {_KNOWN}")
+
+
+def _open_file(path: Path, settings: Settings, notices: Notices) -> Recording:
+    from planeslam_ros.recordings import capture, carmen, cloud_folder, depth_folder
+
+    head = read_bytes(path, 16)
+    if not head:
+        raise PlaneslamError(f"{path} is empty")
+    if head.startswith(_CAPTURE_MAGICS) and path.suffix.lower() != ".txt":
+        return capture.Capture(path, settings, notices)
+    if head.startswith((b"\x89PNG", b"II*\0", b"MM\0*", b"P5")):
+        return depth_folder.DepthFolder.of_images(path.parent, [path], settings, notices)
+    if head.startswith((b"ply", b"# .PCD", b"VERSION")) or path.suffix.lower() in CLOUD_SUFFIXES:
+        return cloud_folder.CloudFolder(path.parent, [path], settings, notices)
+    for _, (_, fields) in zip(range(_LINES_SNIFFED), text.read_rows(path), strict=False):
+        if fields[0].upper() in _CARMEN_WORDS:
+            return carmen.CarmenLog(path, settings, notices)
+        if fields[-1].lower().endswith(IMAGE_SUFFIXES) and text.is_number(fields[0]):
+            return depth_folder.DepthFolder.of_list(path, settings, notices)
+    if path.name == DEPTH_LIST:
+        raise PlaneslamError(f"{path} lists no images; its lines should be `stamp depth/name.png`")
+    raise PlaneslamError(f"{path} is not a recording that is known; {_KNOWN}")

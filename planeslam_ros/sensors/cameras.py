@@ -1,0 +1,84 @@
+"""A depth camera's calibration: from camera_info, or fitted to an organised cloud."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.sensors.measurements import Camera
+
+_FIT_TOLERANCE = 3.0
+"""Pixels, RMS, by which a cloud may miss the pinhole that is fitted to it."""
+_FIT_SAMPLES = 4000
+
+
+@dataclass(frozen=True)
+class Calibration:
+    """A camera, and the size of the images that it is for; a size of 0 fits whatever comes first."""
+
+    camera: Camera
+    width: int = 0
+    height: int = 0
+
+    def __post_init__(self) -> None:
+        camera = self.camera
+        sane = all(abs(value) < 1e6 for value in (camera.fx, camera.fy, camera.cx, camera.cy, *camera.distortion))
+        if not (sane and min(camera.fx, camera.fy) >= 1):
+            raise PlaneslamError(
+                f"the camera is not calibrated (fx {camera.fx:g}, fy {camera.fy:g}); give --intrinsics FX,FY,CX,CY"
+            )
+
+    def fitted_to(self, width: int, height: int) -> Camera:
+        """The camera for images of this size, which must show the same view."""
+        camera = self.camera
+        if (self.width, self.height) in ((width, height), (0, 0)):
+            return camera
+        if not math.isclose(width * self.height, height * self.width, rel_tol=0.01):
+            raise PlaneslamError(
+                f"the calibration is for {self.width} by {self.height} pixels and an image has {width} by {height}; "
+                "give the image's own camera_info, or --intrinsics FX,FY,CX,CY"
+            )
+        across, down = width / self.width, height / self.height
+        centre = (camera.cx + 0.5) * across - 0.5, (camera.cy + 0.5) * down - 0.5
+        return Camera(camera.fx * across, camera.fy * down, *centre, camera.distortion)
+
+
+def lens(coefficients: Any) -> tuple[float, ...]:
+    """Distortion as a Camera holds it: empty if there is none."""
+    values = tuple(map(float, coefficients))[:8]
+    return (values + (0.0,) * 8)[: next(size for size in (4, 5, 8) if size >= len(values))] if any(values) else ()
+
+
+def decode_camera_info(message: Any, rectified: bool) -> Calibration:
+    """A CameraInfo message: K and D describe the raw image, P the rectified one, both before cropping and binning."""
+    k, d, p = (getattr(message, name if hasattr(message, name) else name.upper()) for name in "kdp")
+    fx, fy, cx, cy = map(float, (p[0], p[5], p[2], p[6]) if rectified and p[0] > 0 else (k[0], k[4], k[2], k[5]))
+    distortion = () if rectified else lens(d)
+    if distortion and message.distortion_model.lower() in ("equidistant", "fisheye", "kannala brandt4"):
+        raise PlaneslamError(f"the lens model {message.distortion_model} is not read; give the rectified depth topic")
+    roi, across, down = message.roi, max(message.binning_x, 1), max(message.binning_y, 1)
+    camera = Camera(fx / across, fy / down, (cx - roi.x_offset) / across, (cy - roi.y_offset) / down, distortion)
+    return Calibration(camera, (roi.width or message.width) // across, (roi.height or message.height) // down)
+
+
+def fit_pinhole(points: Floats) -> Calibration | None:
+    """The camera that made an (H, W, 3) cloud in its optical frame, or None if no camera did."""
+    height, width = points.shape[:2]
+    with np.errstate(invalid="ignore"):
+        seen = np.flatnonzero(np.isfinite(points).all(2) & (points[:, :, 2] > 0.05))
+    if len(seen) < 50:
+        return None
+    seen = seen[:: len(seen) // _FIT_SAMPLES + 1]
+    chosen = points.reshape(-1, 3)[seen].astype(float)
+    lines = []
+    for axis, pixel in enumerate((seen % width, seen // width)):
+        design = np.column_stack((chosen[:, axis] / chosen[:, 2], np.ones(len(seen))))
+        line = np.linalg.lstsq(design, pixel, rcond=None)[0]
+        if not (10 < line[0] < 1e5 and abs(line[1]) < 1e5 and np.std(design @ line - pixel) < _FIT_TOLERANCE):
+            return None
+        lines.append(line.tolist())
+    (fx, cx), (fy, cy) = lines
+    return Calibration(Camera(fx, fy, cx, cy), width, height)

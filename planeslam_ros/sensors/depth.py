@@ -1,0 +1,118 @@
+"""From a depth camera's messages or files to DepthImages."""
+
+import re
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.geometry.arrays import Bytes, Pose
+from planeslam_ros.sensors.cameras import Calibration, decode_camera_info, fit_pinhole
+from planeslam_ros.sensors.clouds import coordinates, records
+from planeslam_ros.sensors.images import depth_pixels
+from planeslam_ros.sensors.measurements import Camera, DepthImage
+from planeslam_ros.sensors.messages import stamp_of
+from planeslam_ros.settings.ranging import DepthSettings
+
+MILLIMETRES = 1000.0
+_FLOAT_MILLIMETRES = 100.0
+"""No depth camera's median is this many metres, so such floats are millimetres."""
+_PLAUSIBLE_MEDIAN = (0.15, 8.0)
+"""Metres, indoors."""
+_SAMPLE_STRIDE = 8
+
+
+class DepthDecoder:
+    """Decodes one camera. It keeps the last calibration, and settles the unit of depth on the first real view."""
+
+    def __init__(self, settings: DepthSettings, notices: Notices, topic: str = "") -> None:
+        """`topic` tells rectified images by image_pipeline's names; their camera_info still lists the distortion."""
+        self._settings, self._notices = settings, notices
+        self._rectified = bool(re.search(r"(^|[/_])(rect|undistorted)", topic))
+        self._calibration: Calibration | None = None
+        if settings.intrinsics:
+            fx, fy, cx, cy = settings.intrinsics
+            self._calibration = Calibration(Camera(fx, fy, cx, cy))
+        self._units: dict[str, float] = {}
+
+    @property
+    def ready(self) -> bool:
+        """Whether images can be decoded yet."""
+        return self._calibration is not None
+
+    def set_info(self, message: Any) -> None:
+        """Take a CameraInfo message."""
+        if not self._settings.intrinsics:
+            self._calibration = decode_camera_info(message, self._rectified)
+
+    def calibrate(self, calibration: Calibration) -> None:
+        """Take the recording's own calibration, unless the settings give one."""
+        if not self._settings.intrinsics:
+            self._calibration = calibration
+
+    def decode(self, message: Any, base_from_sensor: Pose, colour: Bytes | None = None) -> DepthImage:
+        """An Image, a CompressedImage, or an organised PointCloud2 in the optical frame."""
+        pixels = self.cloud_depth(records(message)) if hasattr(message, "fields") else depth_pixels(message)
+        return self.image(stamp_of(message), pixels, base_from_sensor, colour)
+
+    def image(
+        self,
+        stamp: float,
+        pixels: NDArray[Any],
+        base_from_sensor: Pose,
+        colour: Bytes | None = None,
+        integer_units: float = MILLIMETRES,
+    ) -> DepthImage:
+        """Native pixels with their camera and unit. By REP 118 floats are metres, and integers millimetres."""
+        if self._calibration is None:
+            raise PlaneslamError("the depth images have no camera_info; record it, or give --intrinsics FX,FY,CX,CY")
+        height, width = pixels.shape
+        if not self._calibration.width * self._calibration.height:
+            self._calibration = self._sized(self._calibration.camera, width, height)
+        units = self._units.get(pixels.dtype.kind) or self._settle_units(pixels, integer_units)
+        return DepthImage(stamp, pixels, units, self._calibration.fitted_to(width, height), base_from_sensor, colour)
+
+    def _sized(self, camera: Camera, width: int, height: int) -> Calibration:
+        if abs(camera.cx / width - 0.5) > 0.2 or abs(camera.cy / height - 0.5) > 0.2:
+            self._notices.warn(
+                "principal-point",
+                f"the principal point ({camera.cx:g}, {camera.cy:g}) is far from the middle of a {width} by {height} "
+                "image; if the calibration is for another size, give --intrinsics FX,FY,CX,CY",
+            )
+        return Calibration(camera, width, height)
+
+    def cloud_depth(self, table: NDArray[Any]) -> NDArray[Any]:
+        """The pixels of (H, W) structured points, whose camera is fitted to them if none of that size is known."""
+        points = coordinates(table).reshape(*table.shape, 3)
+        known = self._calibration
+        if known is None or (known.height, known.width) != table.shape:
+            fitted = fit_pinhole(points) if min(table.shape) > 1 else None
+            if fitted is None:
+                raise PlaneslamError("a cloud is not organised as an image in an optical frame; give the depth image")
+            self.calibrate(fitted)
+        return np.ascontiguousarray(points[:, :, 2])
+
+    def _settle_units(self, pixels: NDArray[Any], integer_units: float) -> float:
+        floating = pixels.dtype.kind == "f"
+        units = self._settings.scale or (1.0 if floating else integer_units)
+        sample = pixels[::_SAMPLE_STRIDE, ::_SAMPLE_STRIDE]
+        with np.errstate(invalid="ignore"):
+            valid = sample[(sample > 0) & (sample < 65535)]
+        if valid.size < 0.1 * sample.size:  # a covered lens says nothing about the unit
+            return units
+        median = float(np.median(valid))
+        if floating and not self._settings.scale and median > _FLOAT_MILLIMETRES:
+            units = MILLIMETRES
+            self._notices.warn(
+                "depth-unit",
+                f"float depth has a median of {median:.0f}, so it is read as millimetres; --depth-scale sets the unit",
+            )
+        if not _PLAUSIBLE_MEDIAN[0] < median / units < max(_PLAUSIBLE_MEDIAN[1], self._settings.max_range):
+            self._notices.warn(
+                "depth-scale",
+                f"the median depth is {median / units:.3g} m at {units:g} units a metre, which is unlikely indoors; "
+                "if the unit is another, give --depth-scale UNITS_PER_METRE",
+            )
+        self._units[pixels.dtype.kind] = units
+        return units

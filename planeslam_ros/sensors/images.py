@@ -1,0 +1,110 @@
+"""The pixels of Image and CompressedImage messages, and of image files."""
+
+import io
+import struct
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planeslam_ros import limits
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry.arrays import Bytes
+
+DEPTH_ENCODINGS = {"16UC1": "u2", "mono16": "u2", "16SC1": "i2", "32FC1": "f4", "64FC1": "f8"}
+_COLOUR_CHANNELS = {
+    "rgb8": (3, [0, 1, 2]),
+    "rgba8": (4, [0, 1, 2]),
+    "bgr8": (3, [2, 1, 0]),
+    "bgra8": (4, [2, 1, 0]),
+    "8UC3": (3, [2, 1, 0]),
+    "mono8": (1, [0, 0, 0]),
+    "8UC1": (1, [0, 0, 0]),
+}
+_DEPTH_HEADER = struct.Struct("<iff")
+"""What compressedDepth puts first: a zero, then A and B of the inverse depth q = A / z + B."""
+_FILE_SIGNATURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"\xff\xd8\xff")
+
+
+def depth_pixels(message: Any) -> NDArray[Any]:
+    """(H, W) native uint16 or float32, without a copy where the message is laid out so."""
+    if hasattr(message, "format"):
+        return _compressed_depth(message.format, memoryview(message.data))
+    if message.encoding not in DEPTH_ENCODINGS:
+        raise PlaneslamError(
+            f"an image of encoding {message.encoding[:30]!r} is not depth; give a 16UC1 or 32FC1 topic"
+        )
+    kind = np.dtype(("<", ">")[bool(message.is_bigendian)] + DEPTH_ENCODINGS[message.encoding])
+    return _native(_raw(message, kind, 1)[:, :, 0])
+
+
+def decode_colour(message: Any) -> Bytes:
+    """(H, W, 3) RGB."""
+    if hasattr(message, "format"):
+        return _unpack(memoryview(message.data), "a colour image", "RGB")
+    if message.encoding not in _COLOUR_CHANNELS:
+        raise PlaneslamError(f"colour of encoding {message.encoding[:30]!r} is not read; give an rgb8 or bgr8 topic")
+    channels, order = _COLOUR_CHANNELS[message.encoding]
+    return np.ascontiguousarray(_raw(message, np.dtype(np.uint8), channels)[:, :, order])
+
+
+def depth_file(content: memoryview | bytes, name: str) -> NDArray[Any]:
+    """The depth in the bytes of a PNG, TIFF or PGM file."""
+    pixels = _unpack(content, name)
+    if pixels.ndim != 2 or pixels.itemsize == 1:
+        raise PlaneslamError(f"{name} has 8-bit or colour pixels; depth needs one channel of 16 bits")
+    return _native(pixels)
+
+
+def _raw(message: Any, kind: np.dtype[Any], channels: int) -> NDArray[Any]:
+    height, width, size = message.height, message.width, len(message.data)
+    limits.IMAGE.check(height * width, f"an image of {width} by {height}")
+    row = width * channels * kind.itemsize
+    step = row if size == height * row else message.step  # some publishers count the step in pixels, or leave it 0
+    if height * width == 0 or step < row or not (height - 1) * step + row <= size <= height * step:
+        raise PlaneslamError(f"{size} bytes do not make a {message.encoding} image of {width} by {height}")
+    return np.ndarray((height, width, channels), kind, message.data, 0, (step, channels * kind.itemsize, kind.itemsize))
+
+
+def _native(pixels: NDArray[Any]) -> NDArray[Any]:
+    if pixels.dtype.kind == "i":
+        pixels = np.clip(pixels.astype(np.int32), 0, 65535)
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.require(pixels, np.float32 if pixels.dtype.kind == "f" else np.uint16, ["C", "A"])
+
+
+def _compressed_depth(form: str, data: memoryview) -> NDArray[Any]:
+    if bytes(data[:4]).startswith(_FILE_SIGNATURES):  # no header: the Kinect v2 bridge, or the plain transport
+        return depth_file(data, "a compressed image")
+    payload = data[_DEPTH_HEADER.size :]
+    if "rvl" in form:
+        from planeslam_ros.sensors.rvl import decode_rvl
+
+        pixels = decode_rvl(payload)
+    else:
+        pixels = depth_file(payload, "a compressedDepth image")
+    if pixels.size == 0:
+        raise PlaneslamError("a compressedDepth image is empty")
+    if not form.startswith("32FC1"):
+        return pixels
+    _, scale, offset = _DEPTH_HEADER.unpack_from(data)
+    with np.errstate(all="ignore"):
+        return np.where(pixels > 0, np.float32(scale) / (pixels.astype(np.float32) - offset), np.float32("nan"))
+
+
+def _unpack(content: memoryview | bytes, name: str, mode: str = "") -> NDArray[Any]:
+    from PIL import Image
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            with Image.open(io.BytesIO(content), formats=("PNG", "TIFF", "JPEG", "PPM")) as image:
+                limits.IMAGE.check(image.width * image.height, name)
+                return np.asarray(image.convert(mode) if mode else image)
+    except PlaneslamError:
+        raise
+    except Image.DecompressionBombError:
+        raise limits.IMAGE.refusal(name) from None
+    except Exception as error:  # Pillow's decoders raise many kinds for damaged data
+        raise PlaneslamError(f"{name} is damaged, or is no PNG, TIFF, PGM or JPEG") from error

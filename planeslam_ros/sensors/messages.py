@@ -1,0 +1,81 @@
+"""Decoding of the small ROS messages. A message is anything with the standard fields: rclpy's and rosbags' alike."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros import limits
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.sensors.measurements import ImuSample, Scan, WheelSample
+
+_FARTHEST = 1e8
+"""No position is this many metres from its origin; UTM coordinates stay ten times nearer."""
+_LONGEST_SCAN = 2.0
+"""Seconds. Beam times that add up to more are not believed."""
+
+
+def seconds(time: Any) -> float:
+    """A Time message in seconds."""
+    return float(time.sec + time.nanosec * 1e-9)
+
+
+def stamp_of(message: Any) -> float:
+    """The stamp in a message's header."""
+    return seconds(message.header.stamp)
+
+
+def frame_of(message: Any) -> str:
+    """The frame in a message's header, without the leading slash of ROS 1."""
+    return str(message.header.frame_id).lstrip("/")
+
+
+def pose_of(message: Any) -> Pose:
+    """A Transform or Pose message as a matrix."""
+    place = message.translation if hasattr(message, "translation") else message.position
+    turn = message.rotation if hasattr(message, "rotation") else message.orientation
+    row = (place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w)
+    if not (math.hypot(*row[:3]) < _FARTHEST and 0.5 < math.hypot(*row[3:]) < 2.0):
+        raise PlaneslamError("a pose is not finite or its quaternion is not of unit length; mend its publisher")
+    return pose.from_row(np.array(row, float))
+
+
+def decode_imu(message: Any, base_from_sensor: Pose, on_robot: bool = True) -> ImuSample:
+    """An Imu message. By REP 145, a covariance that begins with -1 marks a quantity as absent."""
+    if message.angular_velocity_covariance[0] == -1 or message.linear_acceleration_covariance[0] == -1:
+        raise PlaneslamError("the IMU's messages lack the rate or the acceleration; use a topic that has both")
+    rate, force, turn = message.angular_velocity, message.linear_acceleration, message.orientation
+    row = np.array((rate.x, rate.y, rate.z, force.x, force.y, force.z, turn.x, turn.y, turn.z, turn.w), float)
+    oriented = message.orientation_covariance[0] != -1 and 0.9 < math.hypot(turn.x, turn.y, turn.z, turn.w) < 1.1
+    return ImuSample(stamp_of(message), row[:3], row[3:6], row[6:] if oriented else None, base_from_sensor, on_robot)
+
+
+def decode_wheels(message: Any, child_from_base: Pose) -> WheelSample:
+    """An Odometry message, which tells the pose of its child frame: often base_footprint rather than the base."""
+    return WheelSample(stamp_of(message), pose_of(message.pose.pose) @ child_from_base)
+
+
+def decode_scan(message: Any, base_from_sensor: Pose) -> Scan:
+    """A LaserScan message. The count of beams is that of its ranges, whatever `angle_max` implies."""
+    count, start, step = len(message.ranges), float(message.angle_min), float(message.angle_increment)
+    limits.SCAN.check(count, "a scan")
+    if not (abs(start) < 4 * math.pi and step != 0 and abs(step) * count < 4 * math.pi):
+        raise PlaneslamError(f"a scan of {count} beams from {start:g} in steps of {step:g} is not in radians (REP 103)")
+    near, far = float(message.range_min), float(message.range_max)
+    near = near if 0 <= near < math.inf else 0.0
+    far = far if far > near else math.inf
+    beam_time = float(message.time_increment)
+    beam_time = beam_time if abs(beam_time) * count < _LONGEST_SCAN else 0.0
+    ranges = marked_ranges(np.asarray(message.ranges, np.float32), near, far)
+    return Scan(stamp_of(message), ranges, start, step, near, far, beam_time, base_from_sensor)
+
+
+def marked_ranges(ranges: Floats, near: float, far: float) -> Floats:
+    """Ranges by REP 117. Older drivers send error codes as tiny ranges, and no return as the maximum or more."""
+    marked = ranges.astype(np.float32)
+    with np.errstate(invalid="ignore", over="ignore"):
+        marked[marked >= np.float32(far)] = np.inf
+        marked[(marked < np.float32(near)) | (marked <= 0)] = np.nan
+    return marked

@@ -1,0 +1,100 @@
+"""Where the sensors sit on the base: from a setting, or from the tree of transforms."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros import limits
+from planeslam_ros.errors import Notices
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.sensors.messages import frame_of, pose_of
+from planeslam_ros.settings import Settings
+
+Lookup = Callable[[str, str], Pose | None]
+"""Gives `target_from_source` for a target and a source frame, or None if nothing ties them."""
+
+NED_SUFFIX = "_ned"
+ENU_FROM_NED = np.diag([1.0, -1.0, -1.0, 1.0])
+"""Half a turn about x, between a body's forward-left-up and forward-right-down axes."""
+
+
+class TransformTree:
+    """The latest transform of each frame to its parent."""
+
+    def __init__(self) -> None:
+        self.links: dict[str, tuple[str, Pose]] = {}
+
+    def add(self, message: Any) -> None:
+        """Take every transform of a TFMessage."""
+        for link in message.transforms:
+            self.tie(frame_of(link), link.child_frame_id.lstrip("/"), pose_of(link.transform))
+
+    def tie(self, parent: str, child: str, parent_from_child: Pose) -> None:
+        """Hang a frame from a parent."""
+        if child not in self.links:
+            limits.FRAMES.check(len(self.links) + 1, "the tree of transforms")
+        self.links[child] = parent, parent_from_child
+
+    @property
+    def frames(self) -> list[str]:
+        """The name of every frame, sorted."""
+        return sorted({*self.links, *(parent for parent, _ in self.links.values())})
+
+    def path(self, target: str, source: str) -> tuple[list[str], list[str]] | None:
+        """The frames whose links lead up from the target, and from the source, to the ancestor that they share."""
+        above_target, above_source = self._ancestry(target), self._ancestry(source)
+        for steps, frame in enumerate(above_source):
+            if frame in above_target:
+                return above_target[: above_target.index(frame)], above_source[:steps]
+        return None
+
+    def lookup(self, target: str, source: str) -> Pose | None:
+        """`target_from_source`, or None if nothing ties them."""
+        path = self.path(target.lstrip("/"), source.lstrip("/"))
+        return None if path is None else pose.inverse(self._along(path[0])) @ self._along(path[1])
+
+    def _ancestry(self, frame: str) -> list[str]:
+        chain = {frame: None}
+        while frame in self.links and (frame := self.links[frame][0]) not in chain:
+            chain[frame] = None
+        return list(chain)
+
+    def _along(self, frames: list[str]) -> Pose:
+        result = np.eye(4)
+        for frame in frames:
+            result = self.links[frame][1] @ result
+        return result
+
+
+def mount_from_setting(values: Sequence[float]) -> Pose:
+    """The pose of `x y z roll pitch yaw`, with the angles about fixed axes as in URDF."""
+    roll, pitch, yaw = (pose.exp(axis * angle) for axis, angle in zip(np.eye(3), values[3:], strict=True))
+    return pose.make(yaw @ pitch @ roll, np.array(values[:3], float))
+
+
+def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, notices: Notices) -> Pose | None:
+    """`base_from_sensor` of "depth", "lidar", "laser" or "imu": its setting if there is one, else its transform."""
+    if given := getattr(settings, sensor).mount:
+        return mount_from_setting(given)
+    base = settings.frames.base
+    mount = lookup(base, frame)
+    if mount is None and frame.endswith(NED_SUFFIX):  # REP 145; drivers seldom publish that frame
+        mount = lookup(base, frame.removesuffix(NED_SUFFIX))
+        return None if mount is None else mount @ ENU_FROM_NED
+    upward = mount is not None and sensor == "depth" and frame != base and mount[2, 2] > 0.999
+    if upward and "optical-axis" not in notices.texts:
+        notices.warn(
+            "optical-axis",
+            f"the camera's optical axis is the z of {base}, so it looks at the ceiling; if it does not, the transform "
+            f"to {frame} lacks the optical rotation: set depth.mount to x,y,z,-1.5708,0,-1.5708",
+        )
+    return mount
+
+
+def missing_mount(sensor: str, frame: str, settings: Settings) -> str:
+    """What to tell a user whose sensor has no mount."""
+    return (
+        f"no transform from {settings.frames.base} to {frame or 'an unnamed frame'}; publish it or set {sensor}.mount"
+    )
