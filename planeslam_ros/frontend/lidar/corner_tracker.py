@@ -1,0 +1,187 @@
+"""e-SLAM's localisation: the heading from the walls' axes, the position from one corner (Ismail, 2.5 to 2.8)."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.lidar import axes
+from planeslam_ros.frontend.lidar.axes import WallMesh
+from planeslam_ros.frontend.lidar.corners import Peak, correlate, histogram_peaks, most_significant_corner
+from planeslam_ros.frontend.lidar.walls import find_walls
+from planeslam_ros.frontend.observation import Guess
+from planeslam_ros.frontend.surface import Surface
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
+from planeslam_ros.geometry.facets import Facets
+
+POSE_NOISE = np.array([0.01, 0.01, 0.003])  # m, m, rad: R of eq. 27, one sigma
+ACCELERATION_NOISE = np.array([0.4, 0.4, 1.0])  # m/s and rad/s after a second: Q of eq. 28
+START_SPEED = 1.0  # m/s and rad/s, one sigma
+TURN_BOUND = math.radians(12)  # alpha_1 of eq. 32
+SEARCH_RADII = (0.1, 0.5)  # m: r_s of eq. 35 is three sigma of the prediction, within these limits
+LEAST_SQUARE = 0.2  # share of the wall mesh that must be X or Y walls, or the axes are found anew
+LONGEST_GAP = 2.0  # s between two sweeps with walls; after it, tracking starts anew
+UNSEEN = 1e3  # m or rad, one sigma
+
+
+class Predictor:
+    """The constant-velocity Kalman filter of x, y and heading (eq. 26 to 31). The heading counts on past a turn."""
+
+    def __init__(self, start: Floats) -> None:
+        self.state = np.r_[start, np.zeros(3)]
+        self.covariance = np.diag(np.r_[POSE_NOISE, np.full(3, START_SPEED)] ** 2)
+
+    def predict(self, seconds: float) -> None:
+        """Move on (eq. 28 and 30)."""
+        transition = np.kron([[1.0, seconds], [0.0, 1.0]], np.eye(3))
+        growth = [[seconds**3 / 3, seconds**2 / 2], [seconds**2 / 2, seconds]]
+        self.state = transition @ self.state
+        self.covariance = transition @ self.covariance @ transition.T + np.kron(growth, np.diag(ACCELERATION_NOISE**2))
+
+    def update(self, measured: Floats, seen: Bools) -> None:
+        """Take in the parts of a pose that were seen (eq. 27, 29 and 31)."""
+        rows = np.eye(3, 6)[seen]
+        spread = rows @ self.covariance @ rows.T + np.diag(POSE_NOISE[seen] ** 2)
+        gain = self.covariance @ rows.T @ np.linalg.inv(spread)
+        self.state = self.state + gain @ (measured[seen] - rows @ self.state)
+        self.covariance = (np.eye(6) - gain @ rows) @ self.covariance
+
+
+@dataclass(frozen=True, eq=False)
+class _View:
+    """The last sweep that showed walls, in the walls' axes. `place` is where the lidar stood."""
+
+    stamp: float
+    place: Floats
+    mesh: WallMesh
+    peaks: tuple[list[Peak], list[Peak]]
+
+
+class CornerTracker:
+    """Follows the most significant corner from sweep to sweep. The floor is taken to be level.
+
+    Attributes:
+        corner: (3,) that corner in the base's frame, at the lidar's height; None while there is none.
+        corner_is_real: whether its two walls meet there.
+    """
+
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self.corner: Floats | None = None
+        self.corner_is_real = False
+        self._view: _View | None = None
+        self._predictor = Predictor(np.zeros(3))
+        self._tilt = np.eye(3)  # from the base's axes to level ones
+        self._stamp, self._walls_from_base = -math.inf, np.eye(4)
+
+    def track(self, surface: Surface, stamp: float, base_from_sensor: Pose) -> tuple[Surface, Guess | None]:
+        """The wall mesh of a sweep, and the motion since the last. There is no guess where tracking starts."""
+        labels = find_walls(surface, self._tilt[2] @ base_from_sensor[:3, :3])
+        kept = (labels >= 0).reshape(surface.noise.shape)
+        walls = replace(surface, normals=surface.normals * kept[..., None], noise=surface.noise * kept)
+        seconds, self._stamp = stamp - self._stamp, stamp
+        if self._view is None or seconds <= 0 or stamp - self._view.stamp > LONGEST_GAP:
+            self._predictor, self._tilt = Predictor(np.zeros(3)), np.eye(3)
+            self._begin(self._level_mesh(surface, labels, base_from_sensor), base_from_sensor)
+            return walls, None
+
+        self._predictor.predict(seconds)
+        level = self._level_mesh(surface, labels, base_from_sensor)
+        measured, seen = self._predictor.state[:3].copy(), np.zeros(3, bool)
+        found = self._attitude(level)
+        if found is not None:
+            measured[2], mesh = found
+            seen[2], peaks = True, (histogram_peaks(mesh, 0), histogram_peaks(mesh, 1))
+            for axis in (0, 1):
+                step = self._step(self._view, mesh, peaks[axis], axis)
+                if step is not None:
+                    measured[axis], seen[axis] = self._view.place[axis] + step, True
+            self._view = _View(stamp, measured[:2], mesh, peaks)
+        self._predictor.update(measured, seen)
+
+        guess = self._guess(measured, seen, base_from_sensor)
+        if found is None:
+            self._beep("no walls at right angles are in sight")
+            self.corner = None
+            if len(level.points):
+                self._begin(level, base_from_sensor)
+        return walls, guess
+
+    def _begin(self, level: WallMesh, base_from_sensor: Pose) -> None:
+        """Lay the base pose frame along these walls (2.3)."""
+        self._view = self.corner = None
+        if not len(level.points):
+            self._beep("no walls are in sight")
+            return
+        heading, mesh = self._squared(level, axes.initial_heading(level))
+        velocity = axes.about_z(heading - self._predictor.state[2]) @ self._predictor.state[3:]
+        self._predictor.state = np.r_[0.0, 0.0, heading, velocity]
+        self._view = _View(self._stamp, np.zeros(2), mesh, (histogram_peaks(mesh, 0), histogram_peaks(mesh, 1)))
+        self._settle(self._predictor.state[:3], base_from_sensor)
+
+    def _level_mesh(self, surface: Surface, labels: Ints, base_from_sensor: Pose) -> WallMesh:
+        """The wall quads in level axes, deskewed with the predicted velocity."""
+        kept, state = labels >= 0, self._predictor.state
+        points = surface.points.reshape(-1, 3)[kept] @ (self._tilt @ base_from_sensor[:3, :3]).T
+        times, velocity = surface.times.reshape(-1)[kept], complex(*state[3:5]) * np.exp(-1j * state[2])
+        places = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * state[5] * times) + velocity * times
+        points = np.c_[places.real, places.imag, points[:, 2]].astype(np.float32)
+        return WallMesh(points, labels[kept], Facets.fit(points, labels[kept], np.zeros_like(times), np.zeros(3)))
+
+    def _attitude(self, level: WallMesh) -> tuple[float, WallMesh] | None:
+        """The heading, and the mesh in the walls' axes (2.7). None if too little of it is X or Y walls."""
+        if not len(level.points):
+            return None
+        predicted = float(self._predictor.state[2])
+        heading = axes.search_heading(level, predicted, TURN_BOUND)
+        heading = predicted if heading is None else heading
+        square = axes.faces(level.normals @ axes.about_z(heading)[:2].T).any(axis=1)
+        return self._squared(level, heading) if np.average(square, weights=level.ranges) > LEAST_SQUARE else None
+
+    def _squared(self, level: WallMesh, heading: float) -> tuple[float, WallMesh]:
+        """Refine a heading, and the tilt, by the walls' average normals."""
+        rotation = axes.about_z(heading)
+        rotation = axes.square_up(level.turned(rotation).facets) @ rotation
+        walls_from_base = rotation @ self._tilt
+        heading += math.remainder(pose.yaw_of(walls_from_base) - heading, math.tau)
+        self._tilt = axes.about_z(-heading) @ walls_from_base
+        return heading, level.turned(rotation)
+
+    def _step(self, last: _View, mesh: WallMesh, peaks: list[Peak], axis: int) -> float | None:
+        """How far the lidar moved along one axis (2.8).
+
+        A corner's two coordinates come from two walls, so each is followed alone, and a corridor keeps one. Steps
+        between sightings of one wall add up to the distance from it; another wall takes over as in eq. 37.
+        """
+        predicted = self._predictor.state[:2] - last.place
+        radius = float(np.clip(3 * math.sqrt(self._predictor.covariance[axis, axis]), *SEARCH_RADII))
+        before = last.peaks[axis]
+        old_corner_now = ((old, new) for old in before[:1] for new in peaks)  # eq. 34 and 35
+        new_corner_before = ((old, new) for new in peaks[:1] for old in before)  # eq. 36
+        for old, new in (*old_corner_now, *new_corner_before):
+            if abs(old.position - new.position - predicted[axis]) < radius and old.position * new.position > 0:
+                return old.position - new.position
+        step = correlate(last.mesh, mesh, axis, predicted)
+        self._beep("the corner is lost" if step is None else "the corner was lost and the top views were matched")
+        return step
+
+    def _guess(self, measured: Floats, seen: Bools, base_from_sensor: Pose) -> Guess:
+        previous = self._walls_from_base
+        self._settle(measured, base_from_sensor)
+        x, y, heading = np.where(seen, POSE_NOISE, UNSEEN)
+        sigmas = np.array([x, y, POSE_NOISE[0], POSE_NOISE[2], POSE_NOISE[2], heading])
+        to_base = pose.turn_axes(self._walls_from_base[:3, :3].T)
+        return Guess(pose.inverse(previous) @ self._walls_from_base, to_base * sigmas**2 @ to_base.T)
+
+    def _settle(self, measured: Floats, base_from_sensor: Pose) -> None:
+        """Note the base's pose and the corner, from the lidar's x, y and heading."""
+        rotation, lever = axes.about_z(measured[2]) @ self._tilt, base_from_sensor[:3, 3]
+        self._walls_from_base = pose.make(rotation, np.r_[measured[:2] - rotation[:2] @ lever, 0.0])
+        corner = most_significant_corner(*self._view.peaks) if self._view else None
+        self.corner = None if corner is None else np.r_[corner.position, 0.0] @ rotation + lever
+        self.corner_is_real = corner is not None and corner.real
+
+    def _beep(self, cause: str) -> None:
+        self._notices.warn("corner lost", f"e-slam: {cause}, so the position may have slipped; try --method auto")
