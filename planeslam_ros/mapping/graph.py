@@ -28,6 +28,7 @@ class PoseGraph:
         links: the odometry edge into each keyframe that has one.
         islands: each keyframe's island, named after its first keyframe.
         travel: the metres of odometry up to each keyframe.
+        reaches: how far each keyframe saw, in metres.
         upheavals: counts the times that more than the latest keyframes moved.
     """
 
@@ -37,6 +38,7 @@ class PoseGraph:
         self.links: dict[int, Edge] = {}
         self.islands: list[int] = []
         self.travel: list[float] = []
+        self.reaches: list[float] = []
         self.upheavals = 0
         self._poses = np.zeros((64, 4, 4))
         self._closures: list[list[Edge]] = []  # at both of their ends
@@ -89,6 +91,7 @@ class PoseGraph:
             self._poses = np.concatenate((self._poses, self._poses))
         self._poses[k] = map_from_base
         self.keyframes.append(keyframe)
+        self.reaches.append(float(np.sqrt(np.einsum("ij,ij->i", keyframe.points, keyframe.points).max(initial=0.0))))
         self._closures.append([])
         self.islands.append(k if link is None else self.islands[-1])
         step = 0.0 if link is None else float(np.linalg.norm(link.first_from_second[:3, 3]))

@@ -20,8 +20,8 @@ OUTLIER_CHI2 = 40.0
 """A closure that the solution leaves further off than this is given up."""
 
 # Iteratively reweighted least squares (Cho, 2.3), by kernel and width. Cauchy's weights never reach zero, so distant
-# true closures still pull; dynamic covariance scaling then takes the pull from those that stayed far off.
-_SCHEDULE = (("RobustKernelCauchy", 1.0), ("RobustKernelDCS", 10.0))
+# true closures still pull; dynamic covariance scaling takes the pull from those that stay far off.
+_CAUCHY, _DCS = ("RobustKernelCauchy", 1.0), ("RobustKernelDCS", 10.0)
 _SETTLED = 1e-4  # relative fall of the cost at which a stage ends
 _STEPS_A_ROUND = 2
 _MOST_ROUNDS = 50
@@ -49,12 +49,13 @@ def solve(
     edges: Sequence[Edge],
     fixed: Collection[int],
     priors: Sequence[Prior] = (),
-    trusted: Collection[Edge] = (),
+    trusted: Collection[Edge] | None = None,
 ) -> Solution:
     """Optimise from `poses`, with loop closures reweighted so that false ones lose their pull.
 
-    `trusted` closures keep their full weight in a first stage, so that a lone new one is heard however far the map
-    has drifted. After that they are judged like the rest.
+    A first stage brings the graph near its optimum, and a second judges every closure. In the first, the `trusted`
+    closures keep their full weight, so that a new one is heard however far the map has drifted. With None, nothing
+    is assumed of the poses or of any closure.
     """
     problem = _Problem(poses, fixed)
     handles = [problem.connect(edge.first, edge.second, edge.first_from_second, edge.information) for edge in edges]
@@ -62,10 +63,11 @@ def solve(
         problem.connect(None, prior.vertex, prior.map_from_base, prior.information)
     if any(vertex not in fixed for edge in edges for vertex in (edge.first, edge.second)):
         closures = {edge: handle for edge, handle in zip(edges, handles, strict=True) if edge.loop}
-        if trusted:
-            problem.descend([handle for edge, handle in closures.items() if edge not in trusted], *_SCHEDULE[0])
-        for kernel, width in _SCHEDULE if closures else _SCHEDULE[:1]:
-            problem.descend(list(closures.values()), kernel, width)
+        if trusted is None:
+            problem.descend(list(closures.values()), *_CAUCHY)
+        elif trusted:
+            problem.descend([handle for edge, handle in closures.items() if edge not in trusted], *_DCS)
+        problem.descend(list(closures.values()), *_DCS)
     for handle in handles:
         handle.compute_error()
     return Solution(problem.poses(), np.array([handle.chi2() for handle in handles]))

@@ -102,7 +102,7 @@ class MapStore:
             yield
         except sqlite3.Error as error:
             raise PlaneslamError(
-                f"cannot write {self.path}: {error}; what was stored before is safe, so make room or choose another folder"
+                f"cannot write {self.path}: {error}; what it holds is safe; make room or choose another folder"
             ) from error
 
 

@@ -1,0 +1,1 @@
+"""Loop closure from geometry alone: detectors propose, and one verification decides."""

@@ -1,0 +1,121 @@
+"""Place recognition by 3D Gestalt descriptors and keypoint voting (Cho, 2.3, after Bosse and Zlot 2013)."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.mapping.loops.submap import Cloud
+
+_VOXEL = 0.15  # metres; the cloud is thinned first, so that a descriptor does not depend on how often a wall was seen
+_KEYPOINTS = 150  # of a place
+_RADIUS = 2.5  # metres, of the cylinder
+_RINGS, _SECTORS = 4, 8
+_OCCUPIED = 0.3  # metres added to the spread of a bin that has points, to tell a flat bin from an empty one
+_DIMENSIONS = 12
+_NEIGHBOURS = 5  # that each keypoint votes for
+_INLIER_DISTANCE = 0.5  # metres
+_INLIER_ANGLE = 0.2  # radians
+_LEAST_INLIERS = 8
+_MOST_POSES = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Keypoints:
+    """Points on walls with the angle that each faces, which with gravity gives it a frame, and their descriptors."""
+
+    points: Floats
+    headings: Floats
+    descriptors: Floats
+
+
+def describe(cloud: Cloud) -> Keypoints:
+    """The keypoints of a cloud whose z is up."""
+    cloud = cloud.thinned(_VOXEL)
+    keys = cloud.walls().thinned(2 * _VOXEL).sample(_KEYPOINTS)
+    headings = np.arctan2(keys.normals[:, 1], keys.normals[:, 0]).astype(float)
+    apart_x, apart_y = (cloud.points[:, axis] - keys.points[:, axis, None] for axis in (0, 1))
+    key, other = np.nonzero(apart_x**2 + apart_y**2 < _RADIUS**2)
+    offsets = (cloud.points[other] - keys.points[key]).astype(float)
+    rings = np.minimum((np.hypot(offsets[:, 0], offsets[:, 1]) * _RINGS / _RADIUS).astype(np.int64), _RINGS - 1)
+    # The keypoint's own wall runs through the middle of two sectors, not along their border.
+    turns = (np.arctan2(offsets[:, 1], offsets[:, 0]) - headings[key]) / math.tau
+    bins = (key * _RINGS + rings) * _SECTORS + np.rint(turns * _SECTORS).astype(np.int64) % _SECTORS
+    counts, sums, squares = (
+        np.bincount(bins, offsets[:, 2] ** power, len(keys) * _RINGS * _SECTORS).reshape(-1, _RINGS * _SECTORS)
+        for power in range(3)
+    )
+    means = sums / np.maximum(counts, 1)
+    spreads = np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means**2, 0)) + _OCCUPIED * (counts > 0)
+    descriptors = np.column_stack((means, spreads, _shape(key, offsets, len(keys))))
+    descriptors /= np.maximum(np.linalg.norm(descriptors, axis=1, keepdims=True), 1e-9)
+    return Keypoints(keys.points.astype(float), headings, descriptors.astype(np.float32))
+
+
+def _shape(key: Ints, offsets: Floats, count: int) -> Floats:
+    """The planarity and the cylindricality of each keypoint's neighbours."""
+    sizes = np.maximum(np.bincount(key, minlength=count), 1)[:, None]
+    means = np.column_stack([np.bincount(key, a, count) for a in offsets.T]) / sizes
+    moments = np.column_stack([np.bincount(key, a * b, count) for a in offsets.T for b in offsets.T]) / sizes
+    least, middle, most = np.linalg.eigvalsh(moments.reshape(-1, 3, 3) - means[:, :, None] * means[:, None]).T
+    return np.column_stack((2 * (middle - least), most - middle)) / np.maximum(least + middle + most, 1e-9)[:, None]
+
+
+class Ballot:
+    """The keypoints of all places, in k-d trees over their descriptors' principal components."""
+
+    def __init__(self) -> None:
+        self.places: dict[int, Keypoints] = {}
+        self._trees: list[tuple[Any, Ints]] = []  # the old places', and the recent ones'; each with its rows' places
+        self._old = 0
+        self._axes: Floats = np.zeros(0)
+
+    def add(self, place: int, keypoints: Keypoints) -> None:
+        """Register a place. The large tree and the projection are renewed each time the places have grown by half."""
+        from scipy.spatial import cKDTree
+
+        if len(keypoints.points) < _DIMENSIONS:
+            return
+        self.places[place] = keypoints
+        renew = len(self.places) > 1.5 * self._old
+        names = list(self.places)[0 if renew else self._old :]
+        descriptors = np.concatenate([self.places[name].descriptors for name in names])
+        if renew:
+            self._old, self._axes = len(names), np.linalg.eigh(np.cov(descriptors.T))[1][:, -_DIMENSIONS:]
+        owners = np.repeat(names, [len(self.places[name].points) for name in names])
+        self._trees = [*self._trees[: 0 if renew else 1], (cKDTree(descriptors @ self._axes), owners)]
+
+    def vote(self, query: Keypoints) -> list[int]:
+        """The places that the query's nearest descriptors belong to, by falling votes."""
+        if not self._trees or not len(query.points):
+            return []
+        found = [(*tree.query(query.descriptors @ self._axes, _NEIGHBOURS), owners) for tree, owners in self._trees]
+        nearest = np.argsort(np.hstack([distances for distances, _, _ in found]), axis=1)[:, :_NEIGHBOURS]
+        voted = np.take_along_axis(np.hstack([owners[rows] for _, rows, owners in found]), nearest, 1)
+        places, votes = np.unique(voted, return_counts=True)
+        return list(places[np.argsort(-votes, kind="stable")].tolist())
+
+
+def align(query: Keypoints, target: Keypoints) -> list[Pose]:
+    """The geometric check: each match alone gives a `target_from_query`; these are the ones that most agree with."""
+    if min(len(query.points), len(target.points)) < _LEAST_INLIERS:
+        return []
+    here = np.repeat(np.arange(len(query.points)), _NEIGHBOURS)
+    there = np.argsort(-query.descriptors @ target.descriptors.T, axis=1, kind="stable")[:, :_NEIGHBOURS].ravel()
+    # Horizontal positions and turns are complex numbers.
+    a, b = query.points[here, :2] @ (1, 1j), target.points[there, :2] @ (1, 1j)
+    turns = np.exp(1j * (target.headings[there] - query.headings[here]))
+    misses = np.abs(turns[:, None] * (a - a[:, None]) - (b - b[:, None]))
+    inliers = (misses < _INLIER_DISTANCE) & (np.abs(turns - turns[:, None]) < _INLIER_ANGLE)
+    poses: list[Pose] = []
+    while len(poses) < _MOST_POSES and (best := inliers[inliers.sum(1).argmax()].copy()).sum() >= _LEAST_INLIERS:
+        fitted = ((b[best] - b[best].mean()) * (a[best] - a[best].mean()).conj()).sum()
+        heading = float(np.angle(fitted + turns[best].sum()))
+        shift = b[best].mean() - np.exp(1j * heading) * a[best].mean()
+        poses.append(pose.planar(shift.real, shift.imag, heading))
+        poses[-1][2, 3] = np.median(target.points[there[best], 2] - query.points[here[best], 2])
+        inliers &= ~best
+    return poses
