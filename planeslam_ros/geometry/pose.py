@@ -152,3 +152,10 @@ def adjoint(a_from_b: Pose) -> Floats:
     matrix = turn_axes(a_from_b[:3, :3])
     matrix[:3, 3:] = skew(a_from_b[:3, 3]) @ a_from_b[:3, :3]
     return matrix
+
+
+def compose_rows(a_from_b: Pose, rows: Floats) -> Floats:
+    """`a_from_b @ b_from_c` for (N, 7) poses that are given, and returned, as rows."""
+    x, y, z, w = quaternion_from_rotation(a_from_b[:3, :3]).tolist()
+    product = np.array([[w, z, -y, -x], [-z, w, x, -y], [y, -x, w, -z], [x, y, z, w]])
+    return np.hstack((apply(a_from_b, rows[:, :3]), rows[:, 3:] @ product))

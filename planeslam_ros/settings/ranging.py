@@ -14,7 +14,7 @@ class DepthSettings:
     scale: float = setting(0.0, "Depth units in a metre; 0 takes the encoding's own.", "1/m", (0.0, 1e6))
     min_range: float = setting(0.4, "Nearer pixels are dropped.", "m", (0.05, 10.0))
     max_range: float = setting(4.5, "Farther pixels are dropped.", "m", (0.5, 30.0))
-    voxel: float = setting(0.05, "Spacing of the thinned points at close range.", "m", (0.01, 0.5))
+    voxel: float = setting(0.035, "Spacing of the thinned points at close range.", "m", (0.01, 0.5))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,105 @@
+"""Cleaning of a depth image (Zhao, 4.1), on a grid of small blocks of pixels.
+
+The grid holds inverse depth, in 1/m, with zero for a hole. A plane is linear in it, so means and gradients leave
+planes exact, and a structured-light camera's noise is nearly constant in it.
+"""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from planeslam_ros.compiled import kernel
+from planeslam_ros.geometry.arrays import Floats
+
+NEAR_NOISE = 0.003  # m; with the next, covers the Kinect v2's wiggle and the Xtion's steps
+FAR_NOISE = 0.0008  # m per m^2 of depth
+STEEPEST_SLOPE = 9.0  # tangent of the most grazing view that still counts as a surface, not an edge
+LEAST_FILLED = 0.7  # share of a block's pixels
+
+
+@kernel
+def block_means(depth: NDArray[Any], units: float, near: float, far: float, block: int, focal: float) -> Floats:
+    """Mean inverse depth of each block; a hole where it is out of range, sparse or lies across an edge."""
+    height, width = depth.shape[0] // block, depth.shape[1] // block
+    grid = np.zeros((height, width), np.float32)
+    total, count = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
+    least, most = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
+    low, high, scale = np.float32(near * units), np.float32(far * units), np.float32(units)
+    zero, one, vast = np.float32(0), np.float32(1), np.float32(1e9)
+    widest = np.float32(1.02 + STEEPEST_SLOPE * (block - 1) / focal)
+    for row in range(height):
+        total[:], count[:], least[:], most[:] = zero, zero, vast, zero
+        for v in range(row * block, (row + 1) * block):
+            line = depth[v]
+            for u in range(width * block):
+                z = np.float32(line[u])
+                valid = (z >= low) & (z <= high) & (z != np.float32(65535))
+                inverse = scale / z if valid else zero
+                total[u] += inverse
+                count[u] += one if valid else zero
+                least[u] = inverse if valid & (inverse < least[u]) else least[u]
+                most[u] = inverse if inverse > most[u] else most[u]
+        for column in range(width):
+            added, filled, smallest, largest = zero, zero, vast, zero
+            for u in range(np.uint64(column * block), np.uint64((column + 1) * block)):
+                added, filled = added + total[u], filled + count[u]
+                smallest, largest = min(smallest, least[u]), max(largest, most[u])
+            if filled >= LEAST_FILLED * block * block and largest <= widest * smallest:
+                grid[row, column] = added / filled
+    return grid
+
+
+@kernel
+def is_straight(before: float, middle: float, after: float, sigmas: float) -> bool:
+    """Whether three inverse depths in a row lie on one line, within so many sigmas."""
+    tolerance = np.float32(sigmas) * (np.float32(FAR_NOISE) + np.float32(NEAR_NOISE) * middle * middle)
+    return (before > 0) & (middle > 0) & (after > 0) & (abs(before + after - middle - middle) < tolerance)
+
+
+@kernel
+def smoothed(grid: Floats) -> Floats:
+    """A small Gaussian blur that crosses neither holes nor edges."""
+    height, width = grid.shape
+    half, quarter = np.float32(0.5), np.float32(0.25)
+    across = grid.copy()
+    for v in range(height):
+        for u in range(width - 2):
+            a, b, c = grid[v, u], grid[v, u + 1], grid[v, u + 2]
+            across[v, u + 1] = half * b + quarter * (a + c) if is_straight(a, b, c, 4.0) else b
+    result = across.copy()
+    for v in range(height - 2):
+        for u in range(width):
+            a, b, c = across[v, u], across[v + 1, u], across[v + 2, u]
+            result[v + 1, u] = half * b + quarter * (a + c) if is_straight(a, b, c, 4.0) else b
+    return result
+
+
+@kernel
+def unproject(grid: Floats, smooth: Floats, pinhole: Floats) -> tuple[Floats, Floats, Floats]:
+    """The points, normals and noise of a Surface. Isolated cells become holes, and edges get no normal."""
+    height, width = grid.shape
+    points, normals = np.zeros((height, width, 3), np.float32), np.zeros((height, width, 3), np.float32)
+    noise = np.zeros((height, width), np.float32)
+    fx, fy, cx, cy = np.float32(pinhole[0]), np.float32(pinhole[1]), np.float32(pinhole[2]), np.float32(pinhole[3])
+    half, one = np.float32(0.5), np.float32(1)
+    for v in range(1, height - 1):
+        y = (np.float32(v) - cy) / fy
+        for u in range(1, width - 1):
+            left, middle, right = smooth[v, u - 1], smooth[v, u], smooth[v, u + 1]
+            above, below = smooth[v - 1, u], smooth[v + 1, u]
+            level, plumb = is_straight(left, middle, right, 4.0), is_straight(above, middle, below, 4.0)
+            if not (level or plumb):
+                continue
+            x, z = (np.float32(u) - cx) / fx, one / grid[v, u]
+            points[v, u, 0], points[v, u, 1], points[v, u, 2] = x * z, y * z, z
+            facing = half
+            if level and plumb:
+                a, b = half * fx * (right - left), half * fy * (below - above)
+                c = middle - a * x - b * y
+                unit = -one / np.sqrt(a * a + b * b + c * c)
+                normals[v, u, 0], normals[v, u, 1], normals[v, u, 2] = a * unit, b * unit, c * unit
+                facing = -middle * unit
+            # The error runs along the ray, so less of it crosses a surface that is seen at a slant.
+            noise[v, u] = (np.float32(NEAR_NOISE) + np.float32(FAR_NOISE) * z * z) * (half + half * facing)
+    return points, normals, noise
