@@ -1,0 +1,85 @@
+"""The recent samples of the IMU and the wheels, to be asked for by time."""
+
+import math
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.inertial.motion import Motion
+
+KEPT = 5.0  # s
+LONGEST_IMU_GAP = 0.25  # s; a longer one is not bridged
+LONGEST_WHEEL_GAP = 2.0  # s
+OVERHANG = 0.06  # s past the first or last sample for which that sample still holds
+NOISE_SAMPLES = 64
+
+
+class MotionHistory:
+    """A few seconds of Motion."""
+
+    def __init__(self) -> None:
+        self.imu, self.wheels, self.lever = np.zeros((0, 7)), np.zeros((0, 8)), np.zeros(3)
+
+    def add(self, motion: Motion) -> None:
+        """Append a batch. One that starts before the newest sample replaces what it overlaps: the clock went back."""
+        if len(motion.imu):
+            self.imu, self.lever = _appended(self.imu, motion.imu), motion.lever
+        if len(motion.wheels):
+            self.wheels = _appended(self.wheels, motion.wheels)
+
+    def awaits(self, stamp: float) -> bool:
+        """Whether a source that was running until just now has yet to reach this instant."""
+        return any(len(rows) and 0 < stamp - rows[-1, 0] < 2 * LONGEST_IMU_GAP for rows in (self.imu, self.wheels))
+
+    def imu_between(self, start: float, end: float) -> Floats | None:
+        """The IMU's rows, with one interpolated at either end; None if it does not cover the time."""
+        imu = self.imu
+        if len(imu) < 2 or start < imu[0, 0] - OVERHANG or end > imu[-1, 0] + OVERHANG:
+            return None
+        first, last = imu[:, 0].searchsorted((start, end), "right").tolist()
+        first, last = min(max(first - 1, 0), len(imu) - 2), min(max(last, 1), len(imu) - 1)
+        rows = imu[first : last + 1].copy()
+        if (rows[1:, 0] - rows[:-1, 0]).max() > LONGEST_IMU_GAP:
+            return None
+        rows[0], rows[-1] = _between(rows[0], rows[1], start), _between(rows[-2], rows[-1], end)
+        return rows
+
+    def imu_noise(self) -> tuple[float, float]:
+        """The white noise densities that the latest samples show, of gyro and accelerometer; vibration counts."""
+        rows = self.imu[-NOISE_SAMPLES:]
+        if len(rows) < NOISE_SAMPLES:
+            return 0.0, 0.0
+        # Fourth differences leave little of a real motion, and 70 times the noise's variance.
+        rough = np.diff(rows[:, 1:], 4, axis=0) ** 2
+        scale = (rows[-1, 0] - rows[0, 0]) / (len(rows) - 1) / 70
+        return math.sqrt(rough[:, :3].mean() * scale), math.sqrt(rough[:, 3:].mean() * scale)
+
+    def wheels_between(self, start: float, end: float) -> Pose | None:
+        """`start_from_end` by the wheels; None if they do not cover the time."""
+        before, after = self._wheels_at(start), self._wheels_at(end)
+        return None if before is None or after is None else pose.inverse(before) @ after
+
+    def _wheels_at(self, stamp: float) -> Pose | None:
+        wheels = self.wheels
+        if len(wheels) < 2 or not wheels[0, 0] - OVERHANG <= stamp <= wheels[-1, 0] + OVERHANG:
+            return None
+        after = min(max(int(wheels[:, 0].searchsorted(stamp)), 1), len(wheels) - 1)
+        early, late = wheels[after - 1], wheels[after]
+        if late[0] == stamp:
+            return pose.from_row(late[1:])
+        if late[0] - early[0] > LONGEST_WHEEL_GAP:
+            return None
+        share = (stamp - early[0]) / (late[0] - early[0])
+        return pose.interpolate(pose.from_row(early[1:]), pose.from_row(late[1:]), share)
+
+
+def _appended(rows: Floats, batch: Floats) -> Floats:
+    oldest, newest = rows[:, 0].searchsorted((batch[0, 0] - KEPT, batch[0, 0])).tolist()
+    return np.concatenate((rows[max(min(oldest, newest - 2), 0) : newest], batch))
+
+
+def _between(early: Floats, late: Floats, stamp: float) -> Floats:
+    row = early + (late - early) * min(max((stamp - early[0]) / (late[0] - early[0]), 0.0), 1.0)
+    row[0] = stamp
+    return row

@@ -1,0 +1,135 @@
+"""The odometry stage: observations and motion in, estimates and keyframes out, whatever the order and the clock do."""
+
+import bisect
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.odometry.direct import ChainedGuesses, KeyframeIcp
+from planeslam_ros.odometry.estimator import Estimator
+from planeslam_ros.odometry.outputs import Estimate, Keyframe
+from planeslam_ros.odometry.session import Session
+from planeslam_ros.odometry.smoother import Smoother
+from planeslam_ros.settings import Settings
+
+ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] = {
+    "smoother": Smoother,
+    "keyframe-icp": KeyframeIcp,
+    "front-end": ChainedGuesses,
+}
+PATIENCE = 0.25  # s of later observations for which one waits for the IMU, the wheels or another range sensor
+JUMP_BACK, JUMP_AHEAD = 1.0, 10.0  # s; a stamp that is farther from the last is a stray, or the clock has jumped
+LONG_BLIND = 3.0  # s
+
+
+class Odometry:
+    """Puts observations in order, holds each until the motion covers it, and tracks it.
+
+    Attributes:
+        dropped: how many observations were left out for their stamps.
+    """
+
+    def __init__(self, settings: Settings, notices: Notices, session: int = 0) -> None:
+        self._settings, self._notices = settings, notices
+        self._history = MotionHistory()
+        self._waiting: list[Observation] = []
+        self._suspect: Observation | None = None
+        self.dropped = 0
+        self._begin(session)
+
+    def add_motion(self, motion: Motion) -> list[Estimate]:
+        """Take a batch of IMU and wheel samples; returns the estimates that were waiting for it."""
+        self._history.add(motion)
+        return self._release()
+
+    def add(self, observation: Observation) -> list[Estimate]:
+        """Take an observation; returns the estimates that can be made now, oldest first."""
+        stamp, newest = observation.stamp, max(self._newest.values(), default=observation.stamp)
+        suspect, self._suspect = self._suspect, None
+        if math.isfinite(stamp) and -JUMP_BACK < stamp - newest < JUMP_AHEAD:
+            self._drop(suspect)
+            self._queue(observation)
+            return self._release()
+        # One far stamp is a stray. A second that follows on from it shows that the clock has jumped.
+        if suspect is None or not 0 < stamp - suspect.stamp < JUMP_AHEAD:
+            self._drop(suspect)
+            self._suspect = observation
+            return []
+        self._notices.warn(
+            "clock jump",
+            f"the stamps jumped by {suspect.stamp - newest:+.1f} s, as when a bag loops or a sensor comes back;"
+            " odometry starts afresh, and the map so far is kept",
+        )
+        estimates = self.drain()
+        if (closing := self.reset()) is not None:
+            estimates = [*estimates[:-1], replace(self._last, keyframe=closing)]
+        self._queue(suspect)
+        self._queue(observation)
+        return estimates + self._release()
+
+    def drain(self) -> list[Estimate]:
+        """Track all that is waiting, with the motion there is."""
+        waiting, self._waiting = self._waiting, []
+        return [self._track(observation) for observation in waiting]
+
+    def flush(self) -> Keyframe | None:
+        """A keyframe that carries the frames since the last one, if there are any. Tracking may go on."""
+        return self._session.flush()
+
+    def reset(self) -> Keyframe | None:
+        """Flush, and start the next session at the origin."""
+        closing = self.flush()
+        self.dropped += len(self._waiting)
+        self._waiting = []
+        self._begin(self._session.name + 1)
+        return closing
+
+    def _begin(self, name: int) -> None:
+        estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
+        self._session = Session(name, estimator, self._settings.odometry)
+        self._newest: dict[str, float] = {}
+        self._tracked, self._sighted = -math.inf, math.inf
+
+    def _queue(self, observation: Observation) -> None:
+        if observation.stamp <= self._newest.get(observation.sensor, -math.inf) or observation.stamp < self._tracked:
+            self._drop(observation)
+            return
+        self._newest[observation.sensor] = observation.stamp
+        bisect.insort(self._waiting, observation, key=lambda waiting: waiting.stamp)
+
+    def _drop(self, observation: Observation | None) -> None:
+        if observation is not None:
+            self.dropped += 1
+            text = "a frame with a repeated or stray stamp was dropped; check the driver's clock"
+            self._notices.warn("stray stamp", text)
+
+    def _release(self) -> list[Estimate]:
+        estimates = []
+        while self._waiting and self._is_due(self._waiting[0]):
+            estimates.append(self._track(self._waiting.pop(0)))
+        return estimates
+
+    def _is_due(self, observation: Observation) -> bool:
+        stamp = observation.stamp
+        if max(self._newest.values()) - stamp > PATIENCE:
+            return True
+        others_behind = any(0 < stamp - newest < PATIENCE for newest in self._newest.values())
+        return not others_behind and not self._history.awaits(stamp + float(observation.times.max(initial=0.0)))
+
+    def _track(self, observation: Observation) -> Estimate:
+        self._last = estimate = self._session.track(observation)
+        self._tracked = observation.stamp
+        if estimate.aid or not len(estimate.degeneracy.translations) or math.isinf(self._sighted):
+            self._sighted = observation.stamp
+        elif observation.stamp - self._sighted > LONG_BLIND:
+            self._sighted = observation.stamp
+            self._notices.warn(
+                "blind",
+                f"for over {LONG_BLIND:g} s the range sensor could not see motion along some direction, and no IMU or"
+                " wheels helped: distances there are guessed. Add an IMU or wheel odometry",
+            )
+        return estimate

@@ -1,0 +1,106 @@
+"""All stages in one process: measurements in, estimates out, and the map in the mapper."""
+
+import time
+from collections import defaultdict
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.depth.frontend import DepthFrontend
+from planeslam_ros.frontend.laser.frontend import LaserFrontend
+from planeslam_ros.frontend.lidar.frontend import LidarFrontend
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.inertial.conditioning import Conditioner
+from planeslam_ros.mapping.mapper import Mapper
+from planeslam_ros.odometry.odometry import Odometry
+from planeslam_ros.odometry.outputs import Estimate
+from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, RangeMeasurement, Sweep, WheelSample
+from planeslam_ros.settings import Settings
+
+TRACKING_STAGES = ("frontend", "inertial", "odometry")
+
+
+class Pipeline:
+    """Runs the stages one after the other, so that the same measurements always give the same results.
+
+    Attributes:
+        frames: how many range frames have a pose.
+        cpu_seconds: CPU time by stage, on all threads.
+    """
+
+    def __init__(self, settings: Settings, notices: Notices, mapper: Mapper) -> None:
+        self._depth = DepthFrontend(settings.depth, notices)
+        self._lidar = LidarFrontend(settings.lidar, notices)
+        self._laser = LaserFrontend(settings.laser, notices)
+        self._conditioner = Conditioner(settings, notices)
+        self._odometry = Odometry(settings, notices)
+        self._mapper = mapper
+        self._samples: list[ImuSample | WheelSample] = []
+        self.frames = 0
+        self.cpu_seconds: dict[str, float] = defaultdict(float)
+
+    def process(self, measurement: Measurement) -> list[Estimate]:
+        """Take the next measurement. Returns the estimates that it completes: a frame may wait for the IMU."""
+        if isinstance(measurement, ImuSample | WheelSample):
+            self._samples.append(measurement)
+            return []
+        estimates = self._take_motion()
+        with self._timed("frontend"):
+            observation = self._observe(measurement)
+        with self._timed("odometry"):
+            estimates += self._odometry.add(observation)
+        return self._map(estimates)
+
+    def finish(self) -> list[Estimate]:
+        """Track the frames that still wait, and complete the map."""
+        estimates = self._take_motion()
+        with self._timed("odometry"):
+            estimates += self._odometry.drain()
+            closing = self._odometry.flush()
+        self._map(estimates)
+        with self._timed("mapping"):
+            if closing is not None:
+                self._mapper.add(closing)
+            self._mapper.finish()
+        return estimates
+
+    @property
+    def dropped_frames(self) -> int:
+        """How many range frames were left out for their stamps."""
+        return self._odometry.dropped
+
+    @property
+    def tracking_cpu_ms_per_frame(self) -> float:
+        """From decoded measurement to pose."""
+        return 1e3 * sum(self.cpu_seconds[stage] for stage in TRACKING_STAGES) / max(self.frames, 1)
+
+    def _observe(self, measurement: RangeMeasurement) -> Observation:
+        if isinstance(measurement, DepthImage):
+            return self._depth.process(measurement)
+        return self._lidar.process(measurement) if isinstance(measurement, Sweep) else self._laser.process(measurement)
+
+    def _take_motion(self) -> list[Estimate]:
+        if not self._samples:
+            return []
+        with self._timed("inertial"):
+            for sample in self._samples:
+                self._conditioner.add(sample)
+            self._samples, motion = [], self._conditioner.take()
+        with self._timed("odometry"):
+            return self._odometry.add_motion(motion)
+
+    def _map(self, estimates: list[Estimate]) -> list[Estimate]:
+        self.frames += len(estimates)
+        for estimate in estimates:
+            if estimate.keyframe is not None:
+                with self._timed("mapping"):
+                    self._mapper.add(estimate.keyframe)
+        return estimates
+
+    @contextmanager
+    def _timed(self, stage: str) -> Iterator[None]:
+        started = time.process_time()
+        try:
+            yield
+        finally:
+            self.cpu_seconds[stage] += time.process_time() - started
