@@ -144,25 +144,32 @@ def allowed(declaration: Declaration) -> str:
 
 def read_file(path: Path) -> dict[str, Any]:
     """The checked settings of a YAML file: nested or dotted, bare or under `ros__parameters`."""
-    content = text.read_text(path).expandtabs(4).replace("\xa0", " ").encode(errors="replace").decode()
+    return parse(text.read_text(path), str(path))
+
+
+def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, Any]:
+    """The same of a text that `source` names. Settings that another version stored may have unknown names skipped."""
+    content = content.expandtabs(4).replace("\xa0", " ").encode(errors="replace").decode()
     try:
         root = yaml.compose(content, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
-        raise PlaneslamError(f"{path}{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')})") from None
+        raise PlaneslamError(f"{source}{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')})") from None
     if root is None or root.value == "":
         return {}
     if not isinstance(root, yaml.MappingNode):
-        raise PlaneslamError(f"{path} holds no settings; write lines like `depth.voxel: 0.05`")
+        raise PlaneslamError(f"{source} holds no settings; write lines like `depth.voxel: 0.05`")
     found: dict[str, Any] = {}
     for key, node in _leaves(root, (), set()):
+        if skip_unknown and key not in declarations():
+            continue
         try:
             value = checked(key, _plain(node))
             if found.setdefault(key, value) != value:
                 raise PlaneslamError(f"{key} is given twice; keep one")
         except PlaneslamError as error:
-            raise PlaneslamError(f"{path}, line {node.start_mark.line + 1}: {error}") from None
+            raise PlaneslamError(f"{source}, line {node.start_mark.line + 1}: {error}") from None
     return found
 
 

@@ -30,7 +30,8 @@ BLOCK = Limit(256 * 2**20, "bytes", "it is damaged, or must be written in smalle
 """One message, one chunk of a bag or one file of a folder, after decompression."""
 UNPACKED_BAG = Limit(256 * 2**30, "bytes", "unpack it with zstd first")
 """A bag that was compressed as a whole file, which is unpacked to the temporary folder."""
-TEXT = Limit(2**30, "characters", "split it")
+TEXT = Limit(2**32, "characters", "split it")
+TABLE = Limit(32_000_000, "numbers", "split it")
 LINE = Limit(2**20, "characters", "this is not a text file of lines")
 SETTINGS = Limit(2**18, "characters", "is it the right file?")
 METADATA = Limit(2**24, "characters", "remove it: the bag is read without")

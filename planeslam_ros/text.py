@@ -13,7 +13,7 @@ import io
 import math
 import re
 import zlib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -138,14 +138,23 @@ def numbers(fields: list[str], path: Path | str, place: int, finite: bool = True
 
 def read_table(path: Path | str, widths: Collection[int], layout: str, finite: bool = True) -> NDArray[np.float64]:
     """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns, for errors."""
+    return table(read_rows(path), path, widths, layout, finite)
+
+
+def table(
+    rows: Iterable[tuple[int, list[str]]], path: Path | str, widths: Collection[int], layout: str, finite: bool = True
+) -> NDArray[np.float64]:
+    """The same of some of a file's rows."""
     values, width = array.array("d"), 0
-    for seen, (place, fields) in enumerate(read_rows(path)):
+    for seen, (place, fields) in enumerate(rows):
         if not width and seen < _HEADER_LINES and (len(fields) == 1 or _is_heading(fields)):
             continue
         if len(fields) != width and (width or len(fields) not in widths):
             raise PlaneslamError(f"{path}, line {place}: {len(fields)} fields do not fit the columns `{layout}`")
         width = len(fields)
         values.extend(numbers(fields, path, place, finite))
+        if len(values) > limits.TABLE.most:
+            raise limits.TABLE.refusal(str(path))
     if not width:
         raise PlaneslamError(f"{path} has no rows of `{layout}`")
     return np.frombuffer(values).reshape(-1, width)

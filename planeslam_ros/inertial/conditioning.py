@@ -19,8 +19,6 @@ Row = tuple[float, ...]
 _JUMP = 0.5
 """Seconds. A sample this far from the last is believed only when the next one follows it."""
 _GAP_PERIODS = 10
-_FIRST_LOOK = (16, 0.25)
-"""The IMU's first samples are held back until there are this many, or this many seconds of them, to tell its units."""
 _WILDEST = 1e4
 """No rate or specific force is this large, in any unit."""
 _UPSIDE_DOWN = -0.8
@@ -52,7 +50,7 @@ class Conditioner:
         """Take one sample; that of a sensor which is switched off is ignored."""
         if isinstance(sample, WheelSample):
             if self._settings.wheels.enabled:
-                sound = np.isfinite(sample.odom_from_base).all()
+                sound = bool(np.isfinite(sample.odom_from_base).all())
                 self._wheels.add((sample.stamp, *pose.to_row(sample.odom_from_base).tolist()) if sound else None)
         elif self._settings.imu.enabled:
             values = (*sample.gyro.tolist(), *sample.accel.tolist())
@@ -66,10 +64,8 @@ class Conditioner:
         if latest is None:
             return Motion(wheels=wheels)
         lever = latest.base_from_sensor[:3, 3].copy()
-        enough = rows and (
-            self._units.accel or len(rows) >= _FIRST_LOOK[0] or rows[-1][0] - rows[0][0] >= _FIRST_LOOK[1]
-        )
-        return Motion(self._conditioned(self._imu.take(7), latest) if enough else np.zeros((0, 7)), wheels, lever)
+        ready = rows and self._units.can_judge(rows)
+        return Motion(self._conditioned(self._imu.take(7), latest) if ready else np.zeros((0, 7)), wheels, lever)
 
     def _conditioned(self, raw: Floats, latest: ImuSample) -> Floats:
         self._units.watch(raw)

@@ -1,6 +1,7 @@
 """Telling the units of an IMU whose driver does not follow REP 145."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -12,6 +13,9 @@ _NORMS = ((0.8, 1.25, GRAVITY), (5.0, 20.0, 1.0))
 """From, to and the factor to m/s^2, for the median length of the specific force."""
 _WINDOW = 0.5
 """Seconds of samples that are judged together."""
+_FIRST_SAMPLES = 16
+_RESTING_RATE = 0.03
+"""rad/s. A rate so low does no harm even if it later turns out to be degrees."""
 _TRIAL = 5.0
 """Seconds at the start in which the subtler signs of degrees count. Later, a rare motion would mimic them one day."""
 _CALM = 2.0
@@ -34,6 +38,14 @@ class Units:
         self._open, self._notices = gyro_unit == "auto", notices
         self._recent = np.zeros((0, 7))
         self._watched = self._reviewed = 0.0
+
+    def can_judge(self, rows: Sequence[Sequence[float]]) -> bool:
+        """Whether these first raw rows are enough to go on: plainly at rest in SI units, or many enough to tell."""
+        if self.accel or len(rows) >= _FIRST_SAMPLES or rows[-1][0] - rows[0][0] >= _WINDOW / 2:
+            return True
+        return all(
+            math.hypot(*row[1:4]) < _RESTING_RATE and abs(math.hypot(*row[4:]) - GRAVITY) < _CALM for row in rows
+        )
 
     def watch(self, rows: Floats) -> None:
         """Take raw rows of stamp, rate and specific force, before they are converted."""

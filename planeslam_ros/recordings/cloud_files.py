@@ -2,6 +2,7 @@
 
 import re
 import struct
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, Literal
 
@@ -28,9 +29,7 @@ _LONGEST_HEADER = 2**16
 def read_cloud(path: Path) -> Table:
     """The points of a file, with their fields' names in lower case."""
     if path.suffix.lower() in (".pts", ".xyz"):
-        rows = text.read_table(path, range(3, 13), "x y z ...", finite=False)
-        limits.CLOUD.check(len(rows), str(path))
-        return _from_columns(rows[:, :3], np.dtype(_XYZ))[None]
+        return text_cloud(text.read_rows(path), path)
     content = read_bytes(path)
     try:
         if path.suffix.lower() == ".bin":
@@ -48,6 +47,13 @@ def read_cloud(path: Path) -> Table:
     if not {"x", "y", "z"} <= set(table.dtype.names or ()):
         raise PlaneslamError(f"{path} lacks the fields x, y and z")
     return table
+
+
+def text_cloud(rows: Iterable[tuple[int, list[str]]], path: Path) -> Table:
+    """The points of numbered rows that begin with x, y and z."""
+    values = text.table(rows, path, range(3, 13), "x y z ...", finite=False)
+    limits.CLOUD.check(len(values), str(path))
+    return _from_columns(values[:, :3], np.dtype(_XYZ))[None]
 
 
 def _pcd(lines: list[list[str]], body: memoryview, name: str) -> Table:

@@ -1,10 +1,14 @@
-"""Folders with one cloud a file."""
+"""Folders with one cloud a file, and .pts files with many."""
 
+import itertools
+from collections.abc import Iterator
 from pathlib import Path
 
+from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.recordings.cloud_files import read_cloud
+from planeslam_ros.recordings.cloud_files import read_cloud, text_cloud
 from planeslam_ros.recordings.folder import Folder, stamped
+from planeslam_ros.recordings.recording import Recording
 from planeslam_ros.sensors.cameras import fit_pinhole
 from planeslam_ros.sensors.clouds import CloudDecoder, coordinates
 from planeslam_ros.sensors.depth import DepthDecoder
@@ -33,6 +37,37 @@ class CloudFolder(Folder):
         if "depth" in self.sensors:
             return self._camera.image(stamp, self._camera.cloud_depth(table), self._mount)
         return self._lidar.sweep(stamp, table, self._mount)
+
+
+class PtsLog(Recording):
+    """Sweeps one after another in a text file, each under a line that counts its points (Ismail et al., 3)."""
+
+    kind = ".pts file"
+
+    def __init__(self, path: Path, settings: Settings, notices: Notices) -> None:
+        super().__init__(path, settings, notices)
+        self.sensors = ("lidar",)
+        self._mount = self._lone_mount("lidar")
+        self._rate = settings.input.rate or _USUAL_RATES["lidar"]
+        count = sum(1 for _ in self._sweeps())
+        self._start, self._end = self._window(0.0, max(count - 1, 0) / self._rate)
+        self.frames = sum(self._start <= place / self._rate < self._end for place in range(count))
+        self.notes.append(f"the sweeps are taken at {self._rate:g} Hz; --rate sets that")
+
+    def _sweeps(self) -> Iterator[Iterator[tuple[int, list[str]]]]:
+        groups = itertools.groupby(text.read_rows(self.path), lambda row: len(row[1]) > 1)
+        return (rows for points, rows in groups if points)
+
+    def _read(self) -> Iterator[RangeMeasurement]:
+        lidar = CloudDecoder(self.notices)
+        for place, rows in enumerate(self._sweeps()):
+            if (stamp := place / self._rate) >= self._end:
+                return
+            if stamp >= self._start:
+                try:
+                    yield lidar.sweep(stamp, text_cloud(rows, self.path), self._mount)
+                except PlaneslamError as error:
+                    self._drop(error)
 
 
 def _is_image(path: Path) -> bool:

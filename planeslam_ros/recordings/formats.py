@@ -81,6 +81,8 @@ def _open_file(path: Path, settings: Settings, notices: Notices) -> Recording:
         return capture.Capture(path, settings, notices)
     if head.startswith((b"\x89PNG", b"II*\0", b"MM\0*", b"P5")):
         return depth_folder.DepthFolder.of_images(path.parent, [path], settings, notices)
+    if ".pts" in map(str.lower, path.suffixes):
+        return cloud_folder.PtsLog(path, settings, notices)
     if head.startswith((b"ply", b"# .PCD", b"VERSION")) or path.suffix.lower() in CLOUD_SUFFIXES:
         return cloud_folder.CloudFolder(path.parent, [path], settings, notices)
     for _, (_, fields) in zip(range(_LINES_SNIFFED), text.read_rows(path), strict=False):

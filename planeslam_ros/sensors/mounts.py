@@ -1,5 +1,6 @@
 """Where the sensors sit on the base: from a setting, or from the tree of transforms."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -72,6 +73,13 @@ def mount_from_setting(values: Sequence[float]) -> Pose:
     """The pose of `x y z roll pitch yaw`, with the angles about fixed axes as in URDF."""
     roll, pitch, yaw = (pose.exp(axis * angle) for axis, angle in zip(np.eye(3), values[3:], strict=True))
     return pose.make(yaw @ pitch @ roll, np.array(values[:3], float))
+
+
+def setting_from_mount(mount: Pose) -> tuple[float, ...]:
+    """The inverse of `mount_from_setting`."""
+    yaw = pose.yaw_of(mount) if math.hypot(mount[0, 0], mount[1, 0]) > 1e-9 else 0.0
+    rest = pose.planar(0.0, 0.0, -yaw) @ mount
+    return (*mount[:3, 3].tolist(), math.atan2(-rest[1, 2], rest[1, 1]), math.atan2(-rest[2, 0], rest[0, 0]), yaw)
 
 
 def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, notices: Notices) -> Pose | None:

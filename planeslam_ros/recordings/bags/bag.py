@@ -44,6 +44,7 @@ class Topic:
 
 Message = tuple[Topic, float, memoryview]
 """A topic, the second at which the message was logged, and its bytes."""
+ByTopic = dict[Topic, list[tuple[float, memoryview]]]
 
 
 class Bag:
@@ -102,7 +103,7 @@ class Bag:
         for a bag that a converter wrote topic by topic.
         """
         self.lost.clear()
-        cache: OrderedDict[Block, tuple[dict[Topic, list[tuple[float, memoryview]]], int]] = OrderedDict()
+        cache: OrderedDict[Block, tuple[ByTopic, int]] = OrderedDict()
 
         def logged(topic: Topic) -> Iterator[tuple[float, memoryview]]:
             for storage, block, count in itertools.dropwhile(lambda part: part[1].last * 1e-9 < since, topic.blocks):
@@ -117,12 +118,10 @@ class Bag:
         streams = [_keyed(logged(topic), rank, topic) for rank, topic in enumerate(topics)]
         return ((topic, time, data) for _, time, _, topic, data in heapq.merge(*streams))
 
-    def _read(
-        self, storage: Storage, block: Block, topics: Collection[Topic]
-    ) -> tuple[dict[Topic, list[tuple[float, memoryview]]], int]:
+    def _read(self, storage: Storage, block: Block, topics: Collection[Topic]) -> tuple[ByTopic, int]:
         """The messages of a block by topic, and their size."""
         wanted = {number: topic for number, topic in self._topic_of[storage].items() if topic in topics}
-        found, size = defaultdict(list), 0
+        found: ByTopic = defaultdict(list)
         try:
             entries = storage.read(block, wanted)
         except PlaneslamError as error:
@@ -132,8 +131,7 @@ class Bag:
             raise unreadable(storage.path, error) from None
         for number, time, data in entries:
             found[wanted[number]].append((time * 1e-9, data))
-            size += len(data)
-        return found, size
+        return found, sum(len(data) for _, _, data in entries)
 
 
 def _keyed(

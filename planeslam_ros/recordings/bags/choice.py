@@ -1,7 +1,6 @@
 """Which of a bag's topics a run uses."""
 
 import math
-from os.path import commonprefix
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags import deserialisation as kinds
@@ -167,7 +166,7 @@ class Choice:
 
         def nearness(info: Source) -> tuple[bool, bool, int]:
             folder = [part for part in info.topic.name.strip("/").split("/")[:-1] if part != "info"]
-            shared = len(commonprefix([folder, parts]))
+            shared = sum(folder[:depth] == parts[:depth] for depth in range(1, len(folder) + 1))
             same_frame = bool(info.frame) and info.frame == camera.frame
             beside = shared == len(folder) and (same_frame or not info.frame or shared >= len(parts) - 1)
             return beside, same_frame, shared

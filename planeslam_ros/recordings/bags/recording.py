@@ -1,13 +1,15 @@
 """A bag as a stream of measurements."""
 
+import re
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.recordings.bags.bag import Bag, Topic
 from planeslam_ros.recordings.bags.choice import RANGE_SENSORS, Choice
-from planeslam_ros.recordings.bags.deserialisation import deserialise
+from planeslam_ros.recordings.bags.deserialisation import FLOAT, deserialise
 from planeslam_ros.recordings.bags.rig import Rig
 from planeslam_ros.recordings.bags.survey import survey
 from planeslam_ros.recordings.recording import Recording
@@ -43,12 +45,21 @@ class BagRecording(Recording):
         self.frames = sum(topic.count(self._start, self._end) for topic in self._ranging)
         self.on_robot = self._rig.on_robot
         self._lidar = CloudDecoder(notices)
-        self._camera = DepthDecoder(
-            settings.depth, notices, self._used["depth"].topic.name if "depth" in self._used else ""
-        )
-        if "info" in self._used:
-            self._camera.set_info(self._used["info"].first)
+        self._camera = self._depth_decoder()
         self._colour: Any = None
+
+    def _depth_decoder(self) -> DepthDecoder:
+        name, depth = self._used["depth"].topic.name if "depth" in self._used else "", self.settings.depth
+        # RealSense's recorder keeps the device's unit, in metres, as an option beside the stream.
+        option = re.escape(name.partition("/Depth_0/")[0]) + "/option/Depth[ _]Units/value"
+        units = [topic for topic in self._bag.topics if topic.type == FLOAT and re.fullmatch(option, topic.name)]
+        for topic, _, data in self._bag.messages(units):
+            if not depth.scale and 1e-6 < (unit := deserialise(topic, data).data) < 1:
+                depth = replace(depth, scale=float(f"{1 / unit:.6g}"))
+        decoder = DepthDecoder(depth, self.notices, name)
+        if "info" in self._used:
+            decoder.set_info(self._used["info"].first)
+        return decoder
 
     def close(self) -> None:
         self._bag.close()

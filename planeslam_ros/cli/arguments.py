@@ -1,0 +1,110 @@
+"""The commands and their flags. A flag of `run` is short for a setting, and is checked as that setting is."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from planeslam_ros import __version__
+from planeslam_ros.cli.terminal import printable
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.settings import METHODS
+
+_VALUE_FLAGS = (
+    ("--start", "input.start", "S", "skip this many seconds; calibration and static transforms still apply"),
+    ("--duration", "input.duration", "S", "stop after this many seconds"),
+    ("--depth-topic", "input.depth_topic", "T", "the depth images; topics are found by type unless named"),
+    ("--cloud-topic", "input.cloud_topic", "T", "the lidar's clouds or packets"),
+    ("--scan-topic", "input.scan_topic", "T", "the 2D laser's scans"),
+    ("--imu-topic", "input.imu_topic", "T", "the IMU"),
+    ("--odom-topic", "input.odom_topic", "T", "the wheel odometry"),
+    ("--colour-topic", "input.colour_topic", "T", "colour the map from these images, registered to the depth"),
+    ("--intrinsics", "depth.intrinsics", "FX,FY,CX,CY", "the depth camera's, in pixels"),
+    ("--depth-scale", "depth.scale", "UNITS_PER_METRE", "1000 for millimetres, 5000 for TUM"),
+    ("--rate", "input.rate", "HZ", "the frame rate of a folder without stamps"),
+)
+_SWITCHES = (("--no-imu", "imu.enabled", "leave the IMU out"), ("--no-loops", "loops.enabled", "close no loops"))
+_INPUT = "a ROS 1 or 2 bag, a TUM folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"planeslam: {printable(message)}; see `{self.prog} --help`\n")
+
+
+def parser() -> argparse.ArgumentParser:
+    """Each command's `handler` is `module:function` in this package."""
+    top = _Parser(prog="planeslam", description="Indoor SLAM from planes that knows which directions it cannot see.")
+    top.add_argument("--version", action="version", version=f"planeslam {__version__}")
+    commands = top.add_subparsers(metavar="COMMAND", required=True)
+
+    def command(name: str, handler: str, purpose: str) -> argparse.ArgumentParser:
+        added = commands.add_parser(name, help=purpose, description=purpose[0].upper() + purpose[1:] + ".")
+        added.set_defaults(handler=handler)
+        return added
+
+    run = command("run", "run:run", "map a recording")
+    run.add_argument("input", type=Path, metavar="INPUT", help=_INPUT)
+    run.add_argument("--out", type=Path, metavar="DIR", help="where the results go (default: a new folder in results/)")
+    run.add_argument("--map", type=Path, metavar="MAP.db", help="continue this stored map, into a new file")
+    run.add_argument("--localize", action="store_true", help="only track in the map of --map")
+    _add_run_settings(run)
+
+    inspect = command(
+        "inspect", "inspect:inspect", "say what is in a recording, what a run would use, and what is wrong"
+    )
+    inspect.add_argument("input", type=Path, metavar="INPUT", help=_INPUT)
+    _add_run_settings(inspect)
+
+    optimize = command("optimize", "tools:optimize", "solve an SE2 or SE3 pose graph, giving up false loops")
+    optimize.add_argument("input", type=Path, metavar="IN.g2o", help="consecutive ids are odometry")
+    optimize.add_argument("--out", type=Path, metavar="OUT.g2o", required=True, help="the solved graph")
+
+    export = command("export", "tools:export", "write every result again from a stored map, and a surface mesh")
+    export.add_argument("input", type=Path, metavar="MAP.db", help="the map.db of a run")
+    export.add_argument("--out", type=Path, metavar="DIR", required=True, help="where the results go")
+    export.add_argument("--no-mesh", action="store_true", help="leave out the mesh, which is slow to make")
+    _add_settings(export)
+
+    evaluate = command("eval", "tools:evaluate", "score a trajectory: ATE and RPE, or errors over relations")
+    evaluate.add_argument("estimate", type=Path, metavar="ESTIMATE", help="a TUM trajectory, or a folder of results")
+    evaluate.add_argument("reference", type=Path, metavar="REFERENCE", help="a TUM trajectory or a .relations file")
+
+    simulate = command("simulate", "tools:simulate", "write a simulated ROS 2 bag with its ground truth")
+    simulate.add_argument("scene", metavar="SCENE", help="demo, or PLACE-SENSOR as in office-vlp16; `list` names all")
+    simulate.add_argument("--out", type=Path, metavar="DIR", help="where they go (default: a new folder in results/)")
+    simulate.add_argument("--seed", type=int, default=1, metavar="N", help="of the noise (default: 1)")
+    simulate.add_argument("--duration", type=float, metavar="S", help="stop after this many seconds")
+
+    demo = command("demo", "tools:demo", "simulate a short walk, map it and print the error")
+    demo.add_argument(
+        "--out", type=Path, metavar="DIR", help="where the results go (default: a new folder in results/)"
+    )
+    return top
+
+
+def _add_settings(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":
+    group = command.add_argument_group("settings", "A flag overrides --set, which overrides the file.")
+    group.add_argument("--config", type=Path, metavar="FILE", help="YAML, such as the config.yaml of a run")
+    group.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="such as map.resolution=0.02")
+    return group
+
+
+def _add_run_settings(command: argparse.ArgumentParser) -> None:
+    group = _add_settings(command)
+    group.add_argument("--method", dest="setting method", metavar="M", help=", ".join(METHODS) + " (default: auto)")
+    for flag, key, purpose in _SWITCHES:
+        group.add_argument(flag, dest=f"setting {key}", action="store_const", const=False, help=purpose)
+    for flag, key, value, purpose in _VALUE_FLAGS:
+        group.add_argument(flag, dest=f"setting {key}", metavar=value, help=purpose)
+
+
+def overrides(options: argparse.Namespace) -> dict[str, object]:
+    """The settings that the command line gives, by their dotted names."""
+    given: dict[str, object] = {}
+    for pair in options.set:
+        key, equals, value = pair.partition("=")
+        if not equals:
+            raise PlaneslamError(f"--set {pair} gives no value; write --set KEY=VALUE")
+        given[key.strip()] = value.strip()
+    flags = {name: value for name, value in vars(options).items() if name.startswith("setting ") and value is not None}
+    return given | {name.removeprefix("setting "): value for name, value in flags.items()}

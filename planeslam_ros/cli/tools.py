@@ -1,0 +1,89 @@
+"""The small commands. Each imports what it alone needs, since some of that takes a second."""
+
+import json
+import shutil
+import tempfile
+import time
+from argparse import Namespace
+from dataclasses import replace
+from pathlib import Path
+
+from planeslam_ros import config
+from planeslam_ros.cli import terminal
+from planeslam_ros.cli.arguments import overrides
+from planeslam_ros.errors import PlaneslamError
+
+TRAJECTORY = "trajectory.tum"
+
+
+def evaluate(options: Namespace) -> None:
+    """`planeslam eval`."""
+    from planeslam_ros.results.evaluation import evaluate_files
+
+    estimate = options.estimate / TRAJECTORY if options.estimate.is_dir() else options.estimate
+    terminal.say(*evaluate_files(estimate, options.reference).lines())
+
+
+def optimize(options: Namespace) -> None:
+    """`planeslam optimize`."""
+    from planeslam_ros.results.g2o_file import optimize_file
+
+    terminal.say(*optimize_file(options.input, options.out).lines())
+
+
+def export(options: Namespace) -> None:
+    """`planeslam export`, with the settings and the report of the run that stored the map."""
+    from planeslam_ros.cli.run import summary_lines
+    from planeslam_ros.results.store import load_map, load_notes
+    from planeslam_ros.results.writer import prepare_folder, write_results
+
+    started, path = time.monotonic(), options.input / "map.db" if options.input.is_dir() else options.input
+    snapshot, notes = load_map(path), load_notes(path)
+    stored = config.parse(notes.get("config.yaml", ""), f"the settings in {path}", skip_unknown=True)
+    given = config.read_file(options.config) if options.config else {}
+    settings = config.load_settings(None, stored | given | overrides(options))
+    try:
+        report = dict(json.loads(notes.get("report.json", "{}")))
+    except (ValueError, TypeError, RecursionError):
+        raise PlaneslamError(f"the report in {path} is damaged; restore the map from a copy") from None
+    prepare_folder(options.out)
+    summary = write_results(snapshot, options.out, settings, report, mesh=not options.no_mesh)
+    if "mesh.ply" in summary["omitted"]:
+        terminal.warn(f"no mesh.ply: {summary['omitted']['mesh.ply']}")
+    terminal.say(*summary_lines(summary, options.out, time.monotonic() - started))
+
+
+def simulate(options: Namespace) -> None:
+    """`planeslam simulate`."""
+    from planeslam_ros.cli.run import new_folder
+    from planeslam_ros.simulation import bag, scenes
+
+    if options.scene == "list":
+        terminal.say(*scenes.SCENES)
+        return
+    simulation = scenes.simulate(options.scene, options.seed)
+    if options.duration is not None:
+        if not options.duration >= 1:
+            raise PlaneslamError(f"--duration must be at least a second, not {options.duration:g}")
+        simulation = replace(simulation, seconds=options.duration)
+    out = options.out or new_folder(f"{options.scene}-recording")
+    terminal.note(f"simulating {options.scene}")
+    terminal.say(f"the bag is {bag.write_bag(simulation, out)}; its ground truth is {out / bag.TRUTH}")
+
+
+def demo(options: Namespace) -> int:
+    """`planeslam demo`: what `simulate`, `run` and `eval` would do, without keeping the bag."""
+    from planeslam_ros.cli.run import map_recording, new_folder
+    from planeslam_ros.results.evaluation import evaluate_files
+    from planeslam_ros.results.writer import prepare_folder
+    from planeslam_ros.simulation import bag, scenes
+
+    out = options.out or new_folder("demo")
+    prepare_folder(out)
+    terminal.note("simulating a walk with a Kinect and an IMU, through a lab, a bare corridor and a lobby")
+    with tempfile.TemporaryDirectory(prefix="planeslam-demo-") as scratch:
+        code = map_recording(bag.write_bag(scenes.simulate("demo"), Path(scratch)), out, config.load_settings())
+        shutil.copy(Path(scratch) / bag.TRUTH, out)
+    if not code:
+        terminal.say("against the simulated truth:", *evaluate_files(out / TRAJECTORY, out / bag.TRUTH).lines())
+    return code
