@@ -44,6 +44,11 @@ class Directions:
         unseen = self.free | self.fixed
         return (jacobians @ self.steps * ~unseen) @ np.linalg.inv(self.steps) if unseen.any() else jacobians
 
+    def unseen_part(self, step: Floats) -> Floats:
+        """What is left of a step of the pose along the free directions."""
+        unseen = self.free | self.fixed
+        return self.steps @ (np.linalg.solve(self.steps, step) * unseen) if unseen.any() else np.zeros(6)
+
     def degeneracy(self, rotation: Floats) -> Degeneracy:
         """The same for the user, in the frame of a base with this rotation."""
         translations, rotations = self.steps[:3, :3].T @ rotation, self.steps[3:, 3:].T @ rotation

@@ -113,7 +113,7 @@ def align(
         allowance = (jacobians @ doubt * jacobians).sum(1) * NARROWING**round_
         inliers = _inliers(residuals, variances + allowance)
         directions, jacobians = analyse(jacobians, arms, own, cloud.slack[matched], inliers, planar)
-        held, step = pull @ pose.difference(found, expected), np.zeros(6)
+        held, step = pull @ directions.unseen_part(pose.difference(found, expected)), np.zeros(6)
         for reweighting in range(REWEIGHTINGS):
             information, gradient = _normal_equations(
                 jacobians, residuals, variances, allowance * NARROWING**reweighting, step

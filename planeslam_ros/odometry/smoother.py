@@ -14,14 +14,15 @@ from planeslam_ros.odometry.estimator import Estimator, Fix
 from planeslam_ros.odometry.filter import MOVING, POSE, information_roots
 from planeslam_ros.odometry.local_map import REACH, LocalMap, sample
 from planeslam_ros.odometry.outputs import Link
+from planeslam_ros.odometry.recovery import other_starts
 from planeslam_ros.odometry.registration import Cloud, Registration, align
 from planeslam_ros.settings import Settings
 
 ROUNDS = 6
 SURPRISE = 40.0  # chi-squared of the registration against the prediction, beyond which the prediction was wrong
-LOST_OVERLAP = 0.7  # of the usual overlap; under it the registration is tried again from farther out
-BETTER = 1.2  # by this factor the second try must beat the first
-LOST_DOUBT = np.diag(np.repeat([0.2, 0.1], 3) ** 2)
+LOST_OVERLAP, FOUND_OVERLAP = 0.75, 0.9  # of the usual overlap: other starts are tried under one, until the other
+BETTER = 1.25  # by this factor another start must beat the first
+LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
 NOVEL_OVERLAP = 0.6
 NOVEL_SUPPORT = 6  # unmatched points that face a free direction
 REDESKEW = 0.01  # m by which a better twist must move the points to be worth a second pass
@@ -63,15 +64,17 @@ class Smoother(Estimator):
         return links
 
     def _register(self, view: Observation, cloud: Cloud, previous: Pose, doubt: Floats, planar: bool) -> Registration:
-        """ICP from the prediction or, without an aid, from the front end's guess; once more if it seems lost."""
+        """ICP from the prediction or, without an aid, from the front end's guess; from other starts if it seems lost."""
         guessed = None if view.guess is None else previous @ view.guess.previous_from_base
-        found = self._align(view, cloud, doubt, planar, None if self.predictor.aid else guessed)
-        if found.overlap < LOST_OVERLAP * self._usual_overlap and len(cloud.points):
-            start = previous if guessed is None else guessed if self.predictor.aid else None
-            again = self._align(view, cloud, doubt + LOST_DOUBT, planar, start)
-            found = again if again.overlap > BETTER * found.overlap else found
-        self._usual_overlap += (found.overlap - self._usual_overlap) / 5
-        return found
+        first = best = self._align(view, cloud, doubt, planar, None if self.predictor.aid else guessed)
+        if first.overlap < LOST_OVERLAP * self._usual_overlap and len(cloud.points):
+            for start in other_starts(view.sensor, self.filter.pose, previous, guessed, self.predictor.seconds):
+                again = self._align(view, cloud, doubt + LOST_DOUBT, planar, start)
+                best = again if again.overlap > max(best.overlap, BETTER * first.overlap) else best
+                if best.overlap > FOUND_OVERLAP * self._usual_overlap:
+                    break
+        self._usual_overlap += (best.overlap - self._usual_overlap) / 4
+        return best
 
     def _align(self, view: Observation, cloud: Cloud, doubt: Floats, planar: bool, start: Pose | None) -> Registration:
         reach = REACH[view.sensor]
