@@ -12,6 +12,8 @@ from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.direct import ChainedGuesses, KeyframeIcp
 from planeslam_ros.odometry.estimator import Estimator
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
+from planeslam_ros.odometry.papers.facet_window import FacetWindow
+from planeslam_ros.odometry.papers.plane_pairs import PlanePairs
 from planeslam_ros.odometry.session import Session
 from planeslam_ros.odometry.smoother import Smoother
 from planeslam_ros.settings import Settings
@@ -19,6 +21,8 @@ from planeslam_ros.settings import Settings
 ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] = {
     "smoother": Smoother,
     "keyframe-icp": KeyframeIcp,
+    "plane-pairs": PlanePairs,
+    "facet-window": FacetWindow,
     "front-end": ChainedGuesses,
 }
 PATIENCE = 0.25  # s of later observations for which one waits for the IMU, the wheels or another range sensor

@@ -6,6 +6,7 @@ import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.lidar import mesh
+from planeslam_ros.frontend.lidar.corner_tracker import CornerTracker
 from planeslam_ros.frontend.lidar.layout import Layout
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import Surface, Thinning, observe
@@ -26,6 +27,7 @@ class LidarFrontend:
         self._thinning = Thinning(
             least_cells=15, least_area=0.16, facet_voxel=1.5 * settings.voxel, voxel=settings.voxel
         )
+        self.corners = CornerTracker(notices) if settings.corner_tracking else None
         self._layout: Layout | None = None
         self._layout_returns = 0
         self._stamp, self._period = -math.inf, math.inf
@@ -33,7 +35,10 @@ class LidarFrontend:
     def process(self, sweep: Sweep) -> Observation:
         """The observation of one sweep. It is stamped at the sweep's middle, where deskewing errs least."""
         surface, stamp = self.mesh(sweep)
-        return observe("lidar", stamp, sweep.base_from_sensor, surface, self._thinning, None)
+        guess = None
+        if self.corners is not None:
+            surface, guess = self.corners.track(surface, stamp, sweep.base_from_sensor)
+        return observe("lidar", stamp, sweep.base_from_sensor, surface, self._thinning, guess)
 
     def mesh(self, sweep: Sweep) -> tuple[Surface, float]:
         """The sweep as a grid of rising rings by azimuth, and the instant that the grid's times count from."""

@@ -22,11 +22,11 @@ HYPOTHESES = 24
 INLIER = 25.0  # chi-squared of a pair's three terms
 
 
-def wahba(pairs: Pairs) -> Floats:
+def wahba(pairs: Pairs, planar: bool) -> Floats:
     """The rotation that best lays the second normals on the first. About a lone normal it makes no turn."""
     weights = 1 / (1 / (pairs.gauges[:, 1:] ** 2).sum(axis=2)).sum(axis=1)
     profile = (pairs.first_normals.T * weights) @ pairs.normals
-    left, _, right = np.linalg.svd(profile + 1e-9 * weights.sum() * np.eye(3))
+    left, _, right = np.linalg.svd(profile + weights.sum() * np.diag([1e-9, 1e-9, 1.0 if planar else 1e-9]))
     return left * (1.0, 1.0, np.linalg.det(left @ right)) @ right
 
 
@@ -40,7 +40,7 @@ def register_planes(pairs: Pairs, inertial: Pose, planar: bool, projection: bool
     span = Span.of(pairs.normals.T @ pairs.normals, CHO_RATIO, planar)
     if not len(pairs):
         return inertial, span
-    rotation = wahba(pairs)
+    rotation = wahba(pairs, planar)
     if span.rank == 1 and projection:
         rotation = project(inertial[:3, :3], rotation, span.held[0])
 

@@ -1,0 +1,133 @@
+"""The equations of Cho et al. and Nashed et al., on exact facets."""
+
+import math
+
+import numpy as np
+import pytest
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.odometry.papers.coplanar import Pairs
+from planeslam_ros.odometry.papers.moments import CHO_RATIO, NASHED_RATIO, Span
+from planeslam_ros.odometry.papers.plane_pairs import associate, project, register_planes
+from planeslam_ros.odometry.papers.pose_window import Node, optimise
+
+X, Y, Z = np.eye(3)
+MOTION = pose.from_vector(np.array([0.1, -0.05, 0.02, 0.03, -0.02, 0.05]))
+
+
+def apart(degrees):
+    return np.array([X, pose.exp(math.radians(degrees) * Z) @ X])
+
+
+def facets(normals, distances=2.0):
+    """Round facets that face the origin."""
+    normals = np.array(normals, float)
+    spreads = 0.5 * (np.eye(3) - normals[:, :, None] * normals[:, None])
+    count = len(normals)
+    return Facets(np.full(count, 100.0), -normals * np.c_[distances], spreads, normals, np.full(count, 0.005))
+
+
+def pairs_of(seen, motion=MOTION):
+    return Pairs.of(seen, seen.moved(pose.inverse(motion)), np.eye(4))
+
+
+def test_chos_threshold_is_the_eigenvalue_ratio_of_normals_four_degrees_apart():
+    _, small, large = np.linalg.eigvalsh(apart(4).T @ apart(4) / 2)
+    assert (large, small) == pytest.approx((9.988e-1, 1.2e-3), abs=5e-5)  # as eq. 3 prints them
+    assert small / large == pytest.approx(CHO_RATIO)
+    assert f"{CHO_RATIO:.1e}" == "1.2e-03"
+
+
+@pytest.mark.parametrize(
+    ("normals", "rank"),
+    [([X, Y, Z], 3), ([X, -X, Z], 2), (apart(4.1), 2), (apart(3.9), 1), (apart(3), 1), ([X, -X], 1), ([], 0)],
+)
+def test_the_second_moment_counts_the_independent_pairs(normals, rank):
+    normals = np.reshape(normals, (-1, 3))
+    assert Span.of(normals.T @ normals, CHO_RATIO).rank == rank
+
+
+def test_algorithm_one_calls_a_direction_null_past_a_condition_number_of_ten():
+    def null_space(parallel):
+        normals = np.array([X, Z, Z, *[Y] * parallel])
+        return np.abs(Span.of(normals.T @ normals, NASHED_RATIO).free).tolist()
+
+    assert null_space(9) == []
+    assert null_space(11) == [[1, 0, 0]]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_projection_obeys_the_plane_and_leaves_the_turn_about_it_to_the_imu(seed):
+    inertial, registered, (_, _, normal) = map(pose.exp, np.random.default_rng(seed).normal(size=(3, 3)))
+    projected = project(inertial, registered, normal)
+    assert projected @ normal == pytest.approx(registered @ normal)
+    assert pose.log(projected @ inertial.T) @ inertial @ normal == pytest.approx(0, abs=1e-9)
+
+
+def test_three_pairs_give_the_motion_whatever_the_imu_says():
+    assert register_planes(pairs_of(facets([X, Y, Z])), np.eye(4), planar=False)[0] == pytest.approx(MOTION, abs=1e-6)
+
+
+def test_two_pairs_take_only_the_free_translation_from_the_imu():
+    inertial = pose.from_vector(np.array([0.3, 0.3, 0.3, 0.1, 0.1, 0.1]))
+    motion, span = register_planes(pairs_of(facets([Y, -Y, Z])), inertial, planar=False)
+    assert motion == pytest.approx(pose.make(MOTION[:3, :3], (0.3, -0.05, 0.02)), abs=1e-6)
+    assert np.abs(span.free @ MOTION[:3, :3].T) == pytest.approx(X[None])
+
+
+def test_without_the_projection_one_pair_loses_the_turn_about_its_normal():
+    rolled = pose.from_vector(np.array([0.1, 0, 0, 0.2, 0, 0]))
+    with_it, without = (register_planes(pairs_of(facets([X]), rolled), rolled, False, on)[0] for on in (True, False))
+    assert with_it == pytest.approx(rolled, abs=1e-6)
+    assert without[:3, :3] == pytest.approx(np.eye(3), abs=1e-6)
+
+
+def test_a_laser_between_parallel_walls_stays_the_right_way_up():
+    first, second = (facets([Y, pose.exp(bend * Z) @ -Y]) for bend in (0.01, -0.01))
+    assert register_planes(Pairs.of(first, second, np.eye(4)), np.eye(4), planar=True)[0][2, 2] == pytest.approx(1)
+
+
+def test_ransac_leaves_out_a_door_that_moved():
+    normals = [X, -X, Y, -Y, Z, -Z, X]
+    place, view = facets(normals, [2] * 6 + [1.0]), facets(normals, [2] * 6 + [1.1]).moved(pose.inverse(MOTION))
+    pairs = associate(place, view, np.eye(4), 0.05**2 * np.eye(6), False, np.random.default_rng(0))
+    assert len(pairs) == 6
+    assert register_planes(pairs, np.eye(4), planar=False)[0] == pytest.approx(MOTION, abs=1e-6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_coplanar_jacobians_match_finite_differences(seed):
+    rng = np.random.default_rng(seed)
+    pairs, motion = pairs_of(facets(pose.exp(rng.normal(size=3)))), pose.from_vector(rng.normal(size=6))
+    steps = [pose.from_vector(step) for step in 1e-7 * np.eye(6)]
+    slopes = np.dstack([pairs.residuals(motion @ step) - pairs.residuals(motion) for step in steps]) / 1e-7
+    assert pairs.jacobians(motion) == pytest.approx(slopes, abs=1e-2)
+
+
+def node(place, inertial, sigma, pairs, lags):
+    return Node(place, Facets.empty(), inertial, np.eye(6) / sigma**2, pairs, lags, pairs.normals.T @ pairs.normals)
+
+
+def test_the_window_finds_every_pose_from_pairs_that_skip_over_blind_ones():
+    truth, corner = [np.linalg.matrix_power(MOTION, k) for k in range(5)], facets([X, Y, Z])
+    rng, nodes = np.random.default_rng(0), []
+    for k, place in enumerate(truth):
+        pairs = pairs_of(corner, place)[np.arange(3 if k in (2, 4) else 0)]
+        start = pose.nudged(place, rng.normal(0, 0.01, 6) * (k > 0))
+        nodes.append(node(start, MOTION, 0.05, pairs, np.full(len(pairs), k)))
+    optimise(nodes, "soft", planar=False, rounds=20)
+    assert np.array([n.world_from_base for n in nodes]) == pytest.approx(np.array(truth), abs=1e-4)
+
+
+def test_null_space_constraints_hold_back_what_a_false_pair_invents():
+    walls, inertial = facets([Z, Y, pose.exp(math.radians(3) * Z) @ -Y]), pose.planar(0.1, 0, 0)
+    pairs = pairs_of(walls, pose.planar(0.2, 0, 0))  # 5 mm of error in one wall would do the same
+
+    def slide(null_space):
+        nodes = [node(place, inertial, 0.05, pairs, np.ones(3, int)) for place in (np.eye(4), inertial)]
+        optimise(nodes, null_space, planar=False, rounds=20)
+        return nodes[1].world_from_base[0, 3] - 0.1
+
+    assert abs(slide("hard")) < 1e-3
+    assert 2e-3 < slide("soft") < slide("none") / 4
