@@ -103,7 +103,7 @@ def trajectory_errors(estimate: Floats, reference: Floats) -> TrajectoryErrors:
     distances = np.linalg.norm(_aligned(found[:, :3, 3], true[:, :3, 3]) - true[:, :3, 3], axis=1)
 
     later = np.interp(stamps + RPE_INTERVAL, stamps, np.arange(len(stamps))).round().astype(int)
-    first = np.flatnonzero(np.abs(stamps[later] - stamps - RPE_INTERVAL) < 0.1 * RPE_INTERVAL)
+    first = np.flatnonzero(np.abs(stamps[later] - stamps - RPE_INTERVAL) < min(0.6 * sparser.step, RPE_INTERVAL / 4))
     drift = (np.nan, np.nan)
     if len(first):
         metres, degrees = _differences(*(np.linalg.inv(poses[first]) @ poses[later[first]] for poses in (found, true)))

@@ -81,12 +81,12 @@ def write_ply(
         stream.writelines(["\n".join([*header, "end_header\n"]).encode(), vertices.data, faces.data])
 
 
-def write_walls(path: Path, meshes: Sequence[WallMesh], palette: Bytes) -> None:
+def write_walls(path: Path, meshes: Sequence[WallMesh], colours: Bytes) -> None:
     """All rooms' walls in one mesh, each vertex with its room's id and colour."""
     sizes = [len(mesh.vertices) for mesh in meshes]
     rooms = np.repeat([mesh.room for mesh in meshes], sizes).astype("<i4")
     triangles = np.vstack([mesh.triangles + sum(sizes[:place]) for place, mesh in enumerate(meshes)])
-    write_ply(path, np.vstack([mesh.vertices for mesh in meshes]), palette[rooms % len(palette)], triangles, room=rooms)
+    write_ply(path, np.vstack([mesh.vertices for mesh in meshes]), colours[rooms], triangles, room=rooms)
 
 
 def write_grid_image(path: Path, grid: Grid) -> None:

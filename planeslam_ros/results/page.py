@@ -132,7 +132,7 @@ def _map(view: TopView) -> _Markup:
         _tag("g", *loops, id="loops"),
         _tag("g", *rooms, id="rooms"),
         id="map",
-        viewBox=" ".join(_box(view.focus).values()),
+        viewBox=" ".join(_box(view.bounds(np.eye(2))).values()),
         style=f"background:{PAPER}",
         tabindex=0,
         aria_label="The map from above. Drag or use the arrow keys to pan; scroll or use + and - to zoom.",

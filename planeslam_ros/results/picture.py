@@ -8,24 +8,37 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.results.files import atomic
-from planeslam_ros.results.top_view import DOORWAY, FLOOR, LOOP, MUTED, PAPER, PATH_STYLES, WALL, TopView
+from planeslam_ros.results.top_view import (
+    DOORWAY,
+    FLOOR,
+    FURNITURE,
+    LOOP,
+    MUTED,
+    OBSTACLE_INKS,
+    PAPER,
+    PATH_STYLES,
+    WALL,
+    TopView,
+)
 
 # Sizes are in pixels of the finished picture.
 WIDTH, LEAST_HEIGHT, MOST_HEIGHT = 1280, 300, 1040
-HEADER, FOOTER, INSET = 56, 52, 28
+HEADER, FOOTER, INSET = 60, 60, 28
 SMOOTHING = 2  # Pillow draws hard edges, so the map is drawn this many times as large and then reduced
 PATH_WIDTH, THIN_PATH_WIDTH = 4.0, 2.0
+THINNEST_WALL = 1.5
 DASH = 5
 LEAST_LABELLED_AREA = 1500  # square pixels
 
 
 def write_picture(path: Path, view: TopView, summary: Mapping[str, Any]) -> None:
     """Draw the view between a line of the run's figures and a legend."""
-    width, height = np.ptp(view.focus, axis=0)
-    scale = min(WIDTH / width, MOST_HEIGHT / height)
-    sheet = _Sheet(view, scale, max(LEAST_HEIGHT, round(height * scale)))
+    sheet = _Sheet(view)
+    scale = sheet.scale
+    sheet.draw_obstacles()
     sheet.draw_passages()
     sheet.draw_path(PATH_WIDTH if summary["path_length_m"] * scale < 6 * WIDTH else THIN_PATH_WIDTH)
 
@@ -37,50 +50,59 @@ def write_picture(path: Path, view: TopView, summary: Mapping[str, Any]) -> None
     _header(draw, summary)
     _legend(draw, view, picture.height - FOOTER // 2)
     _scale_bar(draw, scale, picture.height - FOOTER // 2)
+    _axes(draw, sheet.turn, picture.height - FOOTER // 2)
     with atomic(path) as partial:
         picture.save(partial, "PNG", compress_level=3)
 
 
 class _Sheet:
-    """The enlarged map, drawn on in metres."""
+    """The enlarged map, drawn on in metres. It is turned so that most walls are square to the picture."""
 
-    def __init__(self, view: TopView, scale: float, height: int) -> None:
-        self._view, self.scale, self._size = view, scale, np.array([WIDTH, height])
-        self.image = Image.new("RGB", (SMOOTHING * WIDTH, SMOOTHING * height), PAPER)
-        self._paste_backdrop()
+    def __init__(self, view: TopView) -> None:
+        self.turn = pose.planar(0.0, 0.0, -view.heading)[:2, :2]
+        width, height = np.ptp(view.bounds(self.turn), axis=0)
+        if height > 1.3 * width:
+            self.turn, width, height = pose.planar(0.0, 0.0, -view.heading - math.pi / 2)[:2, :2], height, width
+        self.scale = float(min(WIDTH / width, MOST_HEIGHT / height))
+        self._view, self._middle = view, view.bounds(self.turn).mean(0)
+        self._size = (WIDTH, max(LEAST_HEIGHT, round(height * self.scale)))
+        self.image = self._floor().resize((SMOOTHING * WIDTH, SMOOTHING * self._size[1]), Image.Resampling.NEAREST)
         self._draw = ImageDraw.Draw(self.image)
 
     def pixels(self, places: Floats) -> Floats:
         """Where places are in the finished map."""
-        return (places - self._view.focus.mean(0)) * (self.scale, -self.scale) + self._size / 2
+        return (places @ self.turn.T - self._middle) * (self.scale, -self.scale) + np.array(self._size) / 2
 
-    def _paste_backdrop(self) -> None:
-        backdrop, ((left, bottom), (right, top)) = self._view.backdrop, self._view.extent
-        start, end = SMOOTHING * self.pixels(np.array([[left, top], [right, bottom]]))
-        low, high = (np.clip(corner, 0, self.image.size).astype(int) for corner in (np.ceil(start), np.floor(end)))
-        if (high > low).all():
-            box = (np.array([low, high]) - start) / (end - start) * backdrop.size
-            # Cells stay crisp when they are enlarged; when they are reduced, thin walls must not drop out.
-            enlarging = end[0] - start[0] > 1.5 * backdrop.width
-            source = backdrop if enlarging else backdrop.convert("RGB")
-            method = Image.Resampling.NEAREST if enlarging else Image.Resampling.BILINEAR
-            part = source.resize(tuple((high - low).tolist()), method, tuple(box.ravel().tolist()))
-            self.image.paste(part, tuple(low.tolist()))
+    def _floor(self) -> Image.Image:
+        """The backdrop without its obstacles, resampled to the picture."""
+        (left, bottom), (right, top) = self._view.extent
+        image = self._view.backdrop.point([0 if ink in OBSTACLE_INKS else ink for ink in range(256)]).convert("RGB")
+        image = image.reduce(max(1, round(1 / (self._view.cell * self.scale))))
+        start, across, down = self.pixels(np.array([[left, top], [right, top], [left, bottom]]))
+        inverse = np.linalg.inv(np.column_stack((across - start, down - start)) / image.size)
+        terms = np.column_stack((inverse, -inverse @ start)).ravel().tolist()
+        return image.transform(self._size, Image.Transform.AFFINE, terms, Image.Resampling.BILINEAR, fillcolor=PAPER)
 
     def _line(self, places: Floats, colour: str, width: float) -> None:
         points = SMOOTHING * self.pixels(places)
         self._draw.line(points.ravel().tolist(), colour, round(SMOOTHING * width))
         for point in points.tolist():  # round joints and ends
-            self._disc(point, width / 2 - 0.4, colour)
+            self._disc(point, width / 2 - 0.2, colour)
 
     def _disc(self, point: list[float], radius: float, colour: str) -> None:
-        (x, y), reach = point, SMOOTHING * radius
+        (x, y), reach = point, round(SMOOTHING * radius - 0.3)
         self._draw.ellipse((x - reach, y - reach, x + reach, y + reach), colour)
 
     def _marker(self, place: Floats, radius: float, rim: str, middle: str) -> None:
         point = (SMOOTHING * self.pixels(place)).tolist()
         self._disc(point, radius, rim)
         self._disc(point, 0.6 * radius, middle)
+
+    def draw_obstacles(self) -> None:
+        side = round(SMOOTHING * max(THINNEST_WALL, 1.45 * self._view.cell * self.scale))
+        for places, colour in ((self._view.furniture, FURNITURE), (self._view.walls, WALL)):
+            for x, y in np.rint(SMOOTHING * self.pixels(places) - side / 2).tolist():
+                self._draw.rectangle((x, y, x + side - 1, y + side - 1), colour)
 
     def draw_passages(self) -> None:
         for passage in self._view.plan.passages:
@@ -161,7 +183,16 @@ def _scale_bar(draw: ImageDraw.ImageDraw, scale: float, y: int) -> None:
     longest = WIDTH / 8 / scale
     decade = 10.0 ** math.floor(math.log10(longest))
     metres = max(step * decade for step in (1, 2, 5) if step * decade <= longest * 1.001)
-    right = WIDTH - INSET
+    right = WIDTH - INSET - 80
     left = right - round(metres * scale)
     draw.line([(left, y - 5), (left, y + 3), (right, y + 3), (right, y - 5)], WALL, 2)
     draw.text((left - 10, y), f"{metres:g} m", WALL, _font(15), "rm")
+
+
+def _axes(draw: ImageDraw.ImageDraw, turn: Floats, y: int) -> None:
+    """The directions of the map's x and y."""
+    directions = turn.T * (1, -1)
+    origin = np.array([WIDTH - INSET - 20, y]) - 11 * directions.sum(0)
+    for name, direction in zip("xy", directions, strict=True):
+        draw.line([*origin, *(origin + 18 * direction)], MUTED, 2)
+        draw.text(tuple(origin + 26 * direction), name, MUTED, _font(13), "mm")

@@ -1,6 +1,9 @@
 """A surface mesh of the point map, by Open3D's screened Poisson reconstruction."""
 
 import math
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
@@ -35,7 +38,7 @@ def surface_mesh(cloud: PointMap, spacing: float) -> tuple[Floats, Bytes | None,
         part = open3d.geometry.PointCloud(open3d.utility.Vector3dVector(points[near]))
         part.normals = open3d.utility.Vector3dVector(normals[near])
         scale = 2**TILE_DEPTH * cell / max(np.ptp(points[near], axis=0).max(), cell)
-        with open3d.utility.VerbosityContextManager(open3d.utility.VerbosityLevel.Error):
+        with _quiet():
             mesh, _ = open3d.geometry.TriangleMesh.create_from_point_cloud_poisson(
                 part, depth=TILE_DEPTH, scale=scale, n_threads=1
             )
@@ -48,3 +51,16 @@ def surface_mesh(cloud: PointMap, spacing: float) -> tuple[Floats, Bytes | None,
     vertices = np.array(whole.vertices)
     colours = None if cloud.colours is None else cloud.colours[oriented[tree.query(vertices)[1]]]
     return vertices, colours, np.array(whole.triangles)
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """The solver's C++ writes notes on its rounding to standard error, whatever Open3D's verbosity."""
+    kept = os.dup(2)
+    with open(os.devnull, "w") as nowhere:
+        os.dup2(nowhere.fileno(), 2)
+    try:
+        yield
+    finally:
+        os.dup2(kept, 2)
+        os.close(kept)

@@ -10,21 +10,20 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.layers.floor import UPRIGHT, up_direction
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.maps import MapLayers
-from planeslam_ros.mapping.layers.rooms import FloorPlan
+from planeslam_ros.mapping.layers.rooms import FloorPlan, dominant_heading
 from planeslam_ros.mapping.snapshot import Snapshot
 
-PAPER, FLOOR, FURNITURE, WALL, MUTED = "#eef0f3", "#ffffff", "#98a2b3", "#1b2434", "#5d6879"
+PAPER, FLOOR, FURNITURE, WALL, MUTED = "#e6eaf0", "#ffffff", "#98a2b3", "#1b2434", "#5d6879"
+INKS = (PAPER, FLOOR, FURNITURE, WALL)
+OBSTACLE_INKS = (INKS.index(FURNITURE), INKS.index(WALL))
 LOOP, DOORWAY = "#7a3fd1", "#0e9471"
 PATH_STYLES = (
     ("held in all directions", "#1769d6"),
     ("one direction free", "#f59300"),
     ("two or more free", "#dc2450"),
 )
-ROOM_COLOURS = np.array(
-    [(96, 165, 250), (52, 211, 153), (250, 204, 21), (244, 114, 182), (167, 139, 250), (45, 212, 221), (251, 146, 90)],
-    np.uint8,
-)
-ROOM_TINT = 0.2
+ROOM_COLOURS = np.frombuffer(bytes.fromhex("f3dfae 2f8bff 10c981 f4609f 9470ff 0fc4dd ff8a45"), np.uint8).reshape(-1, 3)
+ROOM_TINT = 0.22
 CLOUD_PIXELS = 600  # across the picture of a map that has no grid
 JUMP = 2.0  # m; a longer step between two frames is a gap in the path, and is not drawn
 
@@ -42,16 +41,21 @@ class TopView:
     """Everything in metres, x to the right and y up.
 
     Attributes:
-        backdrop: walls, floor and rooms, with the greatest y in the top row.
+        backdrop: walls, floor and rooms as a palette image, with the greatest y in the top row.
         extent: (2, 2) the least and the greatest x and y of the backdrop.
-        focus: likewise, of what is worth showing: stray beams far outside do not shrink the picture.
+        furniture, walls: (N, 2) one place for each such cell, where its points are: a slanted wall has no steps.
+        shown: (N, 2) places that must be in the picture. Stray beams far outside are not among them.
+        heading: the direction that most walls lie along or across.
         loops: (L, 2, 2) the ends of each closure.
         timeline: (N, 2) each frame's seconds from the start, and its style.
     """
 
     backdrop: Image.Image
     extent: Floats
-    focus: Floats
+    furniture: Floats
+    walls: Floats
+    shown: Floats
+    heading: float
     path: list[Stretch]
     loops: Floats
     plan: FloorPlan
@@ -62,24 +66,74 @@ class TopView:
         """The view of a snapshot, given its trajectory, its frames and its layers."""
         turn = pose.shortest_arc(up_direction(snapshot), np.array([0.0, 0.0, 1.0]))
         places, keyframes = trajectory[:, 1:4] @ turn[:2].T, snapshot.poses[:, :3, 3] @ turn[:2].T
-        grid, plan = layers.grid(), layers.rooms()
-        if grid is None:
-            cloud = layers.cloud()
-            walls = cloud.points[np.abs(cloud.normals @ turn[2]) < UPRIGHT] @ turn[:2].T
-            backdrop, extent = _cloud_backdrop(cloud.points @ turn[:2].T, walls)
-        else:
-            backdrop, extent = _grid_backdrop(grid, plan)
-            walls = (np.argwhere(grid.cells == OCCUPIED)[:, ::-1] + 0.5) * grid.resolution + grid.origin
-        shown = [places, keyframes, *(room.polygon for room in plan.rooms)]
-        shown = np.vstack([*shown, np.quantile(walls, (0.005, 0.995), axis=0) if len(walls) else extent])
-        margin = 0.3 + 0.025 * np.ptp(shown, axis=0).max()
-        focus = np.array([shown.min(0) - margin, shown.max(0) + margin])
+        cloud, grid, plan = layers.cloud(), layers.grid(), layers.rooms()
+        upright = cloud.points[np.abs(cloud.normals @ turn[2]) < UPRIGHT] @ turn[:2].T
+        backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
+        furniture, walls = _obstacles(backdrop, extent, upright)
+        usual = walls[_is_central(walls)] if plan.rooms and len(walls) else extent
+        shown = np.vstack([usual, places, keyframes, *(room.polygon for room in plan.rooms)])
+        normals = layers.planes().normals @ turn.T
+        heading = dominant_heading(normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < UPRIGHT))
 
         styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], len(PATH_STYLES) - 1)
         seconds = np.cumsum(np.abs(np.diff(frames["stamp"], prepend=frames["stamp"][:1])).clip(0.0, None))
         loops = keyframes[np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int)]
-        path = _stretches(places, styles, np.ptp(focus, axis=0).max() / 1500)
-        return cls(backdrop, extent, focus, path, loops.reshape(-1, 2, 2), plan, np.column_stack((seconds, styles)))
+        path = _stretches(places, styles, max(np.ptp(shown, axis=0).max(), 1.0) / 1500)
+        return cls(
+            backdrop,
+            extent,
+            furniture,
+            walls,
+            shown,
+            heading,
+            path,
+            loops.reshape(-1, 2, 2),
+            plan,
+            np.column_stack((seconds, styles)),
+        )
+
+    @property
+    def cell(self) -> float:
+        """Metres a pixel of the backdrop."""
+        return float(np.ptp(self.extent[:, 0])) / self.backdrop.width
+
+    def bounds(self, turn: Floats) -> Floats:
+        """(2, 2) the least and the greatest corner of what to show, after this 2x2 rotation, with a margin."""
+        places = self.shown @ turn.T
+        margin = 0.3 + 0.025 * np.ptp(places, axis=0).max()
+        return np.array([places.min(0) - margin, places.max(0) + margin])
+
+
+def _obstacles(backdrop: Image.Image, extent: Floats, points: Floats) -> list[Floats]:
+    """For each obstacle ink, the mean of the points in each of its cells; the cell's middle where there are none."""
+    inks, cell = np.asarray(backdrop)[::-1], np.ptp(extent[:, 0]) / backdrop.width
+    columns, rows = np.clip((points - extent[0]) // cell, 0, np.array(backdrop.size) - 1).astype(int).T
+    found = []
+    for ink in OBSTACLE_INKS:
+        cells, own = np.flatnonzero(inks == ink), inks[rows, columns] == ink
+        owners = np.searchsorted(cells, rows[own] * backdrop.width + columns[own])
+        middles = extent[0] + cell * (np.column_stack(np.divmod(cells, backdrop.width)[::-1]) + 0.5)
+        counts = np.bincount(owners, minlength=len(cells))[:, None]
+        sums = np.column_stack([np.bincount(owners, axis, len(cells)) for axis in points[own].T])
+        found.append(np.where(counts > 0, sums / np.maximum(counts, 1), middles))
+    return found
+
+
+def _is_central(points: Floats) -> np.ndarray:
+    low, high = np.quantile(points, (0.005, 0.995), axis=0)
+    return ((points >= low) & (points <= high)).all(1)
+
+
+def room_colours(plan: FloorPlan) -> list[int]:
+    """For each room an index of ROOM_COLOURS. Corridors share the first; rooms differ from those near them."""
+    colours = np.zeros(len(plan.rooms), int)
+    middles = np.array([room.map_from_room[:2, 3] for room in plan.rooms])
+    for room in plan.rooms:
+        if room.kind == "room":
+            distances = np.linalg.norm(middles - middles[room.id], axis=1)
+            nearest = [distances[colours == colour].min(initial=np.inf) for colour in range(1, len(ROOM_COLOURS))]
+            colours[room.id] = 1 + int(np.argmax(nearest))
+    return colours.tolist()
 
 
 def _stretches(places: Floats, styles: np.ndarray, spacing: float) -> list[Stretch]:
@@ -96,25 +150,25 @@ def _stretches(places: Floats, styles: np.ndarray, spacing: float) -> list[Stret
 
 
 def _painted(inks: np.ndarray) -> Image.Image:
-    """An image from indices: paper, floor, furniture, wall, then the tint of each room colour."""
+    """An image from indices of INKS; the tints of ROOM_COLOURS follow on."""
     tints = np.round(255 - ROOM_TINT * (255 - ROOM_COLOURS)).astype(np.uint8)
     image = Image.fromarray(np.ascontiguousarray(inks[::-1], np.uint8))
-    image.putpalette(bytes.fromhex("".join(ink[1:] for ink in (PAPER, FLOOR, FURNITURE, WALL))) + tints.tobytes())
+    image.putpalette(bytes.fromhex("".join(ink[1:] for ink in INKS)) + tints.tobytes())
     return image
 
 
 def _grid_backdrop(grid: Grid, plan: FloorPlan) -> tuple[Image.Image, Floats]:
     floor = Image.fromarray((grid.cells == FREE).astype(np.uint8))
-    draw = ImageDraw.Draw(floor)
+    draw, colours = ImageDraw.Draw(floor), room_colours(plan)
     for room in sorted(plan.rooms, key=lambda room: -room.area):
         corners = ((room.polygon - grid.origin) / grid.resolution).ravel().tolist()
-        ink = 4 + room.id % len(ROOM_COLOURS)
+        ink = len(INKS) + colours[room.id]
         draw.polygon(corners, fill=ink)
         draw.line(
             corners + corners[:2], fill=ink, width=round(0.2 / grid.resolution)
         )  # an outline stops short of its walls
     inks = np.where(grid.cells == FREE, np.asarray(floor), 0)
-    inks[grid.cells == OCCUPIED], inks[grid.low] = 3, 2
+    inks[grid.cells == OCCUPIED], inks[grid.low] = OBSTACLE_INKS[::-1]
     size = np.array(grid.cells.shape[::-1]) * grid.resolution
     return _painted(inks), np.array([grid.origin, grid.origin + size])
 

@@ -20,7 +20,7 @@ from planeslam_ros.results.g2o_file import write_graph
 from planeslam_ros.results.page import render_page
 from planeslam_ros.results.picture import write_picture
 from planeslam_ros.results.surface import surface_mesh
-from planeslam_ros.results.top_view import ROOM_COLOURS, TopView
+from planeslam_ros.results.top_view import ROOM_COLOURS, TopView, room_colours
 from planeslam_ros.settings import Settings
 
 RESULTS = (
@@ -118,7 +118,7 @@ def _write_layers(folder: _Folder, layers: MapLayers) -> None:
         folder.write("map.yaml", files.write_grid_description, grid)
         folder.write("rooms.json", files.write_rooms, layers.rooms())
     if walls:
-        folder.write("walls.ply", files.write_walls, walls, ROOM_COLOURS)
+        folder.write("walls.ply", files.write_walls, walls, ROOM_COLOURS[room_colours(layers.rooms())])
     else:
         folder.omit("wall meshes are made of the rooms that a spinning lidar saw", "walls.ply")
 

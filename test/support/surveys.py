@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -17,7 +18,6 @@ from planeslam_ros.settings import Settings
 from planeslam_ros.settings.layers import MapSettings
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.cameras import Kinect
-from planeslam_ros.simulation.route import Trajectory
 from planeslam_ros.simulation.scanners import Laser, Vlp16
 from planeslam_ros.simulation.tracer import Tracer
 
@@ -43,7 +43,8 @@ def survey(building, poses, kind, sensor=None):
     frontend, tracer = make_frontend(getattr(Settings(), kind), Notices()), Tracer(building)
     rng, keyframes, edges = np.random.default_rng(0), [], []
     for number, placed in enumerate(poses):
-        seen = frontend.process((sensor or usual).capture(tracer, Trajectory.still(placed), 0.7 * number, rng))
+        standing = SimpleNamespace(poses=lambda times, placed=placed: np.tile(placed, (len(times), 1, 1)))
+        seen = frontend.process((sensor or usual).capture(tracer, standing, 0.7 * number, rng))
         frames = np.zeros(1, FRAME)
         frames[0] = (seen.stamp, pose.to_row(placed), pose.to_row(np.eye(4)), 1.0, 0, 0, (1, 0, 0))
         links = ()
@@ -84,3 +85,12 @@ def first(snapshot, count):
 def cells_at(grid, places):
     columns, rows = ((np.array(places, float) - grid.origin) // grid.resolution).astype(int).T
     return grid.cells[rows, columns]
+
+
+def with_free_directions(snapshot, numbers):
+    """As if the frames of these keyframes had each left a translation free."""
+    keyframes = list(snapshot.keyframes)
+    for number in numbers:
+        keyframes[number] = replace(keyframes[number], frames=keyframes[number].frames.copy())
+        keyframes[number].frames["free_translations"] = 1
+    return replace(snapshot, keyframes=tuple(keyframes))

@@ -3,7 +3,6 @@
 Boxes lie along the axes of the first room's walls. A box is (2, 2): its least and its greatest x and y in those axes.
 """
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,14 +10,14 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.layers.floor import UPRIGHT
-from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room
+from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room, dominant_heading
 from planeslam_ros.odometry.outputs import Keyframe
 
 SIZING_TRAVEL = 2.0  # m; a room's size is fixed by what is seen over this much travel from its entrance
-WALL_BIN = 0.2  # m
-WALL_SHARE = 0.25  # a side of a box is the farthest wall with this share of the best supported one's points
+WALL_BIN = 0.25  # m
+WALL_SHARE = 0.55  # a wall that spans this share of a box is one of its sides
 FACING = 0.9  # the least cosine between a wall's normal and the axis that it faces along
-LEAST_REACH = 0.4  # m from the robot to each side of a box
+LEAST_REACH = 0.25  # m from the robot to each side of a box
 PASSAGE_WIDTH = 1.0  # m; the paper's partition has no gap, so a passage is drawn this wide where the robot crossed
 
 
@@ -53,13 +52,10 @@ def rooms_from_boxes(keyframes: Sequence[Keyframe], poses: Floats, floors: Float
 
 
 def _axes(keyframe: Keyframe, map_from_base: Pose) -> Pose:
-    """The turn about z that lines the axes up with a view's walls: the mean of their headings, modulo 90 degrees."""
+    """The turn about z that lines the axes up with a view's walls."""
     normals = keyframe.normals @ map_from_base[:3, :3].T
-    x, y, _ = normals[np.abs(normals[:, 2]) < UPRIGHT].T
-    headings = (x + 1j * y) ** 4
-    rough = headings.sum()
-    agreeing = headings[np.abs(np.angle(headings * rough.conjugate())) < math.radians(4 * 8)]
-    return pose.planar(0.0, 0.0, float(np.angle(agreeing.sum())) / 4)
+    level = np.linalg.norm(normals[:, :2], axis=1)
+    return pose.planar(0.0, 0.0, dominant_heading(normals[:, :2], level * (np.abs(normals[:, 2]) < UPRIGHT)))
 
 
 def _holds(box: Floats, place: Floats) -> bool:
@@ -71,19 +67,33 @@ def _bounding_box(keyframes: Sequence[Keyframe], poses: Floats) -> Floats:
     views = list(zip(keyframes, poses, strict=True))
     points = np.concatenate([pose.apply(placed, keyframe.points) for keyframe, placed in views])
     normals = np.concatenate([keyframe.normals @ placed[:3, :3].T for keyframe, placed in views])
-    path, box = poses[:, :2, 3], np.zeros((2, 2))
-    for axis, side in np.ndindex(2, 2):
-        sign = 2 * side - 1
-        outwards, least = sign * points[:, axis], (sign * path[:, axis]).max()
-        walls = outwards[(sign * normals[:, axis] < -FACING) & (outwards > least)]
-        if len(walls):
-            bins = ((walls - least) / WALL_BIN).astype(int)
-            support = np.bincount(bins)
-            reach = np.median(walls[bins == np.flatnonzero(support >= WALL_SHARE * support.max())[-1]])
-        else:  # an open end: as far as anything was seen
-            reach = np.quantile(outwards, 0.99) if len(outwards) else least
-        box[side, axis] = sign * max(reach, least + LEAST_REACH)
-    return box
+    path = poses[:, :2, 3]
+    least = np.array([path.min(0) - LEAST_REACH, path.max(0) + LEAST_REACH])
+    # Each side is sought between the two beside it, so the box grows from the path in turns: its narrow way first.
+    box = least + np.array([[-1.0], [1.0]]) * PASSAGE_WIDTH / 2
+    for _ in range(2):
+        sides = [[_side(points, normals, box, path, axis, sign) for axis in (0, 1)] for sign in (-1, 1)]
+        narrow = int(np.ptp(sides, axis=0).argmin())
+        box[:, narrow] = np.array(sides)[:, narrow]
+        box[:, 1 - narrow] = [_side(points, normals, box, path, 1 - narrow, sign) for sign in (-1, 1)]
+    return np.array([np.minimum(box[0], least[0]), np.maximum(box[1], least[1])])
+
+
+def _side(points: Floats, normals: Floats, box: Floats, path: Floats, axis: int, sign: int) -> float:
+    """Where the first wall that spans most of the box stands, on from the path; else as far as anything was seen."""
+    outwards, start = sign * points[:, axis], float((sign * path[:, axis]).max())
+    across = (points[:, 1 - axis] - box[0, 1 - axis]) / WALL_BIN
+    span = np.ptp(box[:, 1 - axis]) / WALL_BIN
+    ahead = (outwards > start) & (across >= 0) & (across < span)
+    facing = ahead & (sign * normals[:, axis] < -FACING)
+    walls = outwards[facing]
+    depths = ((walls - start) / WALL_BIN).astype(int)
+    covered = np.zeros((depths.max(initial=0) + 2, int(span) + 1), bool)
+    covered[depths, across[facing].astype(int)] = True
+    spanning = np.flatnonzero((covered[:-1] | covered[1:]).sum(1) >= WALL_SHARE * span)  # a wall may straddle two bins
+    if len(spanning):
+        return sign * float(np.median(walls[np.isin(depths - spanning[0], (0, 1))]))
+    return sign * float(outwards[ahead].max(initial=start + LEAST_REACH))
 
 
 def _partitioned(box: Floats, earlier: list[Floats], entrance: Floats) -> Floats:

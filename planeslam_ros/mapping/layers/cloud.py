@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Bools, Bytes, Floats, Ints
+from planeslam_ros.mapping.layers.evidence import heights_of
 from planeslam_ros.mapping.layers.grid import Solids
 from planeslam_ros.mapping.layers.ledger import Changes, Placed
 
@@ -77,7 +78,7 @@ class VoxelSums:
         points = rotation @ keyframe.points.T + placed.map_from_base[:3, 3:]
         cells = np.floor(points / self._voxel)
         terms = np.zeros((len(self._sums), len(keyframe.points)), np.float32)
-        terms[_COUNT], terms[_HEIGHT] = 1.0, points[2] - placed.floor
+        terms[_COUNT], terms[_HEIGHT] = 1.0, heights_of(placed, points[2])
         terms[_OFFSET], terms[_NORMAL] = points - cells * self._voxel, rotation @ keyframe.normals.T
         if keyframe.colours is not None:
             terms[_COLOURED], terms[_COLOUR] = 1.0, keyframe.colours.T

@@ -23,10 +23,14 @@ CLEARANCE = 0.1  # m; slice 0 ends here, and what is lower is no obstacle
 SLICE = 0.25  # m
 SLICES = 9  # up to 2.1 m, above anyone's head
 SEEN = SLICES  # one more plane of votes: that the column was in view, with no word on any slice
+TALL = SLICES + 1  # and another: how often the column was hit at CHEST or above, whatever passed there at other times
+PLANES = SLICES + 2
+CHEST = 4  # the slice from 0.85 m
 HIT = 3  # a ray that ends in a voxel outweighs this many that pass
 FURNITURE_HIT = 9  # rays graze a table's top more often than they hit it
 FURNITURE_HEIGHT = 1.3  # m; no part of a walker below this faces up
-RAMP_HEIGHT = 0.3  # m; a level surface below this is floor
+RAMP_SLOPE = 0.1  # a level surface is floor if a ramp this steep could lead up to it
+RAMP_HEIGHT = 0.6  # m, at most
 FLOOR_SLOPE = 0.01  # how fast the height of a far point without a normal grows uncertain
 SURFACE_MARGIN = 1.2  # cells; a ray has no vote this near to the surface that it ends on
 GRAZING = 0.1  # the least cosine of incidence that sets a margin
@@ -55,11 +59,21 @@ def slice_of(heights: Floats) -> Floats:
     return (heights - CLEARANCE) / SLICE + 1
 
 
+def heights_of(placed: Placed, z: Floats) -> Floats:
+    """The heights above the floor at which a keyframe's points count.
+
+    Whatever a 2D laser meets is an obstacle, however it is mounted and however the robot tilts.
+    """
+    if placed.keyframe.sensor == "laser":
+        return np.full(len(z), CLEARANCE + SLICE / 2)
+    return z - placed.floor
+
+
 class Evidence:
     """Votes by voxel, in an array that grows with the map.
 
     Attributes:
-        votes: (SLICES + 1, rows, columns) int16; positive where rays ended, negative where they passed.
+        votes: (PLANES, rows, columns) int16; positive where rays ended, negative where they passed.
         corner: (2,) the x and y, in cells of `map`, of row 0 and column 0.
         resolution: metres a cell; more than was asked for if the map outgrew MAX_CELLS.
     """
@@ -69,7 +83,7 @@ class Evidence:
         self._clear()
 
     def _clear(self) -> None:
-        self.votes = np.zeros((SLICES + 1, 0, 0), np.int16)
+        self.votes = np.zeros((PLANES, 0, 0), np.int16)
         self.corner = np.zeros(2, np.int64)
         self._voted = np.zeros((0, 0), np.uint16)
 
@@ -109,7 +123,7 @@ class Evidence:
         if not (high - low).prod() <= MAX_CELLS:
             return False
         columns, rows = (high - low).astype(int)
-        grown, (x, y) = np.zeros((SLICES + 1, rows, columns), np.int16), self.corner - low.astype(int)
+        grown, (x, y) = np.zeros((PLANES, rows, columns), np.int16), self.corner - low.astype(int)
         for new, old in zip(grown, self.votes, strict=True):
             if old.any():  # slices that a 2D laser never reaches stay unwritten, and take no memory
                 new[y : y + size[1], x : x + size[0]] = old
@@ -136,7 +150,7 @@ def _rays(placed: Placed, resolution: float) -> _Rays:
     keyframe, count = placed.keyframe, len(placed.keyframe.points)
     sensor = keyframe.base_from_sensor[None, :3, 3]
     places = pose.apply(placed.map_from_base, np.concatenate((sensor, keyframe.points, keyframe.clear)))
-    heights = places[:, 2] - placed.floor
+    heights = heights_of(placed, places[:, 2])
     offsets = keyframe.points - sensor.astype(np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) + 1e-6
     has_normal = np.einsum("ij,ij->i", keyframe.normals, keyframe.normals) > 0
@@ -145,12 +159,11 @@ def _rays(placed: Placed, resolution: float) -> _Rays:
     shares, votes = np.ones(len(places) - 1), np.zeros(len(places) - 1, np.int16)
     shares[:count] -= SURFACE_MARGIN * resolution / np.where(has_normal, across, 0.7 * ranges)
     if keyframe.sensor == "laser":
-        # Whatever a 2D laser meets is an obstacle, however low it is mounted and however the robot tilts.
-        heights[:], votes[:count] = np.clip(heights[0], CLEARANCE + SLICE / 2, FURNITURE_HEIGHT), HIT
+        votes[:count] = HIT
     else:
         rise, height = keyframe.normals @ placed.map_from_base[2, :3].astype(np.float32), heights[1 : count + 1]
         votes[:count] = np.where((rise > LEVEL) & (height < FURNITURE_HEIGHT), FURNITURE_HIT, HIT)
-        floor_top = np.where(has_normal, RAMP_HEIGHT, CLEARANCE + FLOOR_SLOPE * ranges)
+        floor_top = np.minimum(CLEARANCE + np.where(has_normal, RAMP_SLOPE, FLOOR_SLOPE) * ranges, RAMP_HEIGHT)
         is_floor = (height < floor_top) & ~(has_normal & (np.abs(rise) < np.where(height < CLEARANCE, UPRIGHT, 0.7)))
         votes[:count][is_floor], shares[:count][is_floor] = 0, 1.0
     places[:, :2] /= resolution
@@ -185,6 +198,8 @@ def _trace(
                 if not voted[row, column] & (1 << layer):
                     voted[row, column] |= 1 << layer
                     votes[layer, row, column] += sign * (hits[i] if hitting else -1)
+                    if hitting and layer >= CHEST:
+                        votes[TALL, row, column] += sign
                     low_row, high_row = min(low_row, row), max(high_row, row + 1)
                     low_column, high_column = min(low_column, column), max(high_column, column + 1)
     for row in range(low_row, high_row):

@@ -16,7 +16,6 @@ MIN_FLOOR_POINTS = 20
 FLOOR_THICKNESS = 0.1  # m
 FLOOR_SPREAD = 0.3  # m; a level surface farther than this from the usual floor is a table or a stairwell
 NEARBY = 6.0  # m; the floor beneath a keyframe is judged from points this near
-NOMINAL_LASER_HEIGHT = 0.2  # m; a 2D laser sees no floor, and is taken to be at least this far above it
 
 
 def up_direction(snapshot: Snapshot) -> Floats:
@@ -58,16 +57,17 @@ class Floor:
 def _depths_below_base(placed: Placed) -> tuple[float, float]:
     """How far below the base the lowest level surface lies, and the lowest points of any kind; NaN if unseen."""
     keyframe, up = placed.keyframe, placed.map_from_base[2, :3].astype(np.float32)
-    if keyframe.sensor == "laser":
-        return np.nan, max(0.0, NOMINAL_LASER_HEIGHT - float(keyframe.base_from_sensor[2, 3]))
-    if len(keyframe.points) < MIN_FLOOR_POINTS:
+    if keyframe.sensor == "laser" or len(keyframe.points) < MIN_FLOOR_POINTS:
         return np.nan, np.nan
     depths = -(keyframe.points @ up)
     lowest = float(np.partition(depths, -MIN_FLOOR_POINTS)[-MIN_FLOOR_POINTS])
-    level = np.flatnonzero(keyframe.normals @ up > LEVEL)
-    levels = np.sort(depths[level[np.linalg.norm(keyframe.points[level], axis=1) < NEARBY]])
+    level = keyframe.normals @ up > LEVEL
+    depths, ranges = depths[level], np.linalg.norm(keyframe.points[level], axis=1)
+    levels = np.sort(depths[ranges < NEARBY])
     support = np.arange(1, len(levels) + 1) - np.searchsorted(levels, levels - FLOOR_THICKNESS)
-    solid = np.flatnonzero(support >= max(MIN_FLOOR_POINTS, 0.25 * support.max(initial=0)))
+    solid = levels[support >= max(MIN_FLOOR_POINTS, 0.25 * support.max(initial=0))]
     if not len(solid):
         return np.nan, lowest
-    return float(levels[solid[-1] - support[solid[-1]] // 2]), lowest
+    # The floor may slope away, so its nearest part counts.
+    floor = np.flatnonzero(np.abs(depths - solid[-1]) < FLOOR_SPREAD)
+    return float(np.median(depths[floor[np.argsort(ranges[floor])[:MIN_FLOOR_POINTS]]])), lowest

@@ -3,15 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.evidence import FURNITURE_HEIGHT, SEEN, SLICES, Evidence, slice_of
+from planeslam_ros.mapping.layers.evidence import CHEST, FURNITURE_HEIGHT, HIT, SEEN, SLICES, TALL, Evidence, slice_of
 from planeslam_ros.mapping.layers.floor import LEVEL, UPRIGHT
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100
 BORDER = 8  # cells of unknown space round the map
 CROWD = 6.0  # a voxel falls if those round it have this many times more votes against them than it has for it
+GLIMPSE = 2 * HIT  # the votes of a voxel that was hit by two keyframes
+SOLE = 0.03  # m; a lower point cannot be told from the floor
 FRINGE = 0.2  # a cell with less than this share of its neighbour's votes is noise beside a wall
 _ROWS, _COLUMNS = (offsets.ravel() for offsets in np.mgrid[-1:2, -1:2])
 
@@ -42,14 +43,29 @@ class Solids:
         self._evidence = evidence
         self._filled = np.zeros(evidence.votes.shape[1:], np.uint16)  # a bit for each slice
         self._passed = np.zeros_like(self._filled)
+        beneath = np.zeros(self._filled.shape, np.int32)  # the votes from the floor's clearance up to this slice
         for layer, votes in enumerate(evidence.votes[:SLICES]):
             if votes.any():
-                rows, columns = np.divmod(np.flatnonzero(votes > 0), votes.shape[1])
-                # Thinned rays can miss the very voxel that a walker once stood in, but not all those round it.
-                around = votes[rows[:, None] + _ROWS, columns[:, None] + _COLUMNS].sum(1)
-                stands = CROWD * votes[rows, columns] + around > 0
-                self._filled[rows[stands], columns[stands]] |= 1 << layer
+                self._filled[self._standing(votes, beneath)] |= 1 << layer
                 self._passed |= (votes < 0).astype(np.uint16) << layer
+                beneath += votes if layer else 0
+
+        # Few rays pass near the floor, so legs outlast the rest of a walker: they go where the chest has gone.
+        self._walked = _spread(_spread(evidence.votes[TALL] > 0)) & ~_spread(_spread(self._filled >> CHEST > 0))
+        rows, columns = np.nonzero(self._walked & (self._filled > 0))
+        for layer in range(CHEST):
+            glimpsed = evidence.votes[layer, rows, columns] <= GLIMPSE
+            self._filled[rows[glimpsed], columns[glimpsed]] &= ~np.uint16(1 << layer)
+
+    def _standing(self, votes: Ints, beneath: Ints) -> tuple[Ints, Ints]:
+        """The rows and columns of one slice's filled voxels."""
+        rows, columns = np.divmod(np.flatnonzero(votes > 0), votes.shape[1])
+        own, around = votes[rows, columns], (rows[:, None] + _ROWS, columns[:, None] + _COLUMNS)
+        # Thinned rays can miss the very voxel that a walker once stood in, but not all those round it.
+        stands = CROWD * own + votes[around].sum(1) > 0
+        # And what was only glimpsed needs something to stand on.
+        stands &= (own > GLIMPSE) | self._filled[around].any(1) | (own + beneath[around].sum(1) > 0)
+        return rows[stands], columns[stands]
 
     def grid(self, obstacle_height: float, floor: float) -> Grid | None:
         """The grid of what is in the way of a robot this tall; None if nothing at all was seen."""
@@ -63,10 +79,11 @@ class Solids:
         rows, columns = (np.flatnonzero(known.any(axis)) for axis in (1, 0))
         window = np.s_[rows[0] - BORDER : rows[-1] + BORDER + 1, columns[0] - BORDER : columns[-1] + BORDER + 1]
         occupied = _without_fringe(blocked[window], evidence.votes[1:top, window[0], window[1]])
-        # Cells between neighbouring rays are free as well, but not the inside of a wall.
-        between = ndimage.minimum_filter(ndimage.maximum_filter(known[window], 3), 3)
+        # Points are thinned, so a gap between two of them is wall unless a ray went through it. Likewise a gap between
+        # two rays is free, unless it is the inside of a wall.
         passed = (self._passed[window] > 0) & ~blocked[window]
-        free = seen[window] | (between & ndimage.maximum_filter(passed, 3))
+        occupied |= _closed(occupied) & ~passed
+        free = seen[window] | (_closed(known[window]) & _spread(passed))
         cells = np.full(free.shape, UNKNOWN, np.int8)
         cells[free], cells[occupied] = FREE, OCCUPIED
 
@@ -80,16 +97,30 @@ class Solids:
 
         `heights` are above the floor, and `rises` are the z of the normals, NaN where there is none.
         """
-        filled = self._filled.copy()
-        for axis in (0, 1):
-            filled |= np.roll(filled, 1, axis) | np.roll(filled, -1, axis)
+        filled = _spread(self._filled)
         cells = np.floor(points[:, :2] / self._evidence.resolution).astype(np.int64) - self._evidence.corner
         columns, rows = np.clip(cells, 0, np.array(filled.shape[::-1]) - 1).T
         layers = np.clip(slice_of(heights), 0, SLICES).astype(np.uint16)
         # Rays pass over the top of a thing within its last slice, so the slice below vouches for it too.
         held = (filled[rows, columns] << 1 >> layers) & 3 > 0
-        ground = (layers == 0) & ~(np.abs(rises) < UPRIGHT)
-        return held | ground | (layers == SLICES) | ((rises > LEVEL) & (heights < FURNITURE_HEIGHT))
+        foot = (np.abs(rises) < UPRIGHT) | (np.isnan(rises) & (heights > SOLE) & self._walked[rows, columns])
+        return held | ((layers == 0) & ~foot) | (layers == SLICES) | ((rises > LEVEL) & (heights < FURNITURE_HEIGHT))
+
+
+def _closed(cells: Bools) -> Bools:
+    """The cells, and the gaps of one or two between them."""
+    return ~_spread(~_spread(cells))
+
+
+def _spread(cells: np.ndarray) -> np.ndarray:
+    """Each cell's bits, with those of its eight neighbours."""
+    tall = cells.copy()
+    tall[1:] |= cells[:-1]
+    tall[:-1] |= cells[1:]
+    wide = tall.copy()
+    wide[:, 1:] |= tall[:, :-1]
+    wide[:, :-1] |= tall[:, 1:]
+    return wide
 
 
 def _without_fringe(blocked: Bools, votes: Ints) -> Bools:

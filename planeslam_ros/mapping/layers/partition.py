@@ -21,7 +21,7 @@ LEAST_AREA = 250
 BODY = 0.55  # a space's body is what discs of this share of its largest one can reach
 ARM_LENGTH = 30  # an arm that reaches this far from the body is a space of its own
 WINDING = 5.0  # a space with the area of this many squares of its own width is a network of corridors
-SIMILAR = 0.65  # two corridors whose widths are at least in this ratio can be one
+SIMILAR = 0.62  # two spaces are one if the narrower, and the way between them, have this share of the wider's width
 
 Splitter = Callable[[Bools, Floats], list[Bools]]
 
@@ -35,16 +35,20 @@ class Border:
     width: float
 
 
-def partition(floor: Bools, clearance: Floats) -> Ints:
-    """A label from 1 up for each cell of `floor`, whose rim must be empty. `clearance` is the distance to a wall."""
+def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
+    """A label from 1 up for each cell of `floor`, whose rim must be empty.
+
+    `clearance` is the distance to a wall, and `visited` holds the rows and columns of the path. What was only looked
+    into has the shape of the view, not of its walls, so it is cut at doorways alone.
+    """
     cells = np.flatnonzero(floor)
     order = cells[np.argsort(-clearance.ravel()[cells], kind="stable")]
     basins = _flood(clearance.ravel(), order, floor.shape[1])
     labels = np.zeros(floor.shape, np.int32)
     labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
-    labels = _split(labels, clearance, _arms)
+    labels = _split(labels, clearance, visited, _arms)
     labels = _join_corridors(labels, clearance)
-    return _split(labels, clearance, _legs)
+    return _split(labels, clearance, visited, _legs)
 
 
 def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
@@ -85,17 +89,18 @@ def _ridge(space: Bools, clearance: Floats) -> Bools:
     return space & (own > ndimage.maximum_filter(own, 3) - 0.5)
 
 
-def _split(labels: Ints, clearance: Floats, splitter: Splitter) -> Ints:
-    """Give a new label to each part that the splitter takes off a space, and offer it those parts in turn."""
-    labels, settled = labels.copy(), 0
-    while (count := int(labels.max())) > settled:
-        latest = count
+def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -> Ints:
+    """Give a new label to each part that the splitter takes off a visited space, and offer it those parts in turn."""
+    labels, latest = labels.copy(), int(labels.max())
+    pending = set(labels[tuple(visited.T)].tolist())
+    while pending:
+        first_new = latest + 1
         for label, window in windows(labels):
-            if label > settled:
+            if label in pending:
                 for part in splitter(labels[window] == label, clearance[window]):
                     latest += 1
                     labels[window][part] = latest
-        settled = count
+        pending = set(range(first_new, latest + 1))
     return labels
 
 
@@ -123,16 +128,11 @@ def _is_walled(arm: Bools, space: Bools, clearance: Floats) -> bool:
 
 def _join_corridors(labels: Ints, clearance: Floats) -> Ints:
     """Make one again of a corridor that a cabinet, or the arms of two halls, cut in two."""
-    widths, slender = {}, set()
-    for label, window in windows(labels):
-        space = labels[window] == label
-        widths[label] = width_of(space, clearance[window])
-        if space.sum() >= 2 * widths[label] ** 2:
-            slender.add(label)
+    widths = {label: width_of(labels[window] == label, clearance[window]) for label, window in windows(labels)}
     joined = np.arange(labels.max() + 1, dtype=labels.dtype)
     for border in borders(labels, clearance):
         narrow, wide = sorted(widths[label] for label in border.labels)
-        if slender.issuperset(border.labels) and narrow >= SIMILAR * wide and border.width >= SIMILAR * narrow:
+        if min(narrow, border.width) >= SIMILAR * wide:
             first, second = joined[list(border.labels)]
             joined[joined == second] = first
     return joined[labels]
@@ -184,7 +184,8 @@ def _flood(clearance: Floats, order: Ints, columns: int) -> Ints:
                 elif not joining and ours != theirs:
                     lesser, greater = (ours, theirs) if clearance[ours] < clearance[theirs] else (theirs, ours)
                     gap = clearance[cell]
-                    doorway = gap < NARROWING * clearance[lesser] and 2 * gap <= WIDEST_DOORWAY
+                    limit = max(NARROWING * clearance[lesser], min(0.85 * clearance[lesser], 0.4 * clearance[greater]))
+                    doorway = gap < limit and 2 * gap <= WIDEST_DOORWAY
                     if not doorway or clearance[lesser] < LEAST_RADIUS:
                         parent[lesser] = greater
     for cell in order:

@@ -12,6 +12,7 @@ from planeslam_ros.geometry.arrays import Bools, Floats, Pose
 CORRIDOR_ASPECT = 3.0  # a corridor is at least this many times as long as it is wide
 CORRIDOR_WIDTH = 4.5  # m, at most
 CORRIDOR_LENGTH = 4.0  # m, at least
+SAME_HEADING = math.radians(4.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,13 +31,13 @@ class Room:
     map_from_room: Pose
 
     @classmethod
-    def outlined(cls, number: int, polygon: Floats, middle: Floats, floor: float) -> "Room":
-        """The room with this outline and its base frame at `middle`. Its shape decides its kind."""
+    def outlined(cls, number: int, polygon: Floats, middle: Floats, floor: float, walled: bool = True) -> "Room":
+        """The room with this outline and its base frame at `middle`; a corridor if it is slender and `walled`."""
         heading, length = _long_axis(polygon)
         width = signed_area(polygon) / length
         slender = length >= max(CORRIDOR_ASPECT * width, CORRIDOR_LENGTH) and width <= CORRIDOR_WIDTH
         frame = pose.from_vector(np.array([*middle, floor, 0.0, 0.0, heading]))
-        return cls(number, "corridor" if slender else "room", polygon, frame)
+        return cls(number, "corridor" if slender and walled else "room", polygon, frame)
 
     @property
     def area(self) -> float:
@@ -86,10 +87,16 @@ def signed_area(polygon: Floats) -> float:
     return float(x @ np.roll(y, -1) - y @ np.roll(x, -1)) / 2
 
 
+def dominant_heading(directions: Floats, weights: Floats) -> float:
+    """The heading, within 45 degrees of x, that most of the (N, 2) directions lie along or across."""
+    fourfold = np.exp(4j * np.arctan2(directions[:, 1], directions[:, 0]))
+    near = (fourfold * np.exp(4j * np.radians(np.arange(0, 90, 2)))[:, None]).real > math.cos(4 * SAME_HEADING)
+    return float(np.angle((weights * fourfold)[near[(near @ weights).argmax()]].sum())) / 4
+
+
 def _long_axis(polygon: Floats) -> tuple[float, float]:
-    """The heading and the length of the longer side of the least box round a polygon."""
-    angles = np.radians(np.arange(-90, 90))
-    spans = np.ptp(polygon @ np.array([np.cos(angles), np.sin(angles)]), axis=0)
-    best = int((spans[:90] * spans[90:]).argmin())
-    best += 90 * int(spans[best + 90] >= spans[best])
-    return math.radians(best - 90), float(spans[best])
+    """The heading and the length of the longer side of a polygon's box, which lies along most of its long edges."""
+    edges = np.roll(polygon, -1, axis=0) - polygon
+    heading = dominant_heading(edges, np.square(edges).sum(1))
+    along, across = np.ptp(polygon @ pose.planar(0.0, 0.0, heading)[:2, :2], axis=0).tolist()
+    return (heading, along) if along >= across else (heading + math.pi / 2, across)
