@@ -18,6 +18,7 @@ from planeslam_ros.settings.declaration import Declaration
 
 PRESETS = Path(__file__).parent / "methods"
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
+_MOST_NODES = 10_000
 _DEEPEST = 5
 """Levels of a settings file: namespace, node, `ros__parameters`, section and name."""
 
@@ -161,7 +162,7 @@ def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, An
     if not isinstance(root, yaml.MappingNode):
         raise PlaneslamError(f"{source} holds no settings; write lines like `depth.voxel: 0.05`")
     found: dict[str, Any] = {}
-    for key, node in _leaves(root, (), set()):
+    for key, node in _leaves(root, (), iter(range(_MOST_NODES))):
         if skip_unknown and key not in declarations():
             continue
         try:
@@ -173,17 +174,16 @@ def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, An
     return found
 
 
-def _leaves(node: yaml.Node, names: tuple[str, ...], seen: set[int]) -> Iterator[tuple[str, yaml.Node]]:
-    """Dotted names with their values. A mapping is entered once under each name, so aliases cannot multiply work."""
+def _leaves(node: yaml.Node, names: tuple[str, ...], visits: Iterator[int]) -> Iterator[tuple[str, yaml.Node]]:
+    """Dotted names with their values. `visits` is the budget, since aliases can make a small file a vast tree."""
+    if next(visits, None) is None:
+        raise PlaneslamError("the settings' aliases multiply past any sense; write them out")
     key = ".".join(names).rpartition("ros__parameters.")[2]
-    if not isinstance(node, yaml.MappingNode) or len(names) >= _DEEPEST:
-        empty_section = node.value == "" and key not in declarations() and hasattr(Settings, key)
-        if not empty_section:
-            yield key, node
-    elif (visit := hash((id(node), names[-1:]))) not in seen:
-        seen.add(visit)
+    if isinstance(node, yaml.MappingNode) and len(names) < _DEEPEST:
         for name, child in node.value:
-            yield from _leaves(child, (*names, name.value if isinstance(name.value, str) else "?"), seen)
+            yield from _leaves(child, (*names, name.value if isinstance(name.value, str) else "?"), visits)
+    elif node.value != "" or not any(known.startswith(key + ".") for known in declarations()):  # not an empty section
+        yield key, node
 
 
 def _plain(node: yaml.Node) -> object:

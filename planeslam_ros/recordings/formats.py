@@ -58,14 +58,16 @@ def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recordin
     groups = [[path for path in files if path.suffix.lower() == suffix] for suffix in CLOUD_SUFFIXES]
     clouds = max(groups, key=len)
     images = depth_folder.depth_images([path for path in files if path.suffix.lower() in IMAGE_SUFFIXES])
-    if images and len(images) >= len(clouds):
-        return depth_folder.DepthFolder.of_images(folder, images, settings, notices)
-    if any(path.name == "report.json" for path in files):
+    if any(path.name in ("report.json", "map.db") for path in files):
         raise PlaneslamError(
             f"{folder} holds the results of a run; give the recording, or `planeslam export` its map.db"
         )
-    if clouds:
+    if len(clouds) == 1 and not images:
+        return _open_file(clouds[0], settings, notices)
+    if len(clouds) > len(images):
         return cloud_folder.CloudFolder(folder, clouds, settings, notices)
+    if images:
+        return depth_folder.DepthFolder.of_images(folder, images, settings, notices)
     if any(path.suffix.lower() in IMAGE_SUFFIXES for path in files):
         raise PlaneslamError(f"the images in {folder} have 8-bit or colour pixels; depth needs one channel of 16 bits")
     raise PlaneslamError(f"{folder} holds no recording; {_KNOWN}")

@@ -1,6 +1,7 @@
 """Reading a recording through without tracking, to learn each sensor's rate and faults."""
 
-import math
+import statistics
+from collections import deque
 from collections.abc import Callable
 
 from planeslam_ros.errors import Notices
@@ -11,8 +12,9 @@ from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measuremen
 _SENSORS = {DepthImage: "depth", Sweep: "lidar", Scan: "laser", ImuSample: "imu", WheelSample: "wheels"}
 _AIDS = frozenset({"imu", "wheels"})
 _GAP_PERIODS = 10
+_LAGS_KEPT = 1000
 _CLOCK_APART = 1.0
-"""Seconds between a frame's stamp and an aid's latest. If they never come nearer, the clocks differ."""
+"""Seconds between a frame's stamp and an aid's latest. Beyond it, the clocks differ."""
 
 
 class Stream:
@@ -45,9 +47,9 @@ class Stream:
 def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[str, Stream]:
     """Every sensor's stream. Faults go to the recording's notices, as they would in a run."""
     streams: dict[str, Stream] = {}
-    notices, shift = recording.notices, {"imu": recording.settings.imu.time_offset, "wheels": 0.0}
-    conditioner, frame_stamp = Conditioner(recording.settings, notices), math.nan
-    nearest = dict.fromkeys(_AIDS, math.inf)
+    conditioner = Conditioner(recording.settings, recording.notices)
+    fresh: dict[str, float] = {}
+    lags: dict[str, deque[float]] = {aid: deque(maxlen=_LAGS_KEPT) for aid in _AIDS}
     for measurement in recording.measurements():
         sensor = _SENSORS[type(measurement)]
         if sensor in streams:
@@ -56,24 +58,28 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
             streams[sensor] = Stream(measurement)
         if isinstance(measurement, ImuSample | WheelSample):
             conditioner.add(measurement)
+            fresh[sensor] = measurement.stamp
         else:
             conditioner.take()
             on_frame()
-            frame_stamp = measurement.stamp
-        for aid in streams.keys() & _AIDS:
-            nearest[aid] = min(nearest[aid], frame_stamp - streams[aid].latest - shift[aid], key=abs)
+            for aid in list(fresh):
+                lags[aid].append(measurement.stamp - fresh.pop(aid))
     conditioner.take()
+    first_frame = min(stream.first.stamp for sensor, stream in streams.items() if sensor not in _AIDS)
     for sensor, stream in streams.items():
         if sensor not in _AIDS:
-            _judge_frames(sensor, stream, notices)
-        elif abs(nearest[sensor]) > _CLOCK_APART:
-            remedy = f"set imu.time_offset to about {nearest[sensor] + shift[sensor]:.2f}"
-            notices.warn(
-                f"clock of {sensor}",
-                f"{sensor}: its clock is {abs(nearest[sensor]):.6g} s off the range sensor's, so it would be of no use; "
-                + (remedy if sensor == "imu" else "give both one clock"),
-            )
+            _judge_frames(sensor, stream, recording.notices)
+        else:  # where the two never arrive side by side, only their beginnings can be compared
+            lag = statistics.median(lags[sensor]) if len(lags[sensor]) > 1 else first_frame - stream.first.stamp
+            _judge_clock(sensor, lag, recording.settings.imu.time_offset, recording.notices)
     return streams
+
+
+def _judge_clock(aid: str, lag: float, imu_offset: float, notices: Notices) -> None:
+    apart = abs(lag - (imu_offset if aid == "imu" else 0.0))
+    if apart > _CLOCK_APART:
+        remedy = f"set imu.time_offset to about {lag:.2f}" if aid == "imu" else "give both one clock"
+        notices.warn(f"clock of {aid}", f"{aid}: its clock is {apart:.6g} s off the range sensor's; {remedy}")
 
 
 def _judge_frames(sensor: str, stream: Stream, notices: Notices) -> None:

@@ -48,13 +48,20 @@ ByTopic = dict[Topic, list[tuple[float, memoryview]]]
 
 
 class Bag:
-    """One bag in any number of files. `start` and `end` are log times; `lost` counts messages in damaged blocks."""
+    """One bag in any number of files.
+
+    Attributes:
+        start, end: the first and last log time.
+        lost: how many messages the latest reading has missed in damaged blocks.
+        fault: what was wrong with the last such block.
+    """
 
     def __init__(self, path: Path, paths: list[Path], notices: Notices) -> None:
         self.path, self._notices = path, notices
         self._scratch: tempfile.TemporaryDirectory[str] | None = None
         self._topic_of: dict[Storage, dict[int, Topic]] = {}
         self.lost: Counter[Topic] = Counter()
+        self.fault = ""
         topics: dict[Channel, Topic] = {}
         for storage in map(self._open, paths):
             known = self._topic_of[storage] = {
@@ -102,7 +109,7 @@ class Bag:
         A plain sort would shuffle the laps of a bag whose clock jumped back; the plain order of the file would fail
         for a bag that a converter wrote topic by topic.
         """
-        self.lost.clear()
+        self.lost, self.fault = Counter(), ""
         cache: OrderedDict[Block, tuple[ByTopic, int]] = OrderedDict()
 
         def logged(topic: Topic) -> Iterator[tuple[float, memoryview]]:
@@ -125,6 +132,7 @@ class Bag:
         try:
             entries = storage.read(block, wanted)
         except PlaneslamError as error:
+            self.fault = str(error)
             self._notices.warn("damaged-block", f"{error}; its messages are skipped")
             return found, 0
         except OSError as error:
@@ -139,14 +147,14 @@ def _keyed(
 ) -> Iterator[tuple[int, float, int, Topic, memoryview]]:
     """Messages under the key that merges them: the lap of the clock, then the time.
 
-    A message whose neighbours agree with each other but not with it takes the earlier one's time, so that one stray
+    A message whose neighbours agree with each other but not with it is put between them, so that one stray
     cannot hold a whole topic back.
     """
     lap, previous = 0, -math.inf
     for (time, data), (following, _) in itertools.pairwise(itertools.chain(logged, [(math.nan, memoryview(b""))])):
         if not previous <= time <= following:
             if 0 <= following - previous < math.inf:
-                time = previous
+                time = (previous + following) / 2
             elif time < previous - _CLOCK_JUMP:
                 lap += 1
         yield lap, time, rank, topic, data

@@ -94,6 +94,9 @@ class Choice:
     def _add(self, sensor: str, source: Source | None) -> None:
         """Use a source, if it is known where it sits."""
         if source is None:
+            for broken in self._sources:
+                if broken.sensor == sensor and broken.first is None:
+                    self._notices.warn(f"unusable-{sensor}", f"{broken.topic.name} is not used: {broken.flaw}")
             return
         if self._rig.mount(sensor, source.frame) is None:
             main = next(iter(self.used))

@@ -1,5 +1,7 @@
 """A bag as a stream of measurements."""
 
+import contextlib
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import replace
@@ -68,7 +70,7 @@ class BagRecording(Recording):
         # Of messages logged at one instant, those that a range frame depends on come first.
         roles = dict.fromkeys(self._rig.topics, "tf")
         roles |= {self._used[sensor].topic: sensor for sensor in sorted(self._used, key=RANGE_SENSORS.__contains__)}
-        started = False
+        started, unstamped = False, {self._used[sensor].topic for sensor in self._used if self._is_unstamped(sensor)}
         for topic, time, data in self._bag.messages(roles, self._start - _LEAD_IN):
             if time >= self._end:
                 break
@@ -82,10 +84,25 @@ class BagRecording(Recording):
                 elif role == "colour":
                     self._colour = deserialise(topic, data)
                 elif started:
-                    yield self._decode(role, deserialise(topic, data))
+                    measurement = self._decode(role, deserialise(topic, data))
+                    yield replace(measurement, stamp=time) if topic in unstamped else measurement
             except PlaneslamError as error:
                 self._skip(topic, error)
         self.dropped += sum(self._bag.lost[topic] for topic in self._ranging)
+
+    def _is_unstamped(self, sensor: str) -> bool:
+        """Whether a driver leaves its stamps at zero, as its first two messages tell: a simulator's first may be."""
+        source = self._used[sensor]
+        if sensor not in self.sensors or messages.stamp_of(source.first):
+            return False
+        for topic, _, data in itertools.islice(self._bag.messages([source.topic]), 1, 2):
+            with contextlib.suppress(PlaneslamError):
+                if not messages.stamp_of(deserialise(topic, data)):
+                    self.notices.warn(
+                        f"unstamped {sensor}", f"{topic.name} has no stamps; the times of logging are used"
+                    )
+                    return True
+        return False
 
     def _decode(self, sensor: str, message: Any) -> Measurement:
         if sensor == "wheels":

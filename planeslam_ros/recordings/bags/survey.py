@@ -62,19 +62,19 @@ def survey(bag: Bag) -> list[Source]:
 
 
 def _examine(bag: Bag, topic: Topic) -> Source:
-    source = Source(topic, _SENSOR_OF[topic.type], flaw="it has no message that can be read")
+    source = None
     for _, _, data in itertools.islice(bag.messages([topic]), _MESSAGES_TRIED):
         try:
             message = kinds.deserialise(topic, data)
             sensor, flaw = _judge(topic, message)
         except PlaneslamError as error:
-            source = Source(topic, source.sensor, flaw=str(error))
+            source = Source(topic, _SENSOR_OF[topic.type], flaw=str(error))
             continue
         frame = message.child_frame_id.lstrip("/") if sensor == "wheels" else frame_of(message)
         source = Source(topic, sensor, frame, message, flaw)
         if flaw != _SPARSE:
             break
-    return source
+    return source or Source(topic, _SENSOR_OF[topic.type], flaw=bag.fault or "it has no messages")
 
 
 def _judge(topic: Topic, message: Any) -> tuple[str, str]:
