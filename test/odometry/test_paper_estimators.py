@@ -103,7 +103,7 @@ def test_a_second_with_no_returns_is_bridged_without_a_jump(method):
 
 def test_line_segments_keep_a_robot_straight_in_a_corridor_where_its_wheels_veer(method):
     simulation = Simulation(
-        BUILDINGS["corridor"], Route(((0, 0), (5, 0))), (Laser(beams=181, max_range=6.0), Wheels(veer=0.2))
+        BUILDINGS["corridor"], Route(((0, 0), (5, 0))), (Laser(beams=181, max_range=6.0), Wheels(veer=0.3))
     )
     measurements = list(simulation.measurements())
     estimates, error = track(method, simulation, measurements)
