@@ -14,19 +14,19 @@ REACH = {"depth": 0.15, "lidar": 0.4, "laser": 0.3}
 
 SPACING = {"depth": 0.02, "lidar": 0.1, "laser": 0.03}  # m at least; SPACING_SIGMAS of the noise if that is more
 SPACING_SIGMAS = {"depth": 7.0, "lidar": 10.0, "laser": 1.0}
-SHARPER = 0.6  # a view with this share of a surfel's noise replaces it
+FUSED_SIGMAS = 3.0  # a point that lies farther off a surfel is another surface
 FACET_SAMPLE, DIRECTION_SAMPLE = 40, 150  # points at most from each facet, and each direction of the rest
 MOST_SAMPLED = 900
 
 
 class LocalMap:
-    """The first view of a surface stands for as long as keyframes keep seeing it, so looking again adds no drift."""
+    """A surfel is the mean of its views, and stands for as long as keyframes keep seeing it."""
 
     def __init__(self, window: int) -> None:
         self._window = window
         self.surfels = Surfels(np.zeros((0, 3)), np.zeros((0, 3)), 1.0)
         self.owners = np.zeros(0, np.int32)
-        self._noise, self._seen = np.zeros(0, np.float32), np.zeros(0, np.int32)
+        self._weights, self._seen = np.zeros(0, np.float32), np.zeros(0, np.int32)
         self._anchors_from_world = np.tile(np.eye(4), (window, 1, 1))
 
     def shifts(self, anchors: Floats) -> tuple[Ints, Floats]:
@@ -41,13 +41,13 @@ class LocalMap:
         alone = np.zeros(len(nearest), np.int32)
         fresh, facing = _moved(observation.points, observation.normals, alone, world_from_base[None])
         spacing = np.maximum(observation.noise * np.float32(SPACING_SIGMAS[sensor]), np.float32(SPACING[sensor]))
-        new = _sift(points, self._noise, self._seen, nearest, fresh, facing, observation.noise, spacing, number)
+        new = _fuse(points, normals, self._weights, self._seen, nearest, fresh, facing, observation.noise, spacing, number)
         # What was seen only by keyframes that have left the window goes. The rest passes to its latest witness.
         kept = np.flatnonzero(self._seen > number - self._window)
         owners = np.where(self.owners == slot, self._seen % self._window, self.owners)
         self.owners = np.concatenate((owners[kept], np.full(len(new), slot)), dtype=np.int32)
         self._seen = np.concatenate((self._seen[kept], np.full(len(new), number)), dtype=np.int32)
-        self._noise = np.concatenate((self._noise[kept], observation.noise[new]))
+        self._weights = np.concatenate((self._weights[kept], observation.noise[new] ** -2))
         points = np.concatenate((points.take(kept, 0), fresh.take(new, 0)))
         self.surfels = Surfels(points, np.concatenate((normals.take(kept, 0), facing.take(new, 0))), REACH[sensor])
         self._anchors_from_world = np.linalg.inv(anchors[: self._window])
@@ -95,9 +95,10 @@ def _moved(points: Floats, normals: Floats, owners: Ints, motions: Floats) -> tu
 
 
 @kernel
-def _sift(
+def _fuse(
     known: Floats,
-    known_noise: Floats,
+    known_normals: Floats,
+    weights: Floats,
     seen: Ints,
     nearest: Ints,
     points: Floats,
@@ -106,21 +107,24 @@ def _sift(
     spacing: Floats,
     number: int,
 ) -> Ints:
-    """The points that are to join the map. Surfels that were seen again are marked so, and outdone ones as gone."""
+    """Average each point into the surfel that it falls on, which then counts as seen. Returns the other points."""
     new, count = np.empty(len(points), np.int64), 0
     for i in range(len(points)):
-        j = nearest[i]
-        if j >= 0 and seen[j] >= 0:
-            apart = (
-                (points[i, 0] - known[j, 0]) ** 2
-                + (points[i, 1] - known[j, 1]) ** 2
-                + (points[i, 2] - known[j, 2]) ** 2
-            )
-            if apart < spacing[i] ** 2:
-                seen[j] = number if noise[i] > SHARPER * known_noise[j] else -(2**30)
-                if seen[j] == number:
-                    continue
-        if normals[i, 0] != 0 or normals[i, 1] != 0 or normals[i, 2] != 0:
+        j, apart, off = nearest[i], 0.0, 0.0
+        if j >= 0:
+            for a in range(3):
+                apart += (points[i, a] - known[j, a]) ** 2
+                off += (points[i, a] - known[j, a]) * known_normals[j, a]
+        if j >= 0 and apart < spacing[i] ** 2 and abs(off) < FUSED_SIGMAS * noise[i]:
+            seen[j], weights[j] = number, weights[j] + noise[i] ** -2
+            share, length = noise[i] ** -2 / weights[j], 0.0
+            for a in range(3):
+                known[j, a] += share * (points[i, a] - known[j, a])
+                known_normals[j, a] += share * (normals[i, a] - known_normals[j, a])
+                length += known_normals[j, a] ** 2
+            for a in range(3):
+                known_normals[j, a] /= np.sqrt(length)
+        elif normals[i, 0] != 0 or normals[i, 1] != 0 or normals[i, 2] != 0:
             new[count] = i
             count += 1
     return new[:count]
