@@ -1,0 +1,19 @@
+"""What all tests share."""
+
+import os
+from pathlib import Path
+
+import pytest
+
+from planeslam_ros.cli.threads import hold_blas
+
+hold_blas()
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of real recordings; see docs/contributing.md."""
+    folder = os.environ.get("PLANESLAM_DATA", "")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs real recordings: set PLANESLAM_DATA to their folder")
+    return Path(folder)
