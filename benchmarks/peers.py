@@ -1,0 +1,66 @@
+"""The other odometries, installed from PyPI in an environment of their own and fed by our readers."""
+
+import io
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.cache import CACHE
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Sweep
+
+REQUIREMENTS = Path(__file__).with_name("peers.txt")
+SCRIPT = Path(__file__).with_name("peer_process.py")
+USES_IMU = "RKO-LIO"
+
+
+def python() -> Path:
+    """The interpreter of the peers' environment, which is made on first use."""
+    folder = CACHE / "peers"
+    installed, interpreter = folder / REQUIREMENTS.name, folder / "bin" / "python"
+    if not installed.exists() or installed.read_text() != REQUIREMENTS.read_text():
+        subprocess.run([sys.executable, "-m", "venv", folder], check=True)
+        subprocess.run([interpreter, "-m", "pip", "install", "--quiet", "-r", REQUIREMENTS], check=True)
+        installed.write_text(REQUIREMENTS.read_text())
+    return interpreter
+
+
+def track(peer: str, voxel: float, max_range: float, measurements: Iterable[Measurement]) -> dict[str, Any]:
+    """The peer's `stamps`, its 4x4 `poses` of the base, its `cpu_seconds` of tracking and its `memory_mb`."""
+    one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    log = CACHE / "peer.log"
+    with tempfile.NamedTemporaryFile("r") as result, log.open("w") as output:
+        command = [str(python()), "-I", str(SCRIPT), peer, str(voxel), str(max_range), result.name]
+        with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=one_thread) as process:
+            assert process.stdin is not None
+            for measurement in measurements:
+                if peer == USES_IMU or not isinstance(measurement, ImuSample):
+                    process.stdin.write(_packed(measurement))
+        if process.returncode:
+            raise PlaneslamError(f"{peer} failed; read {log}, or remove {CACHE / 'peers'} to install it again")
+        return json.load(result)
+
+
+def _packed(measurement: Measurement) -> bytes:
+    fields: dict[str, Any]
+    match measurement:
+        case DepthImage(camera=camera):
+            intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
+            fields = {"depth": measurement.depth, "units_per_metre": measurement.units_per_metre}
+            fields["intrinsics"] = intrinsics
+        case Sweep():
+            fields = {"points": measurement.points, "times": measurement.times}
+        case ImuSample():
+            fields = {"gyro": measurement.gyro, "accel": measurement.accel}
+        case _:
+            return b""
+    archive = io.BytesIO()
+    np.savez(archive, stamp=measurement.stamp, mount=measurement.base_from_sensor, **fields)
+    return archive.tell().to_bytes(8, "little") + archive.getvalue()

@@ -1,0 +1,116 @@
+"""One contender on one recording: how it is measured, and where the result is kept."""
+
+import json
+import subprocess
+import sys
+import tempfile
+from abc import ABC, abstractmethod
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import peers
+from benchmarks.cache import CACHE, ROOT, digest
+from benchmarks.cases import Source
+from planeslam_ros.config import load_settings
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.geometry import pose
+from planeslam_ros.recordings import open_recording
+from planeslam_ros.results.evaluation import evaluate_files, read_trajectory
+from planeslam_ros.results.files import write_trajectory
+
+Figures = dict[str, float]
+LIVE = "odometry.tum"
+
+
+class NotMeasuredError(Exception):
+    """A table asks for a run that has not been made."""
+
+
+@dataclass(frozen=True)
+class Contender(ABC):
+    """Something that turns a recording into a trajectory."""
+
+    label: str
+
+    def folder(self, source: Source) -> Path:
+        """Where its figures and its live trajectory for this recording are kept."""
+        return CACHE / "runs" / source.name / digest([self._identity().encode()])
+
+    def figures(self, source: Source) -> Figures:
+        """What was last measured."""
+        path = self.folder(source) / "figures.json"
+        if not path.exists():
+            raise NotMeasuredError(f"{self.label} on {source.name}")
+        return json.loads(path.read_text())
+
+    def measure(self, source: Source) -> bool:
+        """Run and keep the figures. False if the recording is not there."""
+        files = source.files()
+        if files is None:
+            return False
+        folder = self.folder(source)
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory() as scratch:
+            out = Path(scratch) / "out"
+            figures = self._run(files[0], out)
+            final = out / "trajectory.tum" if (out / "trajectory.tum").exists() else out / LIVE
+            figures |= asdict(evaluate_files(final, files[1]))
+            figures |= {f"live_{key}": value for key, value in asdict(evaluate_files(out / LIVE, files[1])).items()}
+            write_trajectory(folder / LIVE, read_trajectory(out / LIVE))
+        (folder / "figures.json").write_text(json.dumps(figures, indent=1))
+        return True
+
+    @abstractmethod
+    def _identity(self) -> str:
+        """Everything but the recording and the code that decides the result."""
+
+    @abstractmethod
+    def _run(self, recording: Path, out: Path) -> Figures:
+        """Write the trajectory into a new folder, and return the costs."""
+
+
+@dataclass(frozen=True)
+class Ours(Contender):
+    """`planeslam run` with these flags, in a process of its own."""
+
+    flags: str = ""
+
+    def _identity(self) -> str:
+        return f"planeslam run {self.flags}"
+
+    def _run(self, recording: Path, out: Path) -> Figures:
+        cost = out.with_name("cost.json")
+        command = [sys.executable, "-m", "benchmarks.own_process", str(cost), "run", str(recording), "--out", str(out)]
+        done = subprocess.run([*command, *self.flags.split()], cwd=ROOT, capture_output=True, text=True, check=False)
+        if done.returncode:
+            raise PlaneslamError(f"{self.label} failed on {recording}: {done.stderr.strip().splitlines()[-1:]}")
+        report = json.loads((out / "report.json").read_text())
+        figures = {key: report[key] for key in ("frames", "keyframes", "loop_closures", "degenerate_share", "planes")}
+        figures["tracking_ms"] = report["tracking_cpu_ms_per_frame"]
+        for stage in ("frontend", "inertial", "odometry", "mapping"):
+            figures[f"{stage}_ms"] = 1e3 * report["cpu_seconds"].get(stage, 0.0) / report["frames"]
+        sizes = {f"{name}_kb": (out / name).stat().st_size / 1e3 for name in ("planes.json", "map.ply", "map.db")}
+        return figures | sizes | json.loads(cost.read_text())
+
+
+@dataclass(frozen=True)
+class Peer(Contender):
+    """Another odometry. Its version is pinned, so what was measured once stands."""
+
+    voxel: float
+    reach: float
+
+    def measure(self, source: Source) -> bool:
+        return (self.folder(source) / "figures.json").exists() or super().measure(source)
+
+    def _identity(self) -> str:
+        return f"{self.label} {self.voxel:g} {self.reach:g} {peers.REQUIREMENTS.read_text()}"
+
+    def _run(self, recording: Path, out: Path) -> Figures:
+        with open_recording(recording, load_settings(None, {}), Notices()) as opened:
+            result = peers.track(self.label, self.voxel, self.reach, opened.measurements())
+        out.mkdir()
+        write_trajectory(out / LIVE, np.c_[result["stamps"], [pose.to_row(np.array(p)) for p in result["poses"]]])
+        return {"tracking_ms": 1e3 * result["cpu_seconds"] / len(result["stamps"]), "memory_mb": result["memory_mb"]}

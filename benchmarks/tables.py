@@ -1,0 +1,153 @@
+"""The tables of docs/benchmarks.md. Each stands between `<!-- table NAME -->` and `<!-- end -->`."""
+
+import math
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from statistics import mean
+
+from benchmarks import long_runs, plan
+from benchmarks.cases import CORRIDOR_LASER, FR1, FR3, LOGS, OFFICE_KINECT, OFFICE_VLP16, TRACKED, Case
+from benchmarks.runs import Contender, NotMeasuredError
+
+Rows = Iterator[Sequence[str]]
+"""The header, then the body."""
+
+
+def number(value: float) -> str:
+    """Two significant digits, or all those before the point."""
+    if not math.isfinite(value) or value == 0:
+        return f"{value:g}"
+    return f"{value:,.{max(1 - math.floor(math.log10(abs(value))), 0)}f}"
+
+
+@dataclass(frozen=True)
+class Cells:
+    """One contender's figures on all of a case's seeds, as text. A figure that it lacks is left blank."""
+
+    contender: Contender
+    case: Case
+
+    def values(self, key: str) -> list[float]:
+        """One for each seed."""
+        runs = [self.contender.figures(source) for source in self.case.sources]
+        return [run[key] for run in runs if key in run]
+
+    def mean(self, key: str, scale: float = 1.0) -> str:
+        """The mean over the seeds."""
+        return number(scale * mean(values)) if (values := self.values(key)) else ""
+
+    def spread(self, key: str) -> str:
+        """The mean, then the least and the greatest."""
+        values = self.values(key)
+        return self.mean(key) + (f" ({number(min(values))} to {number(max(values))})" if len(values) > 1 else "")
+
+
+def comparison(case: Case) -> Rows:
+    """Everyone on one case."""
+    yield "", "ATE, m", "Live ATE, m", "RPE, m", "RPE, degrees", "Tracking, ms", "Memory, MB"
+    for contender in (*plan.auto(case), *plan.papers(case), *plan.peers(case)):
+        cells = Cells(contender, case)
+        final = cells.spread("ate_rmse") if cells.values("keyframes") else ""  # a peer's is its live one
+        means = map(cells.mean, ("live_rpe_translation", "live_rpe_rotation_deg", "tracking_ms", "memory_mb"))
+        yield contender.label, final, cells.spread("live_ate_rmse"), *means
+
+
+def logs() -> Rows:
+    """The laser logs, by their relations."""
+    yield "Log", "Method", "Error, m", "Error, degrees", "Loops", "Tracking, ms", "Whole run, s", "Memory, MB"
+    for case in LOGS:
+        for contender in (*plan.auto(case), *plan.papers(case)):
+            cells = Cells(contender, case)
+            metres = f"{cells.values('translation')[0]:.4f}"
+            rest = map(cells.mean, ("rotation_deg", "loop_closures", "tracking_ms", "whole_cpu_s", "memory_mb"))
+            yield case.name, contender.label, metres, *rest
+
+
+def stages(cases: Sequence[Case]) -> Rows:
+    """Where `auto` spends its CPU time, and how large its maps are."""
+    times, sizes = ("Front end", "Inertial", "Odometry", "Mapping"), ("planes.json", "map.ply", "map.db")
+    yield "Case", *(f"{stage}, ms" for stage in times), "Whole run, s", *(f"{name}, kB" for name in sizes)
+    keys = *(f"{stage.replace(' ', '').lower()}_ms" for stage in times), "whole_cpu_s", *(f"{n}_kb" for n in sizes)
+    for case in cases:
+        yield case.name, *map(Cells(plan.AUTO, case).mean, keys)
+
+
+def projection() -> Rows:
+    """Cho's ablation."""
+    yield "Projection", "Live ATE, m", "RPE, m", "RPE, degrees"
+    for contender in plan.projections():
+        keys = "live_ate_rmse", "live_rpe_translation", "live_rpe_rotation_deg"
+        yield contender.label, *map(Cells(contender, OFFICE_KINECT).spread, keys)
+
+
+def constraints(cases: Sequence[Case], keys: dict[str, str]) -> Rows:
+    """Nashed's ablation, with three digits, since the kinds differ little."""
+    yield "Case", "Figure", *(contender.label for contender in plan.constraints(cases[0]))
+    for case in cases:
+        for title, key in keys.items():
+            yield case.name, title, *(f"{mean(Cells(c, case).values(key)):#.3g}" for c in plan.constraints(case))
+
+
+def published() -> Rows:
+    """What each paper reports, beside what its method gives here."""
+    zhao, far = (Cells(plan.method("direct-depth"), case) for case in (FR1, FR3))
+    cho, nashed = (Cells(plan.method(name), OFFICE_KINECT) for name in ("imu-planes", "rank-deficient"))
+    ismail = Cells(plan.method("e-slam"), OFFICE_VLP16)
+    yield "Paper", "Figure", "Published", "Here"
+    yield "Zhao", "ATE of the odometry on fr1_xyz, m", "0.068", zhao.mean("live_ate_rmse")
+    yield "Zhao", "the same on fr3_structure_notexture_far, m", "0.04", far.mean("live_ate_rmse")
+    yield "Zhao", "tracking, ms a frame", "14", zhao.mean("tracking_ms")
+    yield "Cho", "mean position error, m", "0.37, 0.22, 0.13 in x, y, z", cho.mean("ate_mean")
+    yield "Cho", "degenerate poses, %", "37.7", cho.mean("degenerate_share", 100)
+    yield "Nashed", "extracting and matching facets, ms", "7", f"{nashed.mean('frontend_ms')}, extracting"
+    yield "Nashed", "a window of 20 poses, ms", "61", f"{nashed.mean('odometry_ms')}, with matching"
+    yield "Nashed", "map of facets, kB", "10", nashed.mean("planes.json_kb")
+    yield "Ismail", "greatest position error, m", "0.5", ismail.mean("ate_max")
+    yield "Ismail", "tracking, ms a sweep", "120", ismail.mean("tracking_ms")
+
+
+def long() -> Rows:
+    """Each long run under its short twin."""
+    yield "Run", "Frames", "Keyframes", "ATE, m", "Tracking and mapping, ms a frame", "Memory, MB"
+    for pair in long_runs.PAIRS:
+        runs = [plan.AUTO.figures(source) for _, source in pair]
+        costs = [(run["tracking_ms"] + run["mapping_ms"], run["memory_mb"]) for run in runs]
+        texts = (
+            [number(cost) for cost in costs[0]],
+            [f"{number(b)} (x {b / a:.2f})" for a, b in zip(*costs, strict=True)],
+        )
+        for (title, _), run, text in zip(pair, runs, texts, strict=True):
+            yield title, f"{run['frames']:,}", f"{run['keyframes']:,}", number(run["ate_rmse"]), *text
+
+
+TABLES: dict[str, Callable[[], Rows]] = {
+    **{case.name: partial(comparison, case) for case in TRACKED},
+    "logs": logs,
+    "stages-simulated": partial(stages, TRACKED[:4]),
+    "stages-real": partial(stages, (*TRACKED[4:], *LOGS)),
+    "projection": projection,
+    "constraints-simulated": partial(
+        constraints, (OFFICE_KINECT, CORRIDOR_LASER), {"ATE, m": "ate_rmse", "RPE, m": "rpe_translation"}
+    ),
+    "constraints-real": partial(constraints, LOGS, {"error, m": "translation", "error, degrees": "rotation_deg"}),
+    "published": published,
+    "long": long,
+}
+
+
+def filled(page: str, tables: dict[str, Callable[[], Rows]]) -> tuple[str, list[str]]:
+    """The page with its tables made anew, and a line for each that stays as it was because a run is missing."""
+    kept = []
+
+    def table(match: re.Match[str]) -> str:
+        try:
+            header, *body = tables[match[1]]()
+        except NotMeasuredError as missing:
+            kept.append(f"table {match[1]} stays as it was: {missing} has not been measured here")
+            return match[0]
+        lines = ("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *body))
+        return "\n".join((f"<!-- table {match[1]} -->", "", *lines, "", "<!-- end -->"))
+
+    return re.sub(r"<!-- table (\S+) -->.*?<!-- end -->", table, page, flags=re.DOTALL), kept
