@@ -18,6 +18,7 @@ from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measuremen
 from planeslam_ros.settings import Settings
 
 TRACKING_STAGES = ("frontend", "inertial", "odometry")
+MOST_SAMPLES = 500  # in a batch of motion, should no range frame come to end it
 
 
 class Pipeline:
@@ -43,7 +44,7 @@ class Pipeline:
         """Take the next measurement. Returns the estimates that it completes: a frame may wait for the IMU."""
         if isinstance(measurement, ImuSample | WheelSample):
             self._samples.append(measurement)
-            return []
+            return self._map(self._take_motion()) if len(self._samples) >= MOST_SAMPLES else []
         estimates = self._take_motion()
         with self._timed("frontend"):
             observation = self._observe(measurement)

@@ -8,7 +8,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.motion import Motion
 
-KEPT = 5.0  # s
+KEPT = 11.0  # s, which bridges the longest silence of a range sensor
 LONGEST_IMU_GAP = 0.25  # s; a longer one is not bridged
 LONGEST_WHEEL_GAP = 2.0  # s
 OVERHANG = 0.06  # s past the first or last sample for which that sample still holds
@@ -28,9 +28,9 @@ class MotionHistory:
         if len(motion.wheels):
             self.wheels = _appended(self.wheels, motion.wheels)
 
-    def awaits(self, stamp: float) -> bool:
-        """Whether a source that was running until just now has yet to reach this instant."""
-        return any(len(rows) and 0 < stamp - rows[-1, 0] < 2 * LONGEST_IMU_GAP for rows in (self.imu, self.wheels))
+    def awaits(self, stamp: float, since: float) -> bool:
+        """Whether a source that was still running at `since` has yet to reach `stamp`."""
+        return any(len(rows) and since - LONGEST_IMU_GAP < rows[-1, 0] < stamp for rows in (self.imu, self.wheels))
 
     def imu_between(self, start: float, end: float) -> Floats | None:
         """The IMU's rows, with one interpolated at either end; None if it does not cover the time."""

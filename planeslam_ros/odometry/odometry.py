@@ -99,11 +99,14 @@ class Odometry:
         self._tracked, self._sighted = -math.inf, math.inf
 
     def _queue(self, observation: Observation) -> None:
-        if observation.stamp <= self._newest.get(observation.sensor, -math.inf) or observation.stamp < self._tracked:
+        if observation.stamp <= self._newest.get(observation.sensor, -math.inf):
             self._drop(observation)
             return
         self._newest[observation.sensor] = observation.stamp
-        bisect.insort(self._waiting, observation, key=lambda waiting: waiting.stamp)
+        if observation.stamp < self._tracked:  # a second sensor's first frame; from now on the other waits for it
+            self.dropped += 1
+        else:
+            bisect.insort(self._waiting, observation, key=lambda waiting: waiting.stamp)
 
     def _drop(self, observation: Observation | None) -> None:
         if observation is not None:
@@ -122,7 +125,8 @@ class Odometry:
         if max(self._newest.values()) - stamp > PATIENCE:
             return True
         others_behind = any(0 < stamp - newest < PATIENCE for newest in self._newest.values())
-        return not others_behind and not self._history.awaits(stamp + float(observation.times.max(initial=0.0)))
+        end = stamp + float(observation.times.max(initial=0.0))
+        return not others_behind and not self._history.awaits(end, self._tracked if self._tracked > -math.inf else end)
 
     def _track(self, observation: Observation) -> Estimate:
         self._last = estimate = self._session.track(observation)

@@ -23,6 +23,7 @@ LONGEST_COAST = 0.5  # s of a gap for which the last velocity is believed
 GRAVITY_SIGMAS = (1.0, 0.1)  # m/s^2 across and along the first force felt: the start may be in motion
 LEVEL = math.cos(math.radians(2.0))  # a start that is this nearly level is taken as level
 LEAST_WHEEL_SIGMA = 3e-3  # m and rad per sqrt(s), even at rest
+SURPRISE = 40.0  # chi-squared of what is seen against what was predicted
 WHEEL_GATE = 16.0  # chi-squared; beyond it the wheels slip
 DISTRUST_GROWS, DISTRUST_FADES, USELESS = 1.6, 0.98, 100.0  # factor on the noise: a surprise, a good frame, at most
 STILL_SPEED, STILL_SPIN, STILL_SIGMA = 0.03, 0.01, 0.05  # m/s, rad/s, m/s
@@ -96,12 +97,15 @@ class Predictor:
             return deskewed(observation, twist[:3], np.array([[first, *twist[3:]], [last, *twist[3:]]]))
         return deskewed(observation, twist[:3], samples[:, :4] - (stamp, *self._filter.state[BIASES][:3]))
 
-    def confirm(self) -> None:
-        """The range sensor agreed with the last step."""
-        self._distrust = max(1.0, self._distrust * DISTRUST_FADES)
+    def judge(self, seen: Pose, information: Floats, doubt: Floats) -> None:
+        """Hold the last step, of covariance `doubt`, against what the range sensor saw.
 
-    def contradict(self, miss: Floats) -> None:
-        """The range sensor shows the last step wrong by this much, in fixed axes: give way, and trust the aid less."""
+        If it was wrong, the filter gives way and the IMU is trusted less, so a bad IMU is never worse than none.
+        """
+        miss = pose.difference(seen, self._filter.poses[0])
+        if miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss) <= SURPRISE:
+            self._distrust = max(1.0, self._distrust * DISTRUST_FADES)
+            return
         spread = np.zeros((MOVING, 2))
         spread[:3, 0], spread[3:6, 1] = 3 * miss[:3], 3 * miss[3:]
         self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T

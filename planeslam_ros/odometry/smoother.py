@@ -19,7 +19,6 @@ from planeslam_ros.odometry.registration import Cloud, Registration, align
 from planeslam_ros.settings import Settings
 
 ROUNDS = 6
-SURPRISE = 40.0  # chi-squared of the registration against the prediction, beyond which the prediction was wrong
 LOST_OVERLAP, FOUND_OVERLAP = 0.75, 0.9  # of the usual overlap: other starts are tried under one, until the other
 BETTER = 1.25  # by this factor another start must beat the first
 LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
@@ -49,7 +48,7 @@ class Smoother(Estimator):
             view = self.predictor.deskew(observation, twist)
             cloud, labels = sample(view)
             found = self._align(view, cloud, doubt, planar, found.pose)
-        self._judge_prediction(found, doubt)
+        self.predictor.judge(found.pose, found.information, doubt)
         self._update(view, labels, found)
         if found.directions.free[:3].any():
             self.predictor.hold_still()
@@ -90,13 +89,6 @@ class Smoother(Estimator):
         twist = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
         change = np.abs(twist - self.predictor.twist()[0]) * np.abs(observation.times).max()
         return twist if max(change[:3].max(), 5.0 * change[3:].max()) > REDESKEW else None
-
-    def _judge_prediction(self, found: Registration, doubt: Floats) -> None:
-        miss, information = pose.difference(found.pose, self.filter.poses[0]), found.information
-        if miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss) > SURPRISE:
-            self.predictor.contradict(miss)
-        else:
-            self.predictor.confirm()
 
     def _update(self, view: Observation, labels: Ints, found: Registration) -> None:
         """One Kalman update, linearised where ICP ended. A facet on a landmark speaks for its own points."""

@@ -18,7 +18,6 @@ from planeslam_ros.odometry.filter import GRAVITY, POSE, POSITION, ROTATION, SPI
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.settings import Settings
 
-SURPRISE = 60.0  # chi-squared of the facets against the prediction, beyond which the prediction was wrong
 SEEN = 0.03**-2  # 1/m^2 or 1/rad^2; facets that hold a direction less surely do not hold it
 EXACT, WIDEST = Tolerances(0.1, 0.06, 0.5), Tolerances(0.5, 0.6, 1.0)  # for a motion that is known, and unknown
 USUAL_RANGE = 2.0  # m to a facet
@@ -48,12 +47,7 @@ class Reckoning(Estimator):
         to_world = pose.turn_axes(world_from_base[:3, :3])
         information = to_world @ information @ to_world.T
 
-        miss = pose.difference(world_from_base, self.filter.poses[0])
-        doubt = self.filter.relative_covariance(self._slot)
-        if miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss) > SURPRISE:
-            self.predictor.contradict(miss)
-        else:
-            self.predictor.confirm()
+        self.predictor.judge(world_from_base, information, self.filter.relative_covariance(self._slot))
         keyframes = self.filter.anchors[: self._slot].copy()
         self.filter.observe_pose(world_from_base, information, self._slot)
         self.filter.anchors[: self._slot] = keyframes  # neither paper goes back to them
