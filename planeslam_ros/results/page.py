@@ -128,8 +128,8 @@ def _map(view: TopView) -> _Markup:
     return _tag(
         "svg",
         _tag("image", href=source, preserveAspectRatio="none", **_box(view.extent)),
-        _tag("g", *path, id="path"),
         _tag("g", *loops, id="loops"),
+        _tag("g", *path, id="path"),
         _tag("g", *rooms, id="rooms"),
         id="map",
         viewBox=" ".join(_box(view.bounds(np.eye(2))).values()),

@@ -30,6 +30,7 @@ HEADER, FOOTER, INSET = 60, 60, 28
 SMOOTHING = 2  # Pillow draws hard edges, so the map is drawn this many times as large and then reduced
 PATH_WIDTH, THIN_PATH_WIDTH = 4.0, 2.0
 THINNEST_WALL = 1.5
+LOOP_SPACING = 60  # of the closures in a square this wide, one is drawn
 DASH = 5
 LEAST_LABELLED_AREA = 1500  # square pixels
 
@@ -115,13 +116,14 @@ class _Sheet:
                 self._line(ends, MUTED, 1.5)
 
     def draw_path(self, width: float) -> None:
-        path = self._view.path
-        for ends in self._view.loops:
+        path, loops = self._view.path, self._view.loops
+        loops = loops[np.unique(self.pixels(loops[:, 1]) // LOOP_SPACING, axis=0, return_index=True)[1]]
+        for ends in loops:
             self._line(ends, LOOP, width / 3)
         for stretch in sorted(path, key=lambda stretch: stretch.style):
             self._line(stretch.places, PATH_STYLES[stretch.style][1], width)
-        for place in self._view.loops[:, 1]:
-            self._marker(place, 1.25 * width, LOOP, FLOOR)
+        for place in loops[:, 1]:
+            self._marker(place, width + 1.5, LOOP, FLOOR)
         if path:
             self._marker(path[-1].places[-1], 7, FLOOR, WALL)
             self._marker(path[0].places[0], 7, WALL, FLOOR)

@@ -25,6 +25,7 @@ PATH_STYLES = (
 ROOM_COLOURS = np.frombuffer(bytes.fromhex("f3dfae 2f8bff 10c981 f4609f 9470ff 0fc4dd ff8a45"), np.uint8).reshape(-1, 3)
 ROOM_TINT = 0.22
 CLOUD_PIXELS = 600  # across the picture of a map that has no grid
+CLOCK_JUMP = 5.0  # s; a longer step between two stamps, either way, takes no room in the timeline
 JUMP = 2.0  # m; a longer step between two frames is a gap in the path, and is not drawn
 
 
@@ -76,7 +77,8 @@ class TopView:
         heading = dominant_heading(normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < UPRIGHT))
 
         styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], len(PATH_STYLES) - 1)
-        seconds = np.cumsum(np.abs(np.diff(frames["stamp"], prepend=frames["stamp"][:1])).clip(0.0, None))
+        ticks = np.diff(frames["stamp"], prepend=frames["stamp"][:1])
+        seconds = np.maximum.accumulate(np.cumsum(np.where(np.abs(ticks) < CLOCK_JUMP, ticks, 0.0)))
         loops = keyframes[np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int)]
         path = _stretches(places, styles, max(np.ptp(shown, axis=0).max(), 1.0) / 1500)
         return cls(

@@ -17,7 +17,7 @@ from planeslam_ros.mapping.layers.partition import (
     partition,
     windows,
 )
-from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room, signed_area
+from planeslam_ros.mapping.layers.rooms import CORRIDOR_ASPECT, FloorPlan, Passage, Room, signed_area
 
 # Lengths are in cells of CELL metres.
 CLUTTER = 14  # what stands free and is no longer than this is furniture or a pillar, and parts nothing
@@ -27,6 +27,7 @@ UNSEEN_ALLOWANCE = 4  # the edge of what was seen is no wall: one may stand this
 DOOR_STEPS = (4.0, 7.0)  # how far before and behind a gap the way is measured
 JAMBS = 6  # by how much it is wider there, if the gap is a doorway
 WALLED = 0.7  # the least share of a corridor's rim that is wall: a strip of a half-seen room has less
+DOUBT = 1.7  # a space that is less walled, or leads nowhere, must be this much more slender to be a corridor
 OUTLINE_TOLERANCE = 1.3
 
 
@@ -51,7 +52,7 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
     def in_map(cells: Floats) -> Floats:
         return corner + (cells[..., ::-1] + 0.5) * CELL
 
-    rooms = []
+    rooms, ways = [], list(borders(labels, clearance))
     for label, window in windows(labels):
         space, start = labels[window] == label, np.array([window[0].start, window[1].start])
         inside = path[labels[tuple(visited.T)] == label, 2]
@@ -60,9 +61,11 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
         outline = outline if signed_area(outline) > 0 else outline[::-1]
         rim = to_wall[window][space & (roomy[window] < 1.5)]
         walled = (rim < UNSEEN_ALLOWANCE).sum() > WALLED * len(rim)
-        rooms.append(Room.outlined(label - 1, outline, in_map(_middle(space) + start), level, bool(walled)))
+        through = sum(label in way.labels for way in ways) > 1
+        aspect = CORRIDOR_ASPECT * (1 if walled and through else DOUBT if walled or len(inside) else np.inf)
+        rooms.append(Room.outlined(label - 1, outline, in_map(_middle(space) + start), level, aspect))
     passages = []
-    for border in borders(labels, clearance):
+    for border in ways:
         (first, second), ends = border.labels, _ends(border.cells)
         widest = WIDEST_DOORWAY / (2 if rooms[first - 1].kind == rooms[second - 1].kind == "corridor" else 1)
         kind: Literal["doorway", "virtual"] = "doorway" if _is_doorway(ends, walls, widest) else "virtual"

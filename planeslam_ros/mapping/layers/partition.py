@@ -4,6 +4,7 @@ Three things part two spaces: a gap much narrower than both (a doorway), a great
 opens into a hall), and a corridor's turn or junction. All lengths here are in cells of CELL metres.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -20,6 +21,11 @@ LEAST_RADIUS = 6  # a space that holds no disc of this radius is a nook of its n
 LEAST_AREA = 250
 BODY = 0.55  # a space's body is what discs of this share of its largest one can reach
 ARM_LENGTH = 30  # an arm that reaches this far from the body is a space of its own
+LEG_LENGTH = 20  # likewise from a straight run of corridor
+CUT, LONGEST_CUT = 2.0, 50  # a virtual wall is at most this many times as long as the arm is wide, and this long
+SLACK = 5  # a strip this narrow beside a run or a body does not tie two arms together
+WIDEST_RUN = 35  # a wider space is neither cut into straight runs nor joined to another
+NARROWEST_NOOK = 11  # a small space behind a narrower gap is a room seen through its door
 WINDING = 5.0  # a space with the area of this many squares of its own width is a network of corridors
 SIMILAR = 0.62  # two spaces are one if the narrower, and the way between them, have this share of the wider's width
 
@@ -47,7 +53,7 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
     labels = np.zeros(floor.shape, np.int32)
     labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
     labels = _split(labels, clearance, visited, _arms)
-    labels = _join_corridors(labels, clearance)
+    labels = _rejoined(labels, clearance)
     return _split(labels, clearance, visited, _legs)
 
 
@@ -104,11 +110,20 @@ def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -
     return labels
 
 
-def _reaching(space: Bools, beyond: Floats, clearance: Floats) -> list[Bools]:
-    """The parts of a space where `beyond` is positive that go on far enough, at a walkable width, to stand alone."""
-    parts = ndimage.label(space & (beyond > 0))[0]
-    far = np.unique(parts[space & (beyond >= ARM_LENGTH) & (clearance >= LEAST_RADIUS - 1)])
-    return [parts == part for part in far]
+def _reaching(space: Bools, beyond: Floats, clearance: Floats, length: float) -> list[Bools]:
+    """The parts of a space, where `beyond` is positive, that can stand alone.
+
+    Such a part goes on for `length` at a walkable width, and meets the rest across its ends, not along a side.
+    """
+    labels = ndimage.label(space & (beyond > SLACK))[0]
+    parts = []
+    for label in np.unique(labels[space & (beyond >= length) & (clearance >= LEAST_RADIUS - 1)]):
+        part = labels == label
+        cuts = ndimage.find_objects(ndimage.label(ndimage.maximum_filter(part, 3) & space & ~part, np.ones((3, 3)))[0])
+        longest = max((math.hypot(*(side.stop - side.start for side in cut)) for cut in cuts), default=0.0)
+        if part.sum() >= 2 * LEAST_AREA and longest <= min(CUT * width_of(part, clearance), LONGEST_CUT):
+            parts.append(ndimage.binary_dilation(part, iterations=SLACK + 1, mask=space & (beyond > 0) & (labels == 0)))
+    return parts
 
 
 def _arms(space: Bools, clearance: Floats) -> list[Bools]:
@@ -117,31 +132,28 @@ def _arms(space: Bools, clearance: Floats) -> list[Bools]:
     if radius < LEAST_RADIUS:
         return []
     beyond = ndimage.distance_transform_edt(~(space & (clearance >= radius))) - radius
-    return [arm for arm in _reaching(space, beyond, clearance) if _is_walled(arm, space, clearance)]
+    return _reaching(space, beyond, clearance, ARM_LENGTH)
 
 
-def _is_walled(arm: Bools, space: Bools, clearance: Floats) -> bool:
-    """Whether an arm meets the rest of its space only at its ends: an aisle beside a hall does not."""
-    touching = (ndimage.maximum_filter(arm, 3) & space & ~arm).sum()
-    return bool(touching * width_of(arm, clearance) < 1.5 * arm.sum())
-
-
-def _join_corridors(labels: Ints, clearance: Floats) -> Ints:
-    """Make one again of a corridor that a cabinet, or the arms of two halls, cut in two."""
+def _rejoined(labels: Ints, clearance: Floats) -> Ints:
+    """Undo needless cuts: a corridor that a cabinet or two halls' arms have halved, or a nook behind furniture."""
     widths = {label: width_of(labels[window] == label, clearance[window]) for label, window in windows(labels)}
-    joined = np.arange(labels.max() + 1, dtype=labels.dtype)
-    for border in borders(labels, clearance):
+    areas, joined = np.bincount(labels.ravel()), np.arange(labels.max() + 1, dtype=labels.dtype)
+    for border in sorted(borders(labels, clearance), key=lambda border: -border.width):
         narrow, wide = sorted(widths[label] for label in border.labels)
-        if min(narrow, border.width) >= SIMILAR * wide:
-            first, second = joined[list(border.labels)]
-            joined[joined == second] = first
+        small, large = sorted(joined[list(border.labels)], key=lambda label: areas[label])
+        corridor = wide <= WIDEST_RUN and min(narrow, border.width) >= SIMILAR * wide
+        nook = areas[small] < 2 * LEAST_AREA and border.width >= max(SIMILAR * widths[small], NARROWEST_NOOK)
+        if small != large and (corridor or nook):
+            joined[joined == small] = large
+            areas[large] += areas[small]
     return joined[labels]
 
 
 def _legs(space: Bools, clearance: Floats) -> list[Bools]:
     """What branches off the longest straight run of a network of corridors."""
     width = width_of(space, clearance)
-    if space.sum() < WINDING * width**2:
+    if width > WIDEST_RUN or space.sum() < WINDING * width**2:
         return []
     middle = np.argwhere(_ridge(space, clearance) & (clearance >= width / 4))
     angles = np.radians(np.arange(0.0, 180.0, 1.0))
@@ -157,7 +169,7 @@ def _legs(space: Bools, clearance: Floats) -> list[Bools]:
     offsets = np.abs(rows * across[0] + columns * across[1] - line.mean(0) @ across)
     bands = ndimage.label(space & (offsets <= np.median(clearance[tuple(line.T)]) + 1))[0]
     run = bands == 1 + np.bincount(bands[tuple(line.T)], minlength=2)[1:].argmax()
-    return _reaching(space, ndimage.distance_transform_edt(~run), clearance) if run.any() else []
+    return _reaching(space, ndimage.distance_transform_edt(~run), clearance, LEG_LENGTH) if run.any() else []
 
 
 @kernel

@@ -31,13 +31,15 @@ class Room:
     map_from_room: Pose
 
     @classmethod
-    def outlined(cls, number: int, polygon: Floats, middle: Floats, floor: float, walled: bool = True) -> "Room":
-        """The room with this outline and its base frame at `middle`; a corridor if it is slender and `walled`."""
+    def outlined(
+        cls, number: int, polygon: Floats, middle: Floats, floor: float, aspect: float = CORRIDOR_ASPECT
+    ) -> "Room":
+        """The room with this outline and its base frame at `middle`; a corridor if it has at least this aspect."""
         heading, length = _long_axis(polygon)
         width = signed_area(polygon) / length
-        slender = length >= max(CORRIDOR_ASPECT * width, CORRIDOR_LENGTH) and width <= CORRIDOR_WIDTH
+        slender = length >= max(aspect * width, CORRIDOR_LENGTH) and width <= CORRIDOR_WIDTH
         frame = pose.from_vector(np.array([*middle, floor, 0.0, 0.0, heading]))
-        return cls(number, "corridor" if slender and walled else "room", polygon, frame)
+        return cls(number, "corridor" if slender else "room", polygon, frame)
 
     @property
     def area(self) -> float:
