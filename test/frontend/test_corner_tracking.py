@@ -141,6 +141,22 @@ def test_a_jolt_beyond_the_search_radius_is_found_by_correlation_and_reported():
     assert "top views" in notices.texts["corner lost"]
 
 
+def test_a_turn_beyond_the_bound_is_found_by_the_box_and_reported():
+    turned = pose.planar(0, 0, 0.6)
+    _, notices, found = guesses([(ROOM, HERE)] * 3 + [(ROOM, turned)])
+    assert found[-1].previous_from_base == pytest.approx(turned, abs=0.02)
+    assert "turned faster" in notices.texts["corner lost"]
+
+
+def test_the_axes_are_found_anew_in_a_wing_that_stands_askew():
+    askew = Wall((-3, -2), (3, -5)), Wall((-3, -2), (-1, 2))
+    square = Wall((3, -2), (3, 2)), Wall((0, 2), (3, 2))
+    moved = pose.planar(0.05, 0.05, 0.02)
+    views = [(square, HERE), (square + askew, HERE), (askew, HERE), (askew, moved)]
+    _, _, found = guesses([(Building(walls=walls), place) for walls, place in views])
+    assert np.linalg.multi_dot([guess.previous_from_base for guess in found[1:]]) == pytest.approx(moved, abs=0.02)
+
+
 def long_wall(y, degrees=0.0):
     rise = 30 * math.tan(math.radians(degrees))
     return Wall((-30, y - rise), (30, y + rise))

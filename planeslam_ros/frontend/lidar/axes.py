@@ -67,6 +67,11 @@ def about_z(angle: float) -> Floats:
     return pose.exp(np.array([0.0, 0.0, angle]))
 
 
+def square_share(mesh: WallMesh, heading: float) -> float:
+    """How much of the mesh is X or Y walls at this heading."""
+    return float(np.average(faces(mesh.normals @ about_z(heading)[:2].T).any(axis=1), weights=mesh.ranges))
+
+
 def initial_heading(mesh: WallMesh) -> float:
     """The heading at which the mesh's bounding box has the least area.
 

@@ -90,7 +90,7 @@ class CornerTracker:
         self._predictor.predict(seconds)
         level = self._level_mesh(surface, labels, base_from_sensor)
         measured, seen = self._predictor.state[:3].copy(), np.zeros(3, bool)
-        found = self._attitude(level)
+        found = self._attitude(level, self._view.mesh)
         if found is not None:
             measured[2], mesh = found
             seen[2], peaks = True, (histogram_peaks(mesh, 0), histogram_peaks(mesh, 1))
@@ -130,15 +130,20 @@ class CornerTracker:
         points = np.c_[places.real, places.imag, points[:, 2]].astype(np.float32)
         return WallMesh(points, labels[kept], Facets.fit(points, labels[kept], np.zeros_like(times), np.zeros(3)))
 
-    def _attitude(self, level: WallMesh) -> tuple[float, WallMesh] | None:
+    def _attitude(self, level: WallMesh, last: WallMesh) -> tuple[float, WallMesh] | None:
         """The heading, and the mesh in the walls' axes (2.7). None if too little of it is X or Y walls."""
         if not len(level.points):
             return None
         predicted = float(self._predictor.state[2])
         heading = axes.search_heading(level, predicted, TURN_BOUND)
         heading = predicted if heading is None else heading
-        square = axes.faces(level.normals @ axes.about_z(heading)[:2].T).any(axis=1)
-        return self._squared(level, heading) if np.average(square, weights=level.ranges) > LEAST_SQUARE else None
+        if axes.square_share(level, heading) > LEAST_SQUARE:
+            return self._squared(level, heading)
+        if axes.square_share(last, 0.0) < 1 - LEAST_SQUARE:
+            return None  # walls at another angle have been coming into sight: a wing that stands askew
+        # The walls went askew at once, so the lidar turned. Of the box's four headings, the nearest is taken.
+        self._beep("the lidar turned faster than was predicted")
+        return self._squared(level, predicted + math.remainder(axes.initial_heading(level) - predicted, math.pi / 2))
 
     def _squared(self, level: WallMesh, heading: float) -> tuple[float, WallMesh]:
         """Refine a heading, and the tilt, by the walls' average normals."""
