@@ -1,6 +1,6 @@
 """The keyframes, their poses and the edges between them."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -99,13 +99,16 @@ class PoseGraph:
         if link is not None:
             self.links[k] = link
 
-    def revise(self, links: Iterable[Edge]) -> None:
+    def revise(self, links: Sequence[Edge]) -> None:
         """Replace links; the keyframes after each move by as much as it changed."""
+        first = min((link.second for link in links), default=len(self))
+        steps = np.linalg.solve(self.poses[first - 1 : -1], self.poses[first:])
         for link in links:
-            old, k = self.links[link.second], link.second
-            revised = self._poses[k] @ pose.inverse(old.first_from_second) @ link.first_from_second
-            self.poses[k:] = _tidied(revised) @ pose.inverse(self._poses[k]) @ self.poses[k:]
-            self.links[k] = link
+            change = np.linalg.solve(self.links[link.second].first_from_second, link.first_from_second)
+            steps[link.second - first] = steps[link.second - first] @ change
+            self.links[link.second] = link
+        for k, step in enumerate(steps, first):
+            self._poses[k] = _tidied(self._poses[k - 1] @ step)
 
     def cut(self, k: int) -> None:
         """Make an island of the keyframes from this one on."""
@@ -201,5 +204,5 @@ def _level(k: int, map_from_base: Pose, up: Floats) -> Prior:
 
 
 def _tidied(place: Pose) -> Pose:
-    """The pose with its rotation orthonormal again: a product of a pose with its own inverse compounds rounding."""
+    """The pose with its rotation orthonormal again: rounding compounds along a chain."""
     return pose.from_row(pose.to_row(place))

@@ -14,6 +14,7 @@ from planeslam_ros.mapping.loops.detectors import DETECTORS
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.submap import Trail
 from planeslam_ros.mapping.snapshot import Snapshot
+from planeslam_ros.mapping.uncertainty import window_between
 from planeslam_ros.odometry.outputs import Keyframe
 from planeslam_ros.odometry.record import are_rigid
 from planeslam_ros.settings import Settings
@@ -99,6 +100,11 @@ class Mapper:
         if len(graph) == graph.inherited or self._is_lost():
             return None
         return graph.poses[-1] @ pose.inverse(graph.keyframes[-1].odom_from_base)
+
+    @property
+    def covariance(self) -> Floats:
+        """6x6, of the latest keyframe in the map's fixed axes: a cautious bound, against the stored map or origin."""
+        return window_between(self._graph, MAIN, len(self._graph) - 1).covariance
 
     def snapshot(self) -> Snapshot:
         """The map as it is now."""

@@ -9,6 +9,9 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.outputs import FRAME, Keyframe
 
+LEVERED = np.repeat([1.0, 25.0], 3)
+"""Weighs variances of position against those of rotation, at a lever of five metres."""
+
 _NO_INFORMATION = 1e-4  # stands for a direction that an edge leaves free: 100 m, or any angle
 
 
@@ -27,6 +30,11 @@ class Edge:
         """The inverse of the information; vast, but finite, along free directions."""
         values, axes = np.linalg.eigh(self.information)
         return (axes / (np.maximum(values, 0.0) + _NO_INFORMATION)) @ axes.T
+
+    @cached_property
+    def looseness(self) -> float:
+        """The covariance as one number: the variance, in m^2, of a point some metres from the keyframe."""
+        return float(self.covariance.diagonal() @ LEVERED)
 
 
 @dataclass(frozen=True, eq=False)

@@ -20,11 +20,17 @@ OUTLIER_CHI2 = 40.0
 """A closure that the solution leaves further off than this is given up."""
 
 # Iteratively reweighted least squares (Cho, 2.3), by kernel and width. Cauchy's weights never reach zero, so distant
-# true closures still pull; dynamic covariance scaling takes the pull from those that stay far off.
-_CAUCHY, _DCS = ("RobustKernelCauchy", 1.0), ("RobustKernelDCS", 10.0)
-_SETTLED = 1e-4  # relative fall of the cost at which a stage ends
-_STEPS_A_ROUND = 2
-_MOST_ROUNDS = 50
+# true closures still pull; Geman and McClure's take the pull from those that stay far off.
+# (g2o's dynamic covariance scaling has nearly the same weights, but a cost that can rise as the fit improves.)
+_CAUCHY, _GEMAN = ("RobustKernelCauchy", 1.0), ("RobustKernelGemanMcClure", 20.0)
+# Gauss-Newton is quickest near the optimum, where the dogleg tries a hundred steps in vain; from afar it may overshoot.
+_ALGORITHMS = ("OptimizationAlgorithmGaussNewton", "OptimizationAlgorithmDogleg")
+_UPHILL = 1.01
+_SETTLED = 1e-3  # relative fall of the cost at which a stage ends
+_MOST_STEPS = 100
+_ENOUGH_CLOSURES = 50  # to tell the real noise by
+_SCALE_MARGIN = 30.0  # for heavy tails, and for having looked at the best closures only
+_LEAST_SCALE = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,28 +63,49 @@ def solve(
     closures keep their full weight, so that a new one is heard however far the map has drifted. With None, nothing
     is assumed of the poses or of any closure.
     """
-    problem = _Problem(poses, fixed)
-    handles = [problem.connect(edge.first, edge.second, edge.first_from_second, edge.information) for edge in edges]
-    for prior in priors:
-        problem.connect(None, prior.vertex, prior.map_from_base, prior.information)
-    if any(vertex not in fixed for edge in edges for vertex in (edge.first, edge.second)):
+    for algorithm in _ALGORITHMS:
+        problem = _Problem(algorithm, poses, fixed)
+        handles = [problem.connect(e.first, e.second, e.first_from_second, e.information) for e in edges]
+        for prior in priors:
+            problem.connect(None, prior.vertex, prior.map_from_base, prior.information)
         closures = {edge: handle for edge, handle in zip(edges, handles, strict=True) if edge.loop}
-        if trusted is None:
-            problem.descend(list(closures.values()), *_CAUCHY)
-        elif trusted:
-            problem.descend([handle for edge, handle in closures.items() if edge not in trusted], *_DCS)
-        problem.descend(list(closures.values()), *_DCS)
+        if all(edge.first in fixed and edge.second in fixed for edge in edges) or _reweight(problem, closures, trusted):
+            break
     for handle in handles:
         handle.compute_error()
     return Solution(problem.poses(), np.array([handle.chi2() for handle in handles]))
 
 
+def noise_scale(poses: Mapping[int, Pose], edges: Sequence[Edge], fixed: Collection[int]) -> float:
+    """Under 1 if a graph states far more noise than it has, as many do. A false closure is then cheap to satisfy.
+
+    It is judged by the closures that fit best from the start.
+    """
+    closures = [edge for edge in edges if edge.loop]
+    if len(closures) < _ENOUGH_CLOSURES:
+        return 1.0
+    order = np.argsort(solve(poses, closures, poses).chi2, kind="stable")
+    likely = [closures[k] for k in order[: len(order) * 2 // 3]]
+    fitted = solve(poses, [*likely, *(edge for edge in edges if not edge.loop)], fixed, trusted=()).chi2[: len(likely)]
+    return float(np.clip(_SCALE_MARGIN * np.median(fitted), _LEAST_SCALE, 1.0))
+
+
+def _reweight(problem: "_Problem", closures: dict[Edge, Any], trusted: Collection[Edge] | None) -> bool:
+    """Both stages; False if a step went uphill."""
+    everyone = list(closures.values())
+    if trusted is None:
+        return problem.descend(everyone, *_CAUCHY) and problem.descend(everyone, *_GEMAN)
+    if not problem.descend([handle for edge, handle in closures.items() if edge not in trusted], *_GEMAN):
+        return False
+    return all(closures[edge].chi2() < _GEMAN[1] / 4 for edge in trusted) or problem.descend(everyone, *_GEMAN)
+
+
 class _Problem:
     """One g2o graph. Its vertex 0 is the map's origin, which priors hang from."""
 
-    def __init__(self, poses: Mapping[int, Pose], fixed: Collection[int]) -> None:
+    def __init__(self, algorithm: str, poses: Mapping[int, Pose], fixed: Collection[int]) -> None:
         self._g2o = g2o = _binding()
-        self._algorithm = g2o.OptimizationAlgorithmDogleg(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
+        self._algorithm = getattr(g2o, algorithm)(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
         self._optimizer = g2o.SparseOptimizer()
         self._optimizer.set_algorithm(self._algorithm)
         self._origin = self._vertex(0, np.eye(4), True)
@@ -101,17 +128,18 @@ class _Problem:
         self._optimizer.add_edge(edge)
         return edge
 
-    def descend(self, reweighted: list[Any], kernel: str, width: float) -> None:
-        """Step until the cost settles, with this kernel on these edges."""
+    def descend(self, reweighted: list[Any], kernel: str, width: float) -> bool:
+        """Step until the cost settles, with this kernel on these edges. False if it rose instead."""
         for edge in reweighted:
             edge.set_robust_kernel(getattr(self._g2o, kernel)(width))
         self._optimizer.initialize_optimization()
         cost = self._cost()
-        for _ in range(_MOST_ROUNDS):
-            self._optimizer.optimize(_STEPS_A_ROUND)
+        for _ in range(_MOST_STEPS):
+            self._optimizer.optimize(1)
             before, cost = cost, self._cost()
             if not before - cost > _SETTLED * max(cost, 1.0):
-                return
+                return cost < _UPHILL * before + _SETTLED
+        return True
 
     def _cost(self) -> float:
         self._optimizer.compute_active_errors()

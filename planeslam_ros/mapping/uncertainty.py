@@ -7,15 +7,13 @@ import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.graph import PoseGraph
-from planeslam_ros.mapping.snapshot import Edge
+from planeslam_ros.mapping.snapshot import LEVERED, Edge
 
 GATE_SIGMAS = 3.5
 # Odometry's covariance knows its noise but not its bias, so every metre adds this much: one sigma, in the map's axes.
 _DRIFT = np.array([0.015, 0.015, 0.01, 0.001, 0.001, 0.005])
 _LEAST = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.012])
-_LEVER = 5.0  # metres; weighs an error of rotation against one of position when paths are compared
-_PATH_WEIGHTS = np.array([1.0, 1.0, 1.0, _LEVER**2, _LEVER**2, _LEVER**2])
-_DRIFT_COST = float(_DRIFT**2 @ _PATH_WEIGHTS)
+_DRIFT_LOOSENESS = float(_DRIFT**2 @ LEVERED)
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +54,7 @@ class Window:
 
 def window_between(graph: PoseGraph, old: int, new: int) -> Window:
     """The uncertainty of `new` as seen from `old`, compounded along the surest path between them."""
-    path = _surest_path(graph, old, new)
+    path = _surest_path(graph, old, new) if new > old else []
     covariance = np.diag(_LEAST**2)
     if not path:
         return Window(covariance)
@@ -88,7 +86,7 @@ def _surest_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:
         for step in graph.edges_at(k):
             if (other := step.first + step.second - k) not in came_by:
                 pushed += 1
-                price = float(step.covariance.diagonal() @ _PATH_WEIGHTS) + _DRIFT_COST * _length(graph, step)
+                price = step.looseness + _DRIFT_LOOSENESS * _length(graph, step)
                 heapq.heappush(queue, (cost + price, pushed, other, step))
     return []
 

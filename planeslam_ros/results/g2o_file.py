@@ -1,7 +1,7 @@
 """Pose graphs in g2o's text format."""
 
 from collections import deque
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +11,7 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
-from planeslam_ros.mapping.solver import G2O_SCALE, OUTLIER_CHI2, solve
+from planeslam_ros.mapping.solver import G2O_SCALE, OUTLIER_CHI2, noise_scale, solve
 from planeslam_ros.odometry.record import are_information
 from planeslam_ros.results.files import atomic
 
@@ -62,8 +62,9 @@ def write_graph(snapshot: Snapshot, path: Path) -> None:
 def optimize_file(source: Path, out: Path) -> Optimised:
     """Optimise an SE2 or SE3 graph whose consecutive ids are odometry. Closures given up are written as comments."""
     graph = _read(source)
-    edges = list(graph.lines)
-    solution = solve(graph.poses, edges, graph.fixed | _place_parts(graph))
+    edges, fixed = list(graph.lines), graph.fixed | _place_parts(graph)
+    scale = noise_scale(graph.poses, edges, fixed)
+    solution = solve(graph.poses, [replace(edge, information=edge.information / scale) for edge in edges], fixed)
     if not np.isfinite(solution.chi2).all():
         raise PlaneslamError(f"{source} has no finite solution; check its poses and information matrices")
     kept = np.array([not edge.loop for edge in edges]) | (solution.chi2 < OUTLIER_CHI2)
@@ -77,7 +78,7 @@ def optimize_file(source: Path, out: Path) -> Optimised:
     lines += [line if keep else f"# given up: {line}" for line, keep in zip(graph.lines.values(), kept, strict=True)]
     _write(lines, out)
     closures = sum(edge.loop for edge in edges)
-    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), float(solution.chi2[kept].sum()))
+    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), scale * solution.chi2[kept].sum())
 
 
 def _read(path: Path) -> _Graph:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops import gestalt, ndt
@@ -21,6 +22,7 @@ _SAME_PASS = 10  # keyframes
 _ALIKE_VIEWS = 2.0  # metres between positions plus between the middles of what they saw
 _CELL = 0.15  # metres, of the correlation
 _MOST_PEAKS = 3
+_COVERED = np.repeat([0.25, 0.05], 3)  # metres and radians within which ICP leads two guesses to one answer
 _PLACE_SPACING = 8  # keyframes between the Gestalt detector's places
 _MOST_VOTED = 6
 
@@ -45,7 +47,10 @@ class Detector:
         """Guesses of `target_from_query`."""
         guess = query.seen_from(target)
         image = WallImage(target.cloud.walls(), _CELL)
-        return image.search(query.cloud.walls(), guess[:3, 3], window.distance, window.angle, _MOST_PEAKS) or [guess]
+        peaks = image.search(query.cloud.walls(), guess[:3, 3], window.distance, window.angle, _MOST_PEAKS)
+        # Where the submaps overlap in part, a wrong peak that overlaps more can outscore the true one.
+        covered = any(np.abs(pose.difference(peak, guess) / _COVERED).max() < 1 for peak in peaks)
+        return peaks if covered else [guess, *peaks]
 
 
 class NdtDetector(Detector):
