@@ -149,7 +149,7 @@ def _timeline(timeline: Floats) -> _Markup:
     if len(timeline) < 2 or timeline[-1, 0] <= 0:
         return _tag("p", "The run has too few poses in the map to show.")
     bins, duration = min(TIMELINE_BINS, len(timeline) // 2), timeline[-1, 0]
-    counts = np.histogram2d(*timeline.T, (bins, len(PATH_STYLES)), ((0, duration), (0, len(PATH_STYLES))))[0]
+    counts = np.histogramdd(timeline, (bins, len(PATH_STYLES)), ((0, duration), (0, len(PATH_STYLES))))[0]
     shares = np.cumsum(counts[:, ::-1], axis=1)[:, ::-1] / np.maximum(counts.sum(1, keepdims=True), 1)
     areas = [
         _tag("path", d="M0,1" + "".join(f"V{1 - share:.2f}h1" for share in column) + "V1z", fill=colour)

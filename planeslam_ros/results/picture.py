@@ -27,6 +27,7 @@ from planeslam_ros.results.top_view import (
 # Sizes are in pixels of the finished picture.
 WIDTH, LEAST_HEIGHT, MOST_HEIGHT = 1280, 300, 1040
 HEADER, FOOTER, INSET = 60, 60, 28
+LARGEST_SCALE = 130  # a metre
 SMOOTHING = 2  # Pillow draws hard edges, so the map is drawn this many times as large and then reduced
 PATH_WIDTH, THIN_PATH_WIDTH = 4.0, 2.0
 THINNEST_WALL = 1.5
@@ -64,7 +65,7 @@ class _Sheet:
         width, height = np.ptp(view.bounds(self.turn), axis=0)
         if height > 1.3 * width:
             self.turn, width, height = pose.planar(0.0, 0.0, -view.heading - math.pi / 2)[:2, :2], height, width
-        self.scale = float(min(WIDTH / width, MOST_HEIGHT / height))
+        self.scale = float(min(WIDTH / width, MOST_HEIGHT / height, LARGEST_SCALE))
         self._view, self._middle = view, view.bounds(self.turn).mean(0)
         self._size = (WIDTH, max(LEAST_HEIGHT, round(height * self.scale)))
         self.image = self._floor().resize((SMOOTHING * WIDTH, SMOOTHING * self._size[1]), Image.Resampling.NEAREST)

@@ -67,16 +67,16 @@ def _bounding_box(keyframes: Sequence[Keyframe], poses: Floats) -> Floats:
     views = list(zip(keyframes, poses, strict=True))
     points = np.concatenate([pose.apply(placed, keyframe.points) for keyframe, placed in views])
     normals = np.concatenate([keyframe.normals @ placed[:3, :3].T for keyframe, placed in views])
-    path = poses[:, :2, 3]
-    least = np.array([path.min(0) - LEAST_REACH, path.max(0) + LEAST_REACH])
+    whole = poses[:, :2, 3]
+    path = whole[len(whole) // 2 :]  # past the doorway, from which the last room's walls would be taken for ours
     # Each side is sought between the two beside it, so the box grows from the path in turns: its narrow way first.
-    box = least + np.array([[-1.0], [1.0]]) * PASSAGE_WIDTH / 2
+    box = np.array([path.min(0) - PASSAGE_WIDTH, path.max(0) + PASSAGE_WIDTH])
     for _ in range(2):
         sides = [[_side(points, normals, box, path, axis, sign) for axis in (0, 1)] for sign in (-1, 1)]
         narrow = int(np.ptp(sides, axis=0).argmin())
         box[:, narrow] = np.array(sides)[:, narrow]
         box[:, 1 - narrow] = [_side(points, normals, box, path, 1 - narrow, sign) for sign in (-1, 1)]
-    return np.array([np.minimum(box[0], least[0]), np.maximum(box[1], least[1])])
+    return np.array([np.minimum(box[0], whole.min(0) - LEAST_REACH), np.maximum(box[1], whole.max(0) + LEAST_REACH)])
 
 
 def _side(points: Floats, normals: Floats, box: Floats, path: Floats, axis: int, sign: int) -> float:

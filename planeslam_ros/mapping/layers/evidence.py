@@ -66,7 +66,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     """
     if placed.keyframe.sensor == "laser":
         return np.full(len(z), CLEARANCE + SLICE / 2)
-    return z - placed.floor
+    return np.subtract(z, placed.floor)
 
 
 class Evidence:
@@ -79,10 +79,11 @@ class Evidence:
     """
 
     def __init__(self, resolution: float) -> None:
-        self.resolution = resolution
+        self._finest = resolution
         self._clear()
 
     def _clear(self) -> None:
+        self.resolution = self._finest
         self.votes = np.zeros((PLANES, 0, 0), np.int16)
         self.corner = np.zeros(2, np.int64)
         self._voted = np.zeros((0, 0), np.uint16)

@@ -13,6 +13,7 @@ from planeslam_ros.mapping.snapshot import Snapshot
 LEVEL = 0.9  # a surface whose normal has more z than this faces up
 UPRIGHT = 0.3  # one whose normal has less z than this stands like a wall
 MIN_FLOOR_POINTS = 20
+FLOOR_SHARE = 0.05  # of the points of the best seen level: a desk may hide most of the floor
 FLOOR_THICKNESS = 0.1  # m
 FLOOR_SPREAD = 0.3  # m; a level surface farther than this from the usual floor is a table or a stairwell
 NEARBY = 6.0  # m; the floor beneath a keyframe is judged from points this near
@@ -65,7 +66,7 @@ def _depths_below_base(placed: Placed) -> tuple[float, float]:
     depths, ranges = depths[level], np.linalg.norm(keyframe.points[level], axis=1)
     levels = np.sort(depths[ranges < NEARBY])
     support = np.arange(1, len(levels) + 1) - np.searchsorted(levels, levels - FLOOR_THICKNESS)
-    solid = levels[support >= max(MIN_FLOOR_POINTS, 0.25 * support.max(initial=0))]
+    solid = levels[support >= max(MIN_FLOOR_POINTS, FLOOR_SHARE * support.max(initial=0))]
     if not len(solid):
         return np.nan, lowest
     # The floor may slope away, so its nearest part counts.

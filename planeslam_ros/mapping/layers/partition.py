@@ -50,7 +50,7 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
     cells = np.flatnonzero(floor)
     order = cells[np.argsort(-clearance.ravel()[cells], kind="stable")]
     basins = _flood(clearance.ravel(), order, floor.shape[1])
-    labels = np.zeros(floor.shape, np.int32)
+    labels: Ints = np.zeros(floor.shape, np.int32)
     labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
     labels = _split(labels, clearance, visited, _arms)
     labels = _rejoined(labels, clearance)
