@@ -85,9 +85,9 @@ def to_yaml(settings: Settings) -> str:
     return yaml.safe_dump(_nested(flat), sort_keys=False, allow_unicode=True)
 
 
-def checked(key: str, value: object) -> Any:
-    """The value as its declared type, if the setting exists and allows it."""
-    declaration = declarations().get(key)
+def checked(key: str, value: object, declaration: Declaration | None = None) -> Any:
+    """The value as its declared type, if the setting exists and allows it. A host may declare options of its own."""
+    declaration = declaration or declarations().get(key)
     if declaration is None:
         raise PlaneslamError(f"unknown setting {key[:60]!r}; did you mean {_nearest(key)}?")
     try:
@@ -112,7 +112,7 @@ def _convert(value: Any, declaration: Declaration) -> Any:
     if isinstance(default, bool):
         return _TRUTH[str(value).strip().lower()]
     if isinstance(default, str):
-        if not isinstance(value, str) or (declaration.choices and value not in declaration.choices):
+        if not isinstance(value, str) or (default and not value) or value not in (declaration.choices or (value,)):
             raise ValueError
         return value
     if isinstance(default, tuple):
@@ -150,13 +150,15 @@ def read_file(path: Path) -> dict[str, Any]:
 
 def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, Any]:
     """The same of a text that `source` names. Settings that another version stored may have unknown names skipped."""
+    remedy = "; indent with spaces, not tabs" if "\t" in content else ""
     content = content.expandtabs(4).replace("\xa0", " ").encode(errors="replace").decode()
     try:
         root = yaml.compose(content, yaml.BaseLoader)
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
-        raise PlaneslamError(f"{source}{where}: not valid YAML ({getattr(error, 'problem', 'unreadable')})") from None
+        problem = getattr(error, "problem", "unreadable")
+        raise PlaneslamError(f"{source}{where}: not valid YAML ({problem}){remedy}") from None
     if root is None or root.value == "":
         return {}
     if not isinstance(root, yaml.MappingNode):

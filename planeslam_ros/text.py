@@ -32,6 +32,7 @@ _MARKS = (
 )
 _COMMENT = re.compile(r"(^|\s)(#|//)")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
+_SYNONYMS = {"timestamp": "stamp", "time": "stamp", "t": "stamp", "tx": "x", "ty": "y", "tz": "z"}
 _HEADER_LINES = 10
 """A table may begin with this many lines of titles, column names or a count of its rows."""
 
@@ -137,7 +138,7 @@ def numbers(fields: list[str], path: Path | str, place: int, finite: bool = True
 
 
 def read_table(path: Path | str, widths: Collection[int], layout: str, finite: bool = True) -> NDArray[np.float64]:
-    """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns, for errors."""
+    """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns."""
     return table(read_rows(path), path, widths, layout, finite)
 
 
@@ -146,9 +147,13 @@ def table(
 ) -> NDArray[np.float64]:
     """The same of some of a file's rows."""
     values, width = array.array("d"), 0
+    order: list[int] = []
     for seen, (place, fields) in enumerate(rows):
         if not width and seen < _HEADER_LINES and (len(fields) == 1 or _is_heading(fields)):
+            order = _columns(fields, layout)
             continue
+        if order and max(order) < len(fields):
+            fields = [fields[column] for column in order]
         if len(fields) != width and (width or len(fields) not in widths):
             raise PlaneslamError(f"{path}, line {place}: {len(fields)} fields do not fit the columns `{layout}`")
         width = len(fields)
@@ -158,6 +163,13 @@ def table(
     if not width:
         raise PlaneslamError(f"{path} has no rows of `{layout}`")
     return np.frombuffer(values).reshape(-1, width)
+
+
+def _columns(heading: list[str], layout: str) -> list[int]:
+    """Where the layout's columns are, if the heading names them all, in whatever order and among whatever others."""
+    names = [_SYNONYMS.get(name.lower(), name.lower()) for name in heading]
+    wanted = [name for name in layout.split() if name != "..."]
+    return [names.index(name) for name in wanted] if set(wanted) <= set(names) else []
 
 
 def _is_heading(fields: list[str]) -> bool:

@@ -76,6 +76,8 @@ def test_every_ordinary_form_gives_the_same_settings(load, content):
         ("depth: {min_range: 5, max_range: 2}", "less than depth.max_range"),
         ("map: {voxel: 0.1}\nmap.voxel: 0.2", "line 2: map.voxel is given twice"),
         ("map: {voxel", "not valid YAML"),
+        ("depth:\n\tvoxel: 0.1\n  max_range: 3", "not tabs"),
+        ("frames.base:", "must be text, not ''"),
         ("- voxel", "holds no settings"),
         ("frames.base: &a [*a, *a]", "must be text"),
         ("a: &a {}\nb: &b {" + "x: *a, " * 200 + "}\nc: {" + "x: *b, " * 200 + "}", "aliases multiply"),

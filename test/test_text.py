@@ -23,6 +23,7 @@ FORMS = {
     "quotes": b'"1.5","-2","3e-3"\n"4","5.25","6"\n,,\n',
     "comments": b"# caf\xe9\n1.5 -2 3e-3 # first\n\n  \n// second\n4 5.25 6",
     "headings": b"Run of 3 May\nx y z\n" + CLEAN.encode(),
+    "named columns": b"Z,label,tx,y\n3e-3,a,1.5,-2\n6,b,4,5.25\n",
     "a count": b"2\n" + CLEAN.encode(),
     "typeset": CLEAN.replace("-2", "\u22122").replace(" ", "\xa0").encode(),
     "gzip": gzip.compress(CLEAN.encode("utf-16")),

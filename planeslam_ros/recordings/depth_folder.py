@@ -8,7 +8,7 @@ from pathlib import Path
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.calibration import find_calibration
-from planeslam_ros.recordings.folder import Folder, Frame, stamped, unix_seconds
+from planeslam_ros.recordings.folder import IMAGE_SUFFIXES, Folder, Frame, stamped, unix_seconds
 from planeslam_ros.recordings.recording import read_bytes
 from planeslam_ros.sensors.cameras import Calibration
 from planeslam_ros.sensors.depth import MILLIMETRES, DepthDecoder
@@ -18,11 +18,14 @@ from planeslam_ros.settings import Settings
 
 TUM_UNITS = 5000.0
 TUM_CAMERAS = {
-    "1": Camera(517.3, 516.5, 318.6, 255.3),
-    "2": Camera(520.9, 521.0, 325.1, 249.7),
+    "1": Camera(517.3, 516.5, 318.6, 255.3, (0.2624, -0.9531, -0.0054, 0.0026, 1.1633)),
+    "2": Camera(520.9, 521.0, 325.1, 249.7, (0.2312, -0.7849, -0.0033, -0.0001, 0.9172)),
     "3": Camera(535.4, 539.2, 320.1, 247.6),
 }
-"""As published with the TUM RGB-D benchmark (Sturm et al. 2012), by the number in a sequence's name."""
+"""As published with the TUM RGB-D benchmark (Sturm et al. 2012), by the number in a sequence's name.
+
+They are the colour cameras', to whose lenses the depth is registered; freiburg3's images are already rectified.
+"""
 _USUAL_RATE = 30.0
 _PNG_GREY_16 = b"\x10\x00"
 """Bytes 24 and 25 of a PNG: its bit depth and its colour type."""
@@ -65,7 +68,7 @@ class DepthFolder(Folder):
         """The images of a list of `stamp file` lines, or of TUM's associations, which put the colour image beside."""
         frames: list[Frame] = []
         for place, fields in text.read_rows(listing):
-            if not frames and not (text.is_number(fields[0]) or fields[0][:1].isdigit()):
+            if not frames and not text.is_number(fields[0]) and not fields[-1].lower().endswith(IMAGE_SUFFIXES):
                 continue
             if len(fields) == 4 and text.is_number(fields[2]):
                 fields = fields[2:] if "depth" in fields[3] else fields[:2]

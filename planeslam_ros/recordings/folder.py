@@ -13,6 +13,7 @@ from planeslam_ros.settings import Settings
 
 Frame = tuple[float, Path]
 
+IMAGE_SUFFIXES = (".png", ".pgm", ".tif", ".tiff")
 _UNIX_DIGITS = {10: 1.0, 13: 1e-3, 16: 1e-6, 19: 1e-9}
 """Seconds in a unit of a Unix time, by its count of digits."""
 _STAMP_IN_NAME = re.compile(r"(?<![0-9.])(?:([0-9]+\.[0-9]+)|([12][0-9]{9})[_-]([0-9]{9})|([12][0-9]{9,18}))$")

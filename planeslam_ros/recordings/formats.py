@@ -5,11 +5,11 @@ from pathlib import Path
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags.files import bag_files
+from planeslam_ros.recordings.folder import IMAGE_SUFFIXES
 from planeslam_ros.recordings.recording import Recording, files_in, read_bytes
 from planeslam_ros.settings import Settings
 
 DEPTH_LIST = "depth.txt"
-IMAGE_SUFFIXES = (".png", ".pgm", ".tif", ".tiff")
 CLOUD_SUFFIXES = (".pcd", ".ply", ".bin", ".pts", ".xyz")
 _CAPTURE_MAGICS = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d", b"\n\r\r\n")
 _CARMEN_WORDS = frozenset({"PARAM", "ODOM", "FLASER", "ROBOTLASER1", "RAWLASER1", "SYNC"})

@@ -90,7 +90,8 @@ class CloudDecoder:
     def _times(self, stamp: float, table: NDArray[Any], points: Floats) -> Floats | None:
         name = _first_field(table, _TIME_FIELDS)
         if not name:
-            return self._untimed("the clouds have no time field")
+            self.timing = "none, since the clouds have no time field"
+            return None
         with np.errstate(invalid="ignore"):
             raw = table[name].astype(np.float64).reshape(-1)
         low, high = float(raw.min()), float(raw.max())
@@ -104,7 +105,8 @@ class CloudDecoder:
         units = [unit for unit in _TIME_UNITS if _SWEEP_SECONDS[0] < (high - low) * unit[1] < _SWEEP_SECONDS[1]]
         rounded = table.dtype[name].str[1:] == "f4" and max(-low, high) > 1e5 * (high - low)
         if not units or rounded:
-            return self._untimed(f"the clouds' field {name} does not span a sweep")
+            self.timing = f"none, since the field {name} does not span a sweep"
+            return None
         unit, scale = units[0]
         origin, sense = self._origin(stamp, low * scale, high * scale)
         self.timing = f"field {name}, in {unit}, {sense}"
@@ -119,12 +121,6 @@ class CloudDecoder:
             "point-clock", "the points' times are on another clock than the stamps; the stamp is taken as the first's"
         )
         return low, "on another clock"
-
-    def _untimed(self, cause: str) -> Floats | None:
-        if self.timing != "none":
-            self._notices.warn("point-times", f"{cause}; times are inferred from the azimuth where that is possible")
-        self.timing = "none"
-        return None
 
 
 def _first_field(table: NDArray[Any], names: tuple[str, ...]) -> str:

@@ -67,6 +67,8 @@ class DepthDecoder:
         """Native pixels with their camera and unit. By REP 118 floats are metres, and integers millimetres."""
         if self._calibration is None:
             raise PlaneslamError("the depth images have no camera_info; record it, or give --intrinsics FX,FY,CX,CY")
+        if not pixels.size:
+            raise PlaneslamError("a depth image has no pixels")
         height, width = pixels.shape
         if not self._calibration.width * self._calibration.height:
             self._calibration = self._sized(self._calibration.camera, width, height)

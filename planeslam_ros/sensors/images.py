@@ -12,6 +12,8 @@ from planeslam_ros import limits
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes
 
+COLOUR_AGE = 0.07
+"""Seconds by which a colour image may differ from the depth that it colours: a frame at 15 Hz."""
 DEPTH_ENCODINGS = {"16UC1": "u2", "mono16": "u2", "16SC1": "i2", "32FC1": "f4", "64FC1": "f8"}
 _COLOUR_CHANNELS = {
     "rgb8": (3, [0, 1, 2]),
@@ -84,8 +86,6 @@ def _compressed_depth(form: str, data: memoryview) -> NDArray[Any]:
         pixels = decode_rvl(payload)
     else:
         pixels = depth_file(payload, "a compressedDepth image")
-    if pixels.size == 0:
-        raise PlaneslamError("a compressedDepth image is empty")
     if not form.startswith("32FC1"):
         return pixels
     _, scale, offset = _DEPTH_HEADER.unpack_from(data)

@@ -46,6 +46,7 @@ def test_a_tum_sequence_takes_its_published_intrinsics_by_name(tmp_path):
         images = read(path).measurements
         assert [(image.stamp, image.units_per_metre) for image in images] == [(1.5, 5000), (1.6, 5000)]
         assert images[0].camera.fx == pytest.approx(52.09)
+        assert images[0].camera.distortion[0] == 0.2312
     assert read(folder, INTRINSICS).measurements[0].camera == Camera(*ros.PINHOLE)
     with pytest.raises(PlaneslamError, match="give --intrinsics"):
         read(tum(tmp_path / "mine"))
@@ -62,6 +63,11 @@ def test_a_tum_sequence_takes_its_published_intrinsics_by_name(tmp_path):
 def test_every_ordinary_list_gives_the_same_frames(tmp_path, listing):
     expected = fingerprint(read(tum(tmp_path / "clean"), INTRINSICS).measurements)
     assert fingerprint(read(tum(tmp_path / "other", listing), INTRINSICS).measurements) == expected
+
+
+def test_a_damaged_first_line_is_not_taken_for_a_heading(tmp_path):
+    with pytest.raises(PlaneslamError, match="line 1: 'n/a'"):
+        read(tum(tmp_path, "n/a depth/a.png\n2 depth/a.png\n"), INTRINSICS)
 
 
 def test_a_missing_image_is_dropped_and_a_list_of_only_such_is_an_error(tmp_path):

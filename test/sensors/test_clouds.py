@@ -84,11 +84,10 @@ def test_times_on_the_sensors_own_clock_count_from_the_stamp():
 @pytest.mark.parametrize(
     "table", [ros.table(POINTS), timed("time", "<f4", 0), timed("time", "<f4", ros.T0 + 63.95 + TIMES)]
 )
-def test_absent_or_useless_times_are_warned_of_once(table):
-    sweep, _, warned = decode(ros.cloud(table))
+def test_absent_or_useless_times_are_left_to_be_inferred(table):
+    sweep, timing, _ = decode(ros.cloud(table))
     assert sweep.times is None
-    assert len(warned) == 1
-    assert "times)" not in warned[0]
+    assert timing.startswith("none, since")
 
 
 def test_absent_or_senseless_rings_are_left_to_be_inferred():

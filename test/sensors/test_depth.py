@@ -119,6 +119,7 @@ def test_missing_or_empty_calibration_names_the_flag():
         (ros.compressed("png", b"P5 5000 5000 65535 "), "damaged"),
         (ros.compressed("16UC1; compressedDepth", HEADER + b"P5 5000 5000 65535 "), "over the limit"),
         (ros.cloud(ros.velodyne_table()), "not organised"),
+        (ros.compressed("16UC1; compressedDepth rvl", HEADER + bytes(8)), "no pixels"),
     ],
 )
 def test_what_is_not_depth_is_refused(message, said):

@@ -18,15 +18,13 @@ from planeslam_ros.recordings.recording import Recording
 from planeslam_ros.sensors import messages
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
-from planeslam_ros.sensors.images import decode_colour
+from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
 from planeslam_ros.sensors.measurements import Measurement
 from planeslam_ros.sensors.mounts import missing_mount
 from planeslam_ros.settings import Settings
 
 _LEAD_IN = 2.0
 """Seconds before --start from which calibration and transforms are followed."""
-_COLOUR_AGE = 0.07
-"""Seconds by which a colour image may differ from the depth that it colours: a frame at 15 Hz."""
 
 
 class BagRecording(Recording):
@@ -115,7 +113,7 @@ class BagRecording(Recording):
         if sensor == "depth":
             return self._camera.decode(message, mount, self._colour_at(messages.stamp_of(message)))
         known, sweep = self._lidar.timing, self._lidar.decode(message, mount)
-        if not known and sweep.times is not None:
+        if self._lidar.timing and not known:
             self.notes.append(f"point times: {self._lidar.timing}")
         return sweep
 
@@ -126,7 +124,7 @@ class BagRecording(Recording):
         return mount
 
     def _colour_at(self, stamp: float) -> Bytes | None:
-        if self._colour is None or abs(messages.stamp_of(self._colour) - stamp) > _COLOUR_AGE:
+        if self._colour is None or abs(messages.stamp_of(self._colour) - stamp) > COLOUR_AGE:
             return None
         try:
             return decode_colour(self._colour)
