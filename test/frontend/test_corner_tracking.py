@@ -8,7 +8,7 @@ import pytest
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.lidar import axes
-from planeslam_ros.frontend.lidar.corner_tracker import CornerTracker, Predictor
+from planeslam_ros.frontend.lidar.corner_tracker import CornerTracker, KalmanPredictor
 from planeslam_ros.frontend.lidar.corners import correlate, histogram_peaks, most_significant_corner
 from planeslam_ros.frontend.lidar.frontend import LidarFrontend
 from planeslam_ros.frontend.lidar.walls import aspect_ratio_condition, find_walls
@@ -35,7 +35,7 @@ def wall_mesh(building, place=HERE):
     surface = surface_of(LIDAR.look(building, place))
     labels = find_walls(surface, UP)
     points, labels = surface.points.reshape(-1, 3)[labels >= 0], labels[labels >= 0]
-    return axes.WallMesh(points, labels, Facets.fit(points, labels, np.zeros(len(points), np.float32), np.zeros(3)))
+    return axes.WallQuads(points, labels, Facets.fit(points, labels, np.zeros(len(points), np.float32), np.zeros(3)))
 
 
 def off_the_walls(points):
@@ -113,7 +113,7 @@ def test_top_views_correlate_at_the_true_shift():
 
 
 def test_the_predictor_learns_a_steady_velocity_and_coasts_on_it():
-    predictor, velocity = Predictor(np.zeros(3)), np.array([0.7, -0.2, 2.0])
+    predictor, velocity = KalmanPredictor(np.zeros(3)), np.array([0.7, -0.2, 2.0])
     for k in range(1, 31):
         predictor.predict(0.1)
         predictor.update(0.1 * k * velocity, np.full(3, k <= 20))

@@ -24,7 +24,7 @@ STRAY_NORMAL = math.radians(1.5)  # a wall whose normal is this far off the rest
 
 
 @dataclass(frozen=True, eq=False)
-class WallMesh:
+class WallQuads:
     """The quads on walls, about the lidar.
 
     Attributes:
@@ -47,14 +47,14 @@ class WallMesh:
         """(N,) the weight of each quad in the histograms (eq. 17)."""
         return np.linalg.norm(self.points, axis=1)
 
-    def turned(self, rotation: Floats) -> WallMesh:
+    def turned(self, rotation: Floats) -> WallQuads:
         """The same mesh in other axes (eq. 13)."""
-        return WallMesh(self.points @ rotation.T, self.labels, self.facets.moved(pose.make(rotation, np.zeros(3))))
+        return WallQuads(self.points @ rotation.T, self.labels, self.facets.moved(pose.make(rotation, np.zeros(3))))
 
-    def sample(self) -> WallMesh:
+    def sample(self) -> WallQuads:
         """At most twice `SEARCHED_QUADS` of the quads."""
         stride = max(len(self.points) // SEARCHED_QUADS, 1)
-        return WallMesh(self.points[::stride], self.labels[::stride], self.facets)
+        return WallQuads(self.points[::stride], self.labels[::stride], self.facets)
 
 
 def faces(components: Floats) -> Bools:
@@ -67,12 +67,12 @@ def about_z(angle: float) -> Floats:
     return pose.exp(np.array([0.0, 0.0, angle]))
 
 
-def square_share(mesh: WallMesh, heading: float) -> float:
+def square_share(mesh: WallQuads, heading: float) -> float:
     """How much of the mesh is X or Y walls at this heading."""
     return float(np.average(faces(mesh.normals @ about_z(heading)[:2].T).any(axis=1), weights=mesh.ranges))
 
 
-def initial_heading(mesh: WallMesh) -> float:
+def initial_heading(mesh: WallQuads) -> float:
     """The heading at which the mesh's bounding box has the least area.
 
     A mirror or an L-shaped view misleads the box, so headings that leave most walls askew are passed over.
@@ -83,7 +83,7 @@ def initial_heading(mesh: WallMesh) -> float:
     return float(angles[np.where(square >= 0.9 * square.max(), _box_areas(places), np.inf).argmin()])
 
 
-def search_heading(mesh: WallMesh, predicted: float, bound: float) -> float | None:
+def search_heading(mesh: WallQuads, predicted: float, bound: float) -> float | None:
     """The heading within `bound` of the prediction (eq. 32), or None if all three criteria point beyond that."""
     angles, mesh = predicted + np.arange(-bound, bound + ANGLE_STEP / 2, ANGLE_STEP), mesh.sample()
     places, normals = _turned(mesh.points, angles), _turned(mesh.normals, angles)

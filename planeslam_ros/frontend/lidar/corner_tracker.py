@@ -7,7 +7,7 @@ import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.lidar import axes
-from planeslam_ros.frontend.lidar.axes import WallMesh
+from planeslam_ros.frontend.lidar.axes import WallQuads
 from planeslam_ros.frontend.lidar.corners import Peak, correlate, histogram_peaks, most_significant_corner
 from planeslam_ros.frontend.lidar.walls import find_walls
 from planeslam_ros.frontend.observation import Guess
@@ -26,7 +26,7 @@ LONGEST_GAP = 2.0  # s between two sweeps with walls; after it, tracking starts 
 UNSEEN = 1e3  # m or rad, one sigma
 
 
-class Predictor:
+class KalmanPredictor:
     """The constant-velocity Kalman filter of x, y and heading (eq. 26 to 31). The heading counts on past a turn."""
 
     def __init__(self, start: Floats) -> None:
@@ -55,7 +55,7 @@ class _View:
 
     stamp: float
     place: Floats
-    mesh: WallMesh
+    mesh: WallQuads
     peaks: tuple[list[Peak], list[Peak]]
 
 
@@ -72,7 +72,7 @@ class CornerTracker:
         self.corner: Floats | None = None
         self.corner_is_real = False
         self._view: _View | None = None
-        self._predictor = Predictor(np.zeros(3))
+        self._predictor = KalmanPredictor(np.zeros(3))
         self._tilt = np.eye(3)  # from the base's axes to level ones
         self._stamp, self._walls_from_base = -math.inf, np.eye(4)
 
@@ -83,7 +83,7 @@ class CornerTracker:
         walls = replace(surface, normals=surface.normals * kept[..., None], noise=surface.noise * kept)
         seconds, self._stamp = stamp - self._stamp, stamp
         if self._view is None or seconds <= 0 or stamp - self._view.stamp > LONGEST_GAP:
-            self._predictor, self._tilt = Predictor(np.zeros(3)), np.eye(3)
+            self._predictor, self._tilt = KalmanPredictor(np.zeros(3)), np.eye(3)
             self._begin(self._level_mesh(surface, labels, base_from_sensor), base_from_sensor)
             return walls, None
 
@@ -109,7 +109,7 @@ class CornerTracker:
                 self._begin(level, base_from_sensor)
         return walls, guess
 
-    def _begin(self, level: WallMesh, base_from_sensor: Pose) -> None:
+    def _begin(self, level: WallQuads, base_from_sensor: Pose) -> None:
         """Lay the base pose frame along these walls (2.3)."""
         self._view = self.corner = None
         if not len(level.points):
@@ -121,16 +121,16 @@ class CornerTracker:
         self._view = _View(self._stamp, np.zeros(2), mesh, (histogram_peaks(mesh, 0), histogram_peaks(mesh, 1)))
         self._settle(self._predictor.state[:3], base_from_sensor)
 
-    def _level_mesh(self, surface: Surface, labels: Ints, base_from_sensor: Pose) -> WallMesh:
+    def _level_mesh(self, surface: Surface, labels: Ints, base_from_sensor: Pose) -> WallQuads:
         """The wall quads in level axes, deskewed with the predicted velocity."""
         kept, state = labels >= 0, self._predictor.state
         points = surface.points.reshape(-1, 3)[kept] @ (self._tilt @ base_from_sensor[:3, :3]).T
         times, velocity = surface.times.reshape(-1)[kept], complex(*state[3:5]) * np.exp(-1j * state[2])
         places = (points[:, 0] + 1j * points[:, 1]) * np.exp(1j * state[5] * times) + velocity * times
         points = np.c_[places.real, places.imag, points[:, 2]].astype(np.float32)
-        return WallMesh(points, labels[kept], Facets.fit(points, labels[kept], np.zeros_like(times), np.zeros(3)))
+        return WallQuads(points, labels[kept], Facets.fit(points, labels[kept], np.zeros_like(times), np.zeros(3)))
 
-    def _attitude(self, level: WallMesh, last: WallMesh) -> tuple[float, WallMesh] | None:
+    def _attitude(self, level: WallQuads, last: WallQuads) -> tuple[float, WallQuads] | None:
         """The heading, and the mesh in the walls' axes (2.7). None if too little of it is X or Y walls."""
         if not len(level.points):
             return None
@@ -145,7 +145,7 @@ class CornerTracker:
         self._beep("the lidar turned faster than was predicted")
         return self._squared(level, predicted + math.remainder(axes.initial_heading(level) - predicted, math.pi / 2))
 
-    def _squared(self, level: WallMesh, heading: float) -> tuple[float, WallMesh]:
+    def _squared(self, level: WallQuads, heading: float) -> tuple[float, WallQuads]:
         """Refine a heading, and the tilt, by the walls' average normals."""
         rotation = axes.about_z(heading)
         rotation = axes.square_up(level.turned(rotation).facets) @ rotation
@@ -154,7 +154,7 @@ class CornerTracker:
         self._tilt = axes.about_z(-heading) @ walls_from_base
         return heading, level.turned(rotation)
 
-    def _step(self, last: _View, mesh: WallMesh, peaks: list[Peak], axis: int) -> float | None:
+    def _step(self, last: _View, mesh: WallQuads, peaks: list[Peak], axis: int) -> float | None:
         """How far the lidar moved along one axis (2.8).
 
         A corner's two coordinates come from two walls, so each is followed alone, and a corridor keeps one. Steps

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planeslam_ros.frontend.lidar.axes import BIN, WallMesh, faces
+from planeslam_ros.frontend.lidar.axes import BIN, WallQuads, faces
 from planeslam_ros.geometry.arrays import Floats
 
 TOUCHING = 0.5  # m; a wall that ends this near a corner reaches it
@@ -52,7 +52,7 @@ class Corner:
         return all(low - TOUCHING < at < high + TOUCHING for at, (low, high) in zip(self.position, spans, strict=True))
 
 
-def histogram_peaks(mesh: WallMesh, axis: int) -> list[Peak]:
+def histogram_peaks(mesh: WallQuads, axis: int) -> list[Peak]:
     """The peaks of the range-weighted histogram of the walls that face along an axis (eq. 17), highest first."""
     facing = faces(mesh.facets.normals[:, axis])[mesh.labels]
     if not facing.any():
@@ -76,7 +76,7 @@ def most_significant_corner(y_walls: list[Peak], x_walls: list[Peak]) -> Corner 
     return Corner(y_walls[0], x_walls[0]) if y_walls and x_walls else None
 
 
-def correlate(before: WallMesh, now: WallMesh, axis: int, predicted: Floats) -> float | None:
+def correlate(before: WallQuads, now: WallQuads, axis: int, predicted: Floats) -> float | None:
     """How far the lidar moved along an axis, by the best match of two top views near the predicted x and y."""
     first, second = _top_view(before, axis, np.zeros(2)), _top_view(now, axis, predicted)
     if not (first.any() and second.any()):
@@ -93,7 +93,7 @@ def correlate(before: WallMesh, now: WallMesh, axis: int, predicted: Floats) -> 
     return float(predicted[axis] + PIXEL * (shifts[best] + (left - right) / (2 * (left - 2 * top + right))))
 
 
-def _top_view(mesh: WallMesh, axis: int, offset: Floats) -> Floats:
+def _top_view(mesh: WallQuads, axis: int, offset: Floats) -> Floats:
     # Walls along the axis are left out: their returns travel with the lidar, and would match best at no motion.
     facing = np.abs(mesh.normals[:, axis]) > LEAST_FACING
     pixels = np.floor((mesh.points[facing, :2] + offset) / PIXEL).astype(np.intp) % IMAGE_SIZE

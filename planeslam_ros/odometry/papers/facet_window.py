@@ -37,7 +37,7 @@ class FacetWindow(Reckoning):
         self.predictor.advance(observation, planar)
         view = self.predictor.deskew(observation)
         if not self._nodes:
-            self._keep(self._node(view.facets, self.filter.pose, np.eye(4), np.eye(6)), np.zeros((6, 6)))
+            self._append(self._node(view.facets, self.filter.pose, np.eye(4), np.eye(6)), np.zeros((6, 6)))
 
         # The last pose alone corrects the inertial motion, so that the rest can be paired under tight tolerances.
         last, (inertial, doubt) = self._nodes[-1], self._reckoned()
@@ -53,7 +53,7 @@ class FacetWindow(Reckoning):
         self._learn(motion, terms[:, :6], terms[:, 6], free)
         self._adopt(node.world_from_base)
         if self._adds_a_pose(node, motion):
-            self._keep(node, terms[:, :6])
+            self._append(node, terms[:, :6])
         return Fix(view, free)
 
     @staticmethod
@@ -89,6 +89,6 @@ class FacetWindow(Reckoning):
         far = math.hypot(*step[:3]) > POSE_DISTANCE or math.hypot(*step[3:]) > POSE_TURN
         return len(node.facets) > 0 and (far or np.trace(node.moment) < len(node.facets) / 2)
 
-    def _keep(self, node: Node, information: Floats) -> None:
+    def _append(self, node: Node, information: Floats) -> None:
         self._nodes.append(node)
         self._refer_to_here(information)
