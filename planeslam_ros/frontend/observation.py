@@ -52,3 +52,8 @@ class Observation:
     colours: Bytes | None = None
     clear: Floats = field(default_factory=lambda: np.zeros((0, 3), np.float32))
     recorded_stamp: float | None = None
+
+    def emptied(self) -> "Observation":
+        """The same instant, with nothing seen."""
+        arrays = self.points[:0], self.normals[:0], self.times[:0], self.noise[:0], self.labels[:0], Facets.empty()
+        return Observation(self.sensor, self.stamp, self.base_from_sensor, *arrays, recorded_stamp=self.recorded_stamp)

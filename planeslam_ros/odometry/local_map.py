@@ -41,7 +41,9 @@ class LocalMap:
         alone = np.zeros(len(nearest), np.int32)
         fresh, facing = _moved(observation.points, observation.normals, alone, world_from_base[None])
         spacing = np.maximum(observation.noise * np.float32(SPACING_SIGMAS[sensor]), np.float32(SPACING[sensor]))
-        new = _fuse(points, normals, self._weights, self._seen, nearest, fresh, facing, observation.noise, spacing, number)
+        new = _fuse(
+            points, normals, self._weights, self._seen, nearest, fresh, facing, observation.noise, spacing, number
+        )
         # What was seen only by keyframes that have left the window goes. The rest passes to its latest witness.
         kept = np.flatnonzero(self._seen > number - self._window)
         owners = np.where(self.owners == slot, self._seen % self._window, self.owners)

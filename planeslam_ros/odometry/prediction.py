@@ -18,6 +18,7 @@ from planeslam_ros.odometry.level import usual_up
 from planeslam_ros.settings import Settings
 
 ACCEL_NOISE, SPIN_NOISE = 0.7, 1.5  # m/s^2 and rad/s^2 per sqrt(Hz): what a hand or a robot does unannounced
+FASTEST = 3.0  # m/s indoors
 SPIN_FADES = 1.0  # s in which an unseen turn is taken to end
 LONGEST_COAST = 0.5  # s of a gap for which the last velocity is believed
 GRAVITY_SIGMAS = (1.0, 0.1)  # m/s^2 across and along the first force felt: the start may be in motion
@@ -26,6 +27,7 @@ LEAST_WHEEL_SIGMA = 3e-3  # m and rad per sqrt(s), even at rest
 SURPRISE = 40.0  # chi-squared of what is seen against what was predicted
 WHEEL_GATE = 16.0  # chi-squared; beyond it the wheels slip
 DISTRUST_GROWS, DISTRUST_FADES, USELESS = 1.6, 0.98, 100.0  # factor on the noise: a surprise, a good frame, at most
+ROUGHEST = 10.0  # the same factor at most, on the noise of constant velocity
 STILL_SPEED, STILL_SPIN, STILL_SIGMA = 0.03, 0.01, 0.05  # m/s, rad/s, m/s
 NOISE_EVERY = 16  # frames between two looks at the IMU's noise
 
@@ -43,7 +45,7 @@ class Predictor:
         self._bias_walk = np.repeat([settings.imu.gyro_walk, settings.imu.accel_walk], 3)
         self._imu_usable, self._gravity_known = settings.imu.enabled, False
         self._imu_noise = np.array([settings.imu.gyro_noise, settings.imu.accel_noise])
-        self._distrust, self._frames = 1.0, 0
+        self._distrust, self._top_speed, self._frames = 1.0, 0.0, 0
         self._stamp: float | None = None
         self.aid, self.seconds = "", 0.0
 
@@ -91,6 +93,14 @@ class Predictor:
         if first == last:
             return observation
         twist = self.twist()[0] if twist is None else twist
+        self._top_speed = max(float(np.linalg.norm(twist[:3])), self._top_speed * DISTRUST_FADES)
+        if not self.aid and self._top_speed > FASTEST:
+            self._notices.warn(
+                "too fast",
+                f"by their stamps the sweeps move faster than {FASTEST:g} m/s, so they are not deskewed;"
+                " if they were picked from a longer recording, give their true --rate",
+            )
+            return observation
         stamp = observation.stamp
         samples = self._history.imu_between(stamp + first, stamp + last) if self.up is not None else None
         if samples is None:
@@ -110,10 +120,10 @@ class Predictor:
         spread[:3, 0], spread[3:6, 1] = 3 * miss[:3], 3 * miss[3:]
         self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T
         self._filter.covariance[VELOCITY, VELOCITY] += np.outer(miss[:3], miss[:3]) / max(self.seconds, 0.05) ** 2
-        if "imu" not in self.aid:
-            return
         self._distrust *= DISTRUST_GROWS
-        if self._distrust > USELESS:
+        if "imu" not in self.aid:
+            self._distrust = min(self._distrust, ROUGHEST)
+        elif self._distrust > USELESS:
             self._set_imu_aside("its motion disagrees with what the range sensor sees")
 
     def hold_still(self) -> None:
@@ -194,7 +204,7 @@ class Predictor:
         state, believed = self._filter.state, min(1.0, LONGEST_COAST / self.seconds)
         state[6:12] *= believed
         state[SPIN] *= math.exp(-self.seconds / SPIN_FADES)
-        noise = np.repeat([ACCEL_NOISE, SPIN_NOISE], 3) * (PLANAR if planar else 1.0)
+        noise = np.repeat([ACCEL_NOISE, SPIN_NOISE], 3) * self._distrust * (PLANAR if planar else 1.0)
         self._filter.coast(min(self.seconds, 60.0), noise[:3], noise[3:])
 
     def _hold_to_plane(self) -> None:

@@ -31,6 +31,11 @@ class Cloud:
     noise: Floats
     slack: Floats
 
+    def thinned(self, most: int) -> "Cloud":
+        """At most so many of the points, evenly picked."""
+        stride = -(-len(self.points) // most)
+        return Cloud(*(values[::stride].copy() for values in (self.points, self.normals, self.noise, self.slack)))
+
 
 @dataclass(frozen=True, eq=False)
 class Registration:

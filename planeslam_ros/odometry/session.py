@@ -96,7 +96,8 @@ class Session:
             return True
         distance, turn = np.linalg.norm(pose.difference(odom_from_base, self._kept_at[sensor]).reshape(2, 3), axis=1)
         moved = max(distance / self._settings.keyframe_distance, turn / self._settings.keyframe_angle)
-        return bool(moved > (LEAST_MOVE if fix.novel else 1.0))
+        could_tell = self._estimator.predictor.aid or not len(fix.degeneracy.translations)
+        return bool(moved > 1.0 or (fix.novel and (moved > LEAST_MOVE or not could_tell)))
 
     def _record(self, fix: Fix, odom_from_base: Pose, previous_from_base: Pose) -> None:
         """Until the next keyframe, a record's pose is relative to the last one, and its share is seconds since."""

@@ -1,5 +1,7 @@
 """The estimator of `auto`: surfels, planes, the IMU and the wheels, tightly coupled in one fixed-lag smoother."""
 
+from functools import partial
+
 import numpy as np
 
 from planeslam_ros.compiled import kernel
@@ -14,13 +16,13 @@ from planeslam_ros.odometry.estimator import Estimator, Fix
 from planeslam_ros.odometry.filter import MOVING, POSE, information_roots
 from planeslam_ros.odometry.local_map import REACH, LocalMap, sample
 from planeslam_ros.odometry.outputs import Link
-from planeslam_ros.odometry.recovery import other_starts
+from planeslam_ros.odometry.recovery import Recovery
 from planeslam_ros.odometry.registration import Cloud, Registration, align
 from planeslam_ros.settings import Settings
 
 ROUNDS = 6
-LOST_OVERLAP, FOUND_OVERLAP = 0.75, 0.9  # of the usual overlap: other starts are tried under one, until the other
-BETTER = 1.25  # by this factor another start must beat the first
+SEARCH_POINTS = 200
+LEAST_POINTS = 20  # in a view and in the map, for their overlap to mean something
 LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
 NOVEL_OVERLAP = 0.6
 NOVEL_SUPPORT = 6  # unmatched points that face a free direction
@@ -35,7 +37,7 @@ class Smoother(Estimator):
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
         self._matches: Ints = np.zeros(0, int)
-        self._usual_overlap = 0.0
+        self._recovery = Recovery()
 
     def track(self, observation: Observation, planar: bool) -> Fix:
         previous = self.filter.pose
@@ -44,7 +46,11 @@ class Smoother(Estimator):
         view = self.predictor.deskew(observation)
         cloud, labels = sample(view)
         found = self._register(view, cloud, previous, doubt, planar)
-        if view is not observation and (twist := self._better_twist(observation, previous, found)) is not None:
+        if self._can_match(cloud) and self._recovery.is_stray(found, view.stamp):
+            view = observation = observation.emptied()
+            cloud, labels = sample(view)
+            found = self._align(view, cloud, doubt, planar, None)
+        if (twist := self._better_twist(observation, previous, found)) is not None:
             view = self.predictor.deskew(observation, twist)
             cloud, labels = sample(view)
             found = self._align(view, cloud, doubt, planar, found.pose)
@@ -54,6 +60,8 @@ class Smoother(Estimator):
             self.predictor.hold_still()
         if found.directions.free[:3].sum() == 3 - planar:
             self.predictor.slow_down()
+        if not len(cloud.points):  # points without any normal are noise, and stay out of the map
+            view = view.emptied()
         return Fix(view, found.degeneracy, _is_novel(cloud, found))
 
     def keep(self, fix: Fix) -> tuple[Link, ...]:
@@ -63,17 +71,20 @@ class Smoother(Estimator):
         return links
 
     def _register(self, view: Observation, cloud: Cloud, previous: Pose, doubt: Floats, planar: bool) -> Registration:
-        """ICP from the prediction or, without an aid, from the front end's guess; from other starts if it seems lost."""
-        guessed = None if view.guess is None else previous @ view.guess.previous_from_base
-        first = best = self._align(view, cloud, doubt, planar, None if self.predictor.aid else guessed)
-        if first.overlap < LOST_OVERLAP * self._usual_overlap and len(cloud.points):
-            for start in other_starts(view.sensor, self.filter.pose, previous, guessed, self.predictor.seconds):
-                again = self._align(view, cloud, doubt + LOST_DOUBT, planar, start)
-                best = again if again.overlap > max(best.overlap, BETTER * first.overlap) else best
-                if best.overlap > FOUND_OVERLAP * self._usual_overlap:
-                    break
-        self._usual_overlap += (best.overlap - self._usual_overlap) / 4
-        return best
+        """ICP from the prediction or, without an aid, from the front end's guess; and from elsewhere if that fails."""
+        guessed = [] if view.guess is None else [previous @ view.guess.previous_from_base]
+        found = self._align(view, cloud, doubt, planar, guessed[0] if guessed and not self.predictor.aid else None)
+        if not self._can_match(cloud):
+            return found
+        if not self._recovery.seems_lost(found):
+            return found
+        again = partial(self._align, view, cloud.thinned(SEARCH_POINTS), doubt + LOST_DOUBT, planar)
+        wide = view.sensor != "depth" and "imu" not in self.predictor.aid
+        start = self._recovery.search(found, again, [*guessed, self.filter.pose], view.stamp, wide)
+        return found if start is None else self._align(view, cloud, doubt + LOST_DOUBT / 4, planar, start)
+
+    def _can_match(self, cloud: Cloud) -> bool:
+        return min(len(cloud.points), len(self._map.surfels)) >= LEAST_POINTS
 
     def _align(self, view: Observation, cloud: Cloud, doubt: Floats, planar: bool, start: Pose | None) -> Registration:
         reach = REACH[view.sensor]
@@ -84,7 +95,7 @@ class Smoother(Estimator):
 
     def _better_twist(self, observation: Observation, previous: Pose, found: Registration) -> Floats | None:
         """The twist that the registration shows, if no IMU gave one and the sweep is worth deskewing again."""
-        if "imu" in self.predictor.aid or self.predictor.seconds <= 0:
+        if "imu" in self.predictor.aid or self.predictor.seconds <= 0 or not observation.times.any():
             return None
         twist = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
         change = np.abs(twist - self.predictor.twist()[0]) * np.abs(observation.times).max()

@@ -15,6 +15,7 @@ from planeslam_ros.sensors.measurements import Sweep
 from planeslam_ros.settings.ranging import LidarSettings
 
 LEAST_RETURNS = 200
+LEAST_FLAT = 0.1  # share of the cells that have a normal, if the layout is right
 USUAL_PERIOD = 0.1  # s a turn, until the stamps tell
 PERIODS = (0.04, 0.21)  # s; spinning lidars turn at 5 to 20 Hz
 
@@ -62,7 +63,10 @@ class LidarFrontend:
         times, middle = self._times(sweep, shares, layout)
         shape = np.array([len(layout.borders) + 1, layout.columns])
         cells, stamps, noise = mesh.gather(points, times, layout.rows(points, sweep.rings), shares, shape)
-        return Surface(cells, mesh.mesh_normals(cells, noise, layout.row_step), noise, stamps), sweep.stamp + middle
+        normals = mesh.mesh_normals(cells, noise, layout.row_step)
+        if np.count_nonzero(normals[:, ::8, 0]) < LEAST_FLAT * np.count_nonzero(noise[:, ::8]):
+            self._layout_returns = 0  # the layout may be another cloud's: read it again from the next sweep
+        return Surface(cells, normals, noise, stamps), sweep.stamp + middle
 
     def _times(self, sweep: Sweep, shares: Floats, layout: Layout) -> tuple[Floats, float]:
         """Each point's time from the sweep's middle, and that middle from the stamp."""
