@@ -138,7 +138,7 @@ def numbers(fields: list[str], path: Path | str, place: int, finite: bool = True
 
 
 def read_table(path: Path | str, widths: Collection[int], layout: str, finite: bool = True) -> NDArray[np.float64]:
-    """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns."""
+    """A file of numbers, one row a line, all of one of the `widths`. `layout` names the columns, or some choices."""
     return table(read_rows(path), path, widths, layout, finite)
 
 
@@ -166,10 +166,12 @@ def table(
 
 
 def _columns(heading: list[str], layout: str) -> list[int]:
-    """Where the layout's columns are, if the heading names them all, in whatever order and among whatever others."""
+    """Where a layout's columns are, if the heading names them all, in whatever order and among whatever others."""
     names = [_SYNONYMS.get(name.lower(), name.lower()) for name in heading]
-    wanted = [name for name in layout.split() if name != "..."]
-    return [names.index(name) for name in wanted] if set(wanted) <= set(names) else []
+    for wanted in (re.findall(r"\w+", option) for option in layout.split(" or ")):
+        if set(wanted) <= set(names):
+            return [names.index(name) for name in wanted]
+    return []
 
 
 def _is_heading(fields: list[str]) -> bool:
