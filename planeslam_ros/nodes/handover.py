@@ -1,0 +1,82 @@
+"""Keyframes from odometry to graph_optimizer: one at a time, in order, each resent until it is acknowledged.
+
+DDS's own reliability ends with a process or a long cut of the link; this does not.
+"""
+
+import array
+import secrets
+import tempfile
+import time
+from collections import deque
+
+from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray, UInt32
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.nodes.shell import Shell
+
+RECORDS, RECEIPTS, FLUSH = "planeslam/keyframe", "planeslam/keyframe_stored", "planeslam/flush"
+NEW_MAP = b""
+"""In place of a record: the keyframes that follow begin a new map."""
+RESEND = 1.0  # s
+IN_MEMORY = 32 << 20  # bytes of waiting records, beyond which they wait on disk
+_NUMBERS = 1 << 32
+
+
+class Outbox:
+    """The sending end. Its numbers start anywhere, so that a receipt for an earlier process means nothing to it.
+
+    Attributes:
+        queued, stored: how many records were put in, and how many acknowledged.
+    """
+
+    def __init__(self, node: Shell) -> None:
+        self._publisher = node.create_publisher(UInt8MultiArray, RECORDS, 1)
+        node.listen([UInt32], RECEIPTS, node.each(RECEIPTS, self._take_receipt), 10)
+        self._spool = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115 (it lives as long as the node)
+        self._spans: deque[tuple[int, int]] = deque()
+        self._first, self._sent_at = secrets.randbelow(_NUMBERS), 0.0
+        self.queued = self.stored = 0
+
+    @property
+    def heard(self) -> bool:
+        """Whether anyone is there to take them."""
+        return bool(self._publisher.get_subscription_count())
+
+    def put(self, record: bytes) -> None:
+        """Queue a record."""
+        self._spans.append((self._spool.seek(0, 2), self._spool.write(record)))
+        self.queued += 1
+        if len(self._spans) == 1:
+            self._send()
+
+    def resend(self) -> None:
+        """Send the oldest record again, if its receipt is overdue."""
+        if self._spans and time.monotonic() - self._sent_at > RESEND:
+            self._send()
+
+    def _number(self) -> int:
+        return (self._first + self.stored) % _NUMBERS
+
+    def _send(self) -> None:
+        start, size = self._spans[0]
+        self._spool.seek(start)
+        layout = MultiArrayLayout(dim=[MultiArrayDimension(label=str(self._number()), size=size, stride=size)])
+        self._publisher.publish(UInt8MultiArray(layout=layout, data=array.array("B", self._spool.read(size))))
+        self._sent_at = time.monotonic()
+
+    def _take_receipt(self, receipt: UInt32) -> None:
+        if self._spans and receipt.data == self._number():
+            self._spans.popleft()
+            self.stored += 1
+            if self._spans:
+                self._send()
+            else:
+                self._spool.truncate(0)
+
+
+def number_of(message: UInt8MultiArray) -> int:
+    """The number that a record is acknowledged by."""
+    label = message.layout.dim[0].label if message.layout.dim else ""
+    if not (label.isdecimal() and len(label) <= 10 and int(label) < _NUMBERS):
+        raise PlaneslamError("a keyframe has no number; only planeslam's odometry should publish here")
+    return int(label)

@@ -1,0 +1,144 @@
+"""What a node says of itself on /diagnostics, and what a run's report takes from that."""
+
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from planeslam_ros.cli.terminal import printable
+from planeslam_ros.errors import Notices
+
+TOPIC = "/diagnostics"
+FRESH = 5.0  # s for which a notice keeps a node's level at WARN
+
+
+class SharedNotices(Notices):
+    """Notices that several threads write, with the time of each kind's latest."""
+
+    def __init__(self, on_first: Callable[[str], None]) -> None:
+        super().__init__(on_first)
+        self._lock = threading.Lock()
+        self._times: dict[str, float] = {}
+
+    def warn(self, kind: str, text: str) -> None:
+        with self._lock:
+            super().warn(kind, printable(text))
+            self._times[kind] = time.monotonic()
+
+    def lines(self) -> list[str]:
+        with self._lock:
+            return super().lines()
+
+    def fresh(self) -> list[str]:
+        """The faults of the last few seconds."""
+        with self._lock:
+            return [self.texts[kind] for kind, at in self._times.items() if time.monotonic() - at < FRESH]
+
+
+class Health:
+    """One node's figures and faults.
+
+    Attributes:
+        notices: faults that happened.
+        values: further figures, by name.
+        processed, dropped, cpu_seconds: totals of the node's own work.
+    """
+
+    def __init__(self, node: Node) -> None:
+        self._node, self._log = node, node.get_logger()
+        self._publisher = node.create_publisher(DiagnosticArray, TOPIC, 10)
+        self.notices = SharedNotices(self._log.warning)
+        self.values: dict[str, object] = {}
+        self.processed, self.dropped, self.cpu_seconds = 0, 0, 0.0
+        self._lacking: dict[str, str] = {}
+        self._latencies: list[float] = []
+        self._since = time.monotonic()
+
+    def lacks(self, thing: str, text: str) -> None:
+        """Say that something is missing, until `has` says that it came."""
+        if thing not in self._lacking:
+            self._log.warning(printable(text))
+        self._lacking[thing] = printable(text)
+
+    def has(self, thing: str) -> None:
+        """Take back what `lacks` said."""
+        if self._lacking.pop(thing, None):
+            self._log.info(printable(f"recovered: {thing}"))
+
+    @contextmanager
+    def working(self) -> Iterator[None]:
+        """Count this thread's CPU time as the stage's."""
+        started = time.thread_time()
+        try:
+            yield
+        finally:
+            self.cpu_seconds += time.thread_time() - started
+
+    def sent(self, stamp: float) -> None:
+        """Count the result of the measurement with this stamp."""
+        self.processed += 1
+        self._latencies.append(self._node.get_clock().now().nanoseconds * 1e-9 - stamp)
+
+    def publish(self) -> None:
+        """Send the totals, and the rate and latency since the last call."""
+        now, latencies, self._latencies = time.monotonic(), self._latencies, []
+        values = {
+            "rate_hz": f"{len(latencies) / max(now - self._since, 1e-3):.1f}",
+            "latency_ms": f"{1e3 * max(latencies, default=0.0):.1f}",
+            "processed": self.processed,
+            "dropped": self.dropped,
+            "cpu_seconds": f"{self.cpu_seconds:.3f}",
+            **self.values,
+            **{f"warning {number}": line for number, line in enumerate(self.notices.lines(), 1)},
+        }
+        self._since, faults = now, [*self._lacking.values(), *self.notices.fresh()]
+        status = DiagnosticStatus(
+            level=DiagnosticStatus.WARN if faults else DiagnosticStatus.OK,
+            name=self._node.get_name(),
+            message=". ".join(faults) or "running",
+            hardware_id=_suite(self._node),
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)
+
+
+class Siblings:
+    """The latest figures of each other planeslam node in this namespace, by the node's name."""
+
+    def __init__(self, node: Node) -> None:
+        self._suite, self._own = _suite(node), node.get_name()
+        self.figures: dict[str, dict[str, str]] = {}
+
+    def hear(self, message: DiagnosticArray) -> None:
+        """Take a message of /diagnostics."""
+        for status in message.status:
+            if status.hardware_id == self._suite and status.name != self._own:
+                self.figures[status.name] = {pair.key: pair.value for pair in status.values}
+
+    def report(self) -> dict[str, Any]:
+        """What report.json tells of tracking, which happens in other processes."""
+        cpu = {name: _number(figures, "cpu_seconds") for name, figures in self.figures.items() if name != "player"}
+        frames = sum(_number(figures, "processed") for figures in self.figures.values() if "aid" in figures)
+        return {
+            "dropped_frames": int(sum(_number(figures, "dropped") for figures in self.figures.values())),
+            "tracking_cpu_ms_per_frame": round(1e3 * sum(cpu.values()) / frames, 3) if frames else None,
+            "cpu_seconds": cpu,
+            "warnings": [
+                text for figures in self.figures.values() for key, text in figures.items() if key.startswith("warning")
+            ],
+        }
+
+
+def _suite(node: Node) -> str:
+    return f"planeslam {node.get_namespace()}"
+
+
+def _number(figures: dict[str, str], key: str) -> float:
+    text = figures.get(key, "")
+    return float(text) if text.replace(".", "", 1).isdecimal() and len(text) < 20 else 0.0

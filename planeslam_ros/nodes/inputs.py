@@ -1,0 +1,116 @@
+"""A subscription that suits its publisher, empties its queue when asked, and knows when it is silent."""
+
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+from rclpy.callback_groups import ReentrantCallbackGroup
+from rclpy.node import Node
+from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+
+Item = TypeVar("Item")
+
+SILENCE = 3.0  # s without a message after which a topic is called silent
+FRAME_QUEUE = 30  # frames that DDS keeps for a node
+BACKLOG = 10  # frames that a node catches up on; of more, some are dropped
+
+
+def latched(depth: int = 1) -> QoSProfile:
+    """For a topic whose last messages reach those who come later."""
+    return QoSProfile(depth=depth, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+
+
+def thinned(frames: list[Item]) -> list[Item]:
+    """The frames to process of those that have piled up: evenly spread, since one long gap is what loses track."""
+    step = -(-len(frames) // BACKLOG) or 1
+    return frames[::-step][::-1]
+
+
+class _Gate(ReentrantCallbackGroup):
+    """Keeps a subscription out of the executor's wait set while it is shut."""
+
+    shut = False
+
+    def can_execute(self, entity: Any) -> bool:
+        return not self.shut
+
+
+class Input:
+    """Hands `on_messages` all that has arrived, oldest first.
+
+    Waking rclpy's executor costs far more than taking a message. So a `parked` input wakes nobody: its messages wait
+    in DDS until `drain` is called.
+    """
+
+    def __init__(
+        self,
+        node: Node,
+        kinds: Sequence[type],
+        topic: str,
+        on_messages: Callable[[list[Any]], None],
+        qos: QoSProfile,
+        parked: bool = False,
+    ) -> None:
+        self._node, self._topic, self._on_messages, self._qos = node, topic, on_messages, qos
+        self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
+        self._gate = _Gate()
+        self.park(parked)
+        self._subscribe(kinds[0])
+        self.name: str = self._subscription.topic_name
+        self.count, self._heard = 0, time.monotonic()
+        self.publishers: list[Any] = []
+
+    def park(self, parked: bool) -> None:
+        """Choose whether a message wakes the node."""
+        self._gate.shut = parked
+
+    def drain(self, *taken: Any) -> None:
+        """Deliver what is waiting."""
+        messages, subscription = list(taken), self._subscription
+        with subscription.handle:
+            while len(messages) <= self._qos.depth and (
+                entry := subscription.handle.take_message(subscription.msg_type, False)
+            ):
+                messages.append(entry[0])
+        if messages:
+            self.count, self._heard = self.count + len(messages), time.monotonic()
+            self._on_messages(messages)
+
+    def match(self) -> None:
+        """Follow the publishers' type and reliability.
+
+        A reliable reader hears nothing of a best-effort writer, and a best-effort one loses most large images.
+        """
+        self.publishers = self._node.get_publishers_info_by_topic(self.name)
+        usable = [publisher for publisher in self.publishers if publisher.topic_type in self._kinds]
+        if not usable:
+            return
+        lossy = any(each.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for each in usable)
+        reliability = ReliabilityPolicy.BEST_EFFORT if lossy else ReliabilityPolicy.RELIABLE
+        kind = self._kinds[min(each.topic_type for each in usable)]
+        if (kind, reliability) != (self._subscription.msg_type, self._qos.reliability):
+            self._node.destroy_subscription(self._subscription)
+            self._qos = QoSProfile(depth=self._qos.depth, durability=self._qos.durability, reliability=reliability)
+            self._subscribe(kind)
+            self._node.get_logger().info(f"{self.name} is read as {kind.__name__}, {reliability.short_key}")
+
+    @property
+    def silent(self) -> bool:
+        """Whether nothing has come for some seconds."""
+        return time.monotonic() - self._heard > SILENCE
+
+    def why_silent(self) -> str:
+        """The cause and the remedy."""
+        kinds = {publisher.topic_type for publisher in self.publishers}
+        if not kinds:
+            cause = f"nothing publishes it; start its source, or remap {self._topic}"
+        elif kinds.isdisjoint(self._kinds):
+            cause = f"it carries {min(kinds)}, not {next(iter(self._kinds))}; remap {self._topic}"
+        else:
+            cause = "its publisher sends nothing; check the sensor and its cable"
+        return f"{self.name} is silent after {self.count} messages: {cause}"
+
+    def _subscribe(self, kind: type) -> None:
+        self._subscription = self._node.create_subscription(
+            kind, self._topic, self.drain, self._qos, callback_group=self._gate
+        )

@@ -1,0 +1,69 @@
+"""Odometry's end of one front end: the three parts of each observation, joined by their stamp."""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+from geometry_msgs.msg import PoseStamped
+
+from planeslam_ros.frontend.observation import Observation, Sensor
+from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.nodes import wire
+from planeslam_ros.nodes.inputs import FRAME_QUEUE, latched, thinned
+from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.upstream import SimpleFilter, TimeSynchronizer
+from planeslam_ros.sensors.messages import pose_of, stamp_of
+
+
+class Joiner:
+    """Calls `on_observation` with each, but for those that it drops, and counts, when too many have piled up."""
+
+    def __init__(self, node: Shell, sensor: Sensor, on_observation: Callable[[Observation], None]) -> None:
+        self._node, self._sensor, self._on_observation = node, sensor, on_observation
+        self._topic = f"planeslam/{sensor}"
+        self._filters = [SimpleFilter() for _ in wire.PARTS]
+        self._synchroniser = TimeSynchronizer(self._filters, 2 * FRAME_QUEUE)
+        self._synchroniser.registerCallback(lambda *parts: self._joined.append(parts))
+        self._joined: list[Any] = []
+        self._stamps = [-math.inf] * len(wire.PARTS)
+        self._mount: Pose | None = None
+        self._previous, self._draining = math.nan, False
+        self._inputs = [node.listen([PoseStamped], f"{self._topic}/mount", self._take_mount, latched(), parked=True)]
+        for place, (part, kind) in enumerate(wire.PARTS.items()):
+            self._inputs.append(node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE))
+
+    @property
+    def silent(self) -> bool:
+        """Whether the front end has sent nothing for some seconds."""
+        return self._inputs[-1].silent
+
+    def drain(self) -> None:
+        """Join and hand on all that is waiting."""
+        self._draining = True
+        for source in self._inputs:
+            source.drain()
+        joined, self._joined, self._draining = self._joined, [], False
+        kept = [] if self._mount is None else thinned(joined)
+        self._node.health.dropped += len(joined) - len(kept)
+        self._node.each(self._topic, self._hand_on)(kept)
+
+    def _take_mount(self, mounts: list[PoseStamped]) -> None:
+        self._mount = pose_of(mounts[-1].pose)
+
+    def _take(self, place: int, parts: list[Any]) -> None:
+        for part in parts:
+            if (stamp := stamp_of(part)) < 0:  # the synchroniser would raise, and keep its lock for ever
+                continue
+            if stamp < self._stamps[place]:  # it evicts the lowest stamp, which after a jump back is the newest
+                self._synchroniser.queues[place].clear()
+            self._stamps[place] = stamp
+            self._filters[place].signalMessage(part)
+        if not self._draining:
+            self.drain()
+
+    def _hand_on(self, parts: wire.Parts) -> None:
+        assert self._mount is not None
+        observation = wire.observation(self._sensor, parts, self._mount, self._previous)
+        self._previous = observation.stamp
+        self._on_observation(observation)

@@ -1,0 +1,41 @@
+"""The nodes' console scripts. Nothing heavy is imported before Ctrl-C is taken care of."""
+
+import importlib
+from functools import partial
+
+from planeslam_ros.cli import terminal
+from planeslam_ros.cli.threads import hold_blas
+from planeslam_ros.errors import PlaneslamError
+
+NODES = {
+    "depth_frontend": "frontends:DepthFrontendNode",
+    "lidar_frontend": "frontends:LidarFrontendNode",
+    "laser_frontend": "frontends:LaserFrontendNode",
+    "imu_fusion": "imu_fusion:ImuFusionNode",
+    "odometry": "odometry:OdometryNode",
+    "graph_optimizer": "graph_optimizer:GraphOptimizerNode",
+    "player": "player:PlayerNode",
+}
+
+
+def run(name: str) -> int:
+    """Run one node until it is told to stop, and return the exit code."""
+    hold_blas()
+    module, _, kind = NODES[name].partition(":")
+    try:
+        with terminal.stop_request() as stop:
+            getattr(importlib.import_module(f"planeslam_ros.nodes.{module}"), kind).main(name, stop)
+    except ModuleNotFoundError as error:
+        terminal.fail(f"{name} needs {error.name}; source a ROS 2, or run `make setup` (see docs/robot.md)")
+    except PlaneslamError as error:
+        terminal.fail(f"{name}: {error}")
+    except KeyboardInterrupt:
+        return terminal.INTERRUPTED
+    else:
+        return 0
+    return 1
+
+
+depth_frontend, lidar_frontend, laser_frontend, imu_fusion, odometry, graph_optimizer, player = (
+    partial(run, name) for name in NODES
+)

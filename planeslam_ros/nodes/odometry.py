@@ -1,0 +1,164 @@
+"""The odometry stage's node: observations and motion in; the pose, its free directions and keyframes out."""
+
+import math
+import secrets
+import threading
+from typing import Any, get_args
+
+from geometry_msgs.msg import Twist, TwistWithCovariance
+from nav_msgs import msg as navigation
+from rclpy.callback_groups import ReentrantCallbackGroup
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import SetBool, Trigger
+from tf2_msgs.msg import TFMessage
+from visualization_msgs.msg import MarkerArray
+
+from planeslam_ros import warmup
+from planeslam_ros.frontend.observation import Observation, Sensor
+from planeslam_ros.mapping.coverage import without_points
+from planeslam_ros.nodes import handover, markers, messages, wire
+from planeslam_ros.nodes.continuity import Continuity
+from planeslam_ros.nodes.inputs import latched
+from planeslam_ros.nodes.joining import Joiner
+from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.odometry import record
+from planeslam_ros.odometry.odometry import Odometry
+from planeslam_ros.odometry.outputs import Estimate, Keyframe
+from planeslam_ros.sensors.messages import pose_of
+
+MOTION_QUEUE = 400  # batches: four seconds
+LONG_QUEUE = 20  # keyframes that wait, at which the diagnostics speak up
+LAST_RECEIPT = 4.0  # s without a receipt after which a node that is ending gives up; launch allows five
+
+
+class OdometryNode(Shell):
+    """It never waits for graph_optimizer, which may be slow, elsewhere or absent."""
+
+    FIXED = ("method", "frames.base", "frames.odom", "imu.", "wheels.", "odometry.", "publish_tf")
+
+    def __init__(self, name: str, stop: threading.Event) -> None:
+        super().__init__(name, stop)
+        # Where the base has an odom frame of its own, ours is another.
+        self._frame = self.settings.frames.odom + ("" if self.options.publish_tf else "_planeslam")
+        self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", 30)
+        self._arrows = self.create_publisher(MarkerArray, "planeslam/degeneracy", 1)
+        self._tf = self.create_publisher(TFMessage, "/tf", 100) if self.options.publish_tf else None
+        self._outbox, self._continuity = handover.Outbox(self), Continuity()
+        self._before = self.listen([navigation.Odometry], "planeslam/odom_last", self._go_on, latched(), parked=True)
+        warmup.warm("odometry")
+        self._stage = Odometry(self.settings, self.notices, session=secrets.randbits(62))
+        self._paused, self._given, self._tracked, self._strays = False, math.nan, math.nan, 0
+        self._motion = self.listen(
+            [PointCloud2], "planeslam/motion", self.each("planeslam/motion", self._add_motion), MOTION_QUEUE, True
+        )
+        self._joiners = [Joiner(self, sensor, self._add) for sensor in get_args(Sensor)]
+        self.create_service(Trigger, "planeslam/reset", self._reset)
+        self.create_service(SetBool, "planeslam/pause", self._pause)
+        self.create_service(Trigger, handover.FLUSH, self._flush, callback_group=ReentrantCallbackGroup())
+
+    def tick(self) -> None:
+        self._outbox.resend()
+        waiting = self._outbox.queued - self._outbox.stored
+        self.health.values |= {"keyframes": self._outbox.queued, "keyframes waiting": waiting, "paused": self._paused}
+        if waiting >= LONG_QUEUE:
+            self.health.lacks("graph_optimizer", f"{waiting} keyframes wait for graph_optimizer; is it running?")
+        elif not waiting:
+            self.health.has("graph_optimizer")
+        if all(joiner.silent for joiner in self._joiners):
+            self.health.lacks("observations", "no observations come; start a front end, or see what it lacks")
+        else:
+            self.health.has("observations")
+
+    def finish(self) -> None:
+        for joiner in self._joiners:
+            joiner.drain()
+        self._close_stretch()
+        self.health.publish()
+        outbox, stored = self._outbox, -1
+        while outbox.heard and stored < outbox.stored < outbox.queued:
+            stored = outbox.stored
+            self.spin_until(lambda: outbox.stored > stored, LAST_RECEIPT)  # noqa: B023 (it is called at once)
+
+    def _go_on(self, earlier: list[navigation.Odometry]) -> None:
+        self._continuity.last = pose_of(earlier[-1].pose.pose)
+
+    def _add_motion(self, cloud: PointCloud2) -> None:
+        motion = wire.motion(cloud)
+        with self.health.working():
+            estimates = self._stage.add_motion(motion)
+        self._send(estimates)
+
+    def _add(self, observation: Observation) -> None:
+        if not self.health.processed:
+            self._before.drain()
+        self._motion.drain()
+        self._given = observation.stamp
+        with self.health.working():
+            estimates = self._stage.add(observation)
+        self.health.dropped += self._stage.dropped - self._strays
+        self._strays = self._stage.dropped
+        self._send(estimates)
+
+    def _send(self, estimates: list[Estimate]) -> None:
+        for estimate in map(self._continuity.estimate, estimates):
+            if estimate.stamp != self._tracked:  # a session's closing keyframe rides on a repeat
+                self._tracked = estimate.stamp
+                self._publish(estimate)
+            if estimate.keyframe is not None:
+                self._hand_over(estimate.keyframe)
+        self._motion.park(self._tracked == self._given)  # motion is worth waking for only while a frame waits for it
+
+    def _publish(self, estimate: Estimate) -> None:
+        base, free = self.settings.frames.base, estimate.degeneracy
+        twist = Twist(linear=messages.vector(estimate.twist[:3]), angular=messages.vector(estimate.twist[3:]))
+        self._poses.publish(
+            navigation.Odometry(
+                header=messages.header(estimate.stamp, self._frame),
+                child_frame_id=base,
+                pose=messages.uncertain(estimate.odom_from_base, estimate.covariance),
+                twist=TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.astype(float).ravel()),
+            )
+        )
+        if self._tf is not None:
+            link = messages.transform(estimate.stamp, self._frame, base, estimate.odom_from_base)
+            self._tf.publish(TFMessage(transforms=[link]))
+        if self._arrows.get_subscription_count():
+            self._arrows.publish(markers.free_directions(messages.header(estimate.stamp, base), free))
+        self.health.sent(estimate.stamp)
+        self.health.values |= {
+            "aid": estimate.aid or "constant velocity",
+            "free translations": len(free.translations),
+            "free rotations": len(free.rotations),
+            "weakest axis": "{:.2f} {:.2f} {:.2f}".format(*free.weakest_axis.tolist()),
+        }
+
+    def _hand_over(self, keyframe: Keyframe) -> None:
+        self._outbox.put(record.encode(without_points(keyframe) if self._paused else keyframe))
+
+    def _close_stretch(self) -> None:
+        """Send a keyframe for all frames so far."""
+        self._motion.drain()
+        self._send(self._stage.drain())
+        if (keyframe := self._stage.flush()) is not None:
+            self._hand_over(self._continuity.keyframe(keyframe))
+
+    async def _flush(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._close_stretch()
+        self.health.publish()
+        last = self._outbox.queued
+        await self.until(lambda: self._outbox.stored >= last)
+        response.success, response.message = True, "every frame so far is stored"
+        return response
+
+    def _reset(self, _: Any, response: Trigger.Response) -> Trigger.Response:
+        self._close_stretch()
+        self._stage.reset()
+        self._outbox.put(handover.NEW_MAP)
+        response.success, response.message = True, "a new map begins; the last is saved in a folder of output_dir"
+        return response
+
+    def _pause(self, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:
+        self._paused = request.data
+        response.success = True
+        response.message = "tracking goes on, and nothing is added to the map" if request.data else "mapping goes on"
+        return response

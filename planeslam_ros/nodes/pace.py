@@ -1,0 +1,31 @@
+"""When each measurement of a recording is due."""
+
+LONGEST_PAUSE = 10.0  # s of a recording without any measurement that are still played out
+LATEST = 1.0  # s by which a stamp may trail the others' and still be on their clock
+SLIP = 0.1  # s behind, at which the player gives the time up: catching up would flood the nodes
+
+
+class Pace:
+    """Follows the stamps, though they jump, and though each sensor keeps a clock of its own."""
+
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
+        self._offsets: dict[object, float] = {}
+        self._position = 0.0
+        self._began: float | None = None
+
+    def delay(self, sensor: object, stamp: float, now: float) -> float:
+        """Seconds from `now`, on a steady clock, until the next measurement is due."""
+        offset = self._offsets.get(sensor, next(iter(self._offsets.values()), -stamp))
+        if not -LATEST < stamp + offset - self._position < LONGEST_PAUSE:
+            agreeing = (other for other in self._offsets.values() if abs(stamp + other - self._position) < LATEST)
+            offset = next(agreeing, self._position - stamp)
+        self._offsets[sensor], self._position = offset, max(self._position, stamp + offset)
+        elapsed = self._position / self._speed
+        if self._began is None or now > self._began + elapsed + SLIP:
+            self._began = now - elapsed
+        return max(self._began + elapsed - now, 0.0)
+
+    def time_by(self, sensor: object) -> float:
+        """Where playing stands on this sensor's clock. It goes back only when that clock jumps."""
+        return self._position - self._offsets[sensor]

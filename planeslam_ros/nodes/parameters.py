@@ -1,0 +1,80 @@
+"""The settings and the options as ROS parameters, from their one declaration."""
+
+from collections.abc import Callable
+from typing import Any
+
+from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
+from rclpy.node import Node
+from rclpy.parameter import Parameter
+
+from planeslam_ros import config
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.nodes.options import OPTIONS, Options
+from planeslam_ros.settings import Settings
+from planeslam_ros.settings.declaration import Declaration
+
+_ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
+
+class Parameters:
+    """Reads what a node was started with. The node must have declared its overrides automatically.
+
+    Going through the overrides lets a whole number stand for a float, and catches a misspelt name.
+    """
+
+    def __init__(self, node: Node, notices: Notices) -> None:
+        self._node, self._given, options = node, {}, {}
+        for name, parameter in node.get_parameters_by_prefix("").items():
+            if name.startswith(_ROS_OWN):
+                continue
+            node.undeclare_parameter(name)
+            if name in OPTIONS:
+                options[name] = config.checked(name, parameter.value, OPTIONS[name])
+                continue
+            try:
+                self._given[name] = config.checked(name, parameter.value)
+            except PlaneslamError as error:
+                if hasattr(Settings, name.partition(".")[0]):
+                    raise
+                notices.warn(f"parameter {name}", str(error))  # one file often serves the drivers too
+        self.options = Options(**options)
+        self.settings = config.load_settings(self.options.config, self._given)
+
+    def declare(self, fixed: tuple[str, ...], live: tuple[str, ...], on_change: Callable[[], None]) -> None:
+        """Declare those whose names begin as listed. A change to a `live` one renews `settings`."""
+        values = config.values(self.settings) | vars(self.options)
+        for name, declaration in (config.declarations() | OPTIONS).items():
+            if name.startswith(fixed + live):
+                value = (list(values[name]) or None) if declaration.length else values[name]
+                descriptor = _descriptor(declaration, read_only=not name.startswith(live))
+                self._node.declare_parameter(name, value, descriptor, ignore_override=True)
+
+        def change(parameters: list[Parameter]) -> SetParametersResult:
+            changed = {each.name: each.value for each in parameters if each.name in config.declarations()}
+            try:
+                self.settings = config.load_settings(self.options.config, self._given | changed)
+            except PlaneslamError as error:
+                return SetParametersResult(successful=False, reason=str(error))
+            if changed:
+                self._given |= changed
+                on_change()
+            return SetParametersResult(successful=True)
+
+        self._node.add_on_set_parameters_callback(change)
+
+
+def _descriptor(declaration: Declaration, read_only: bool) -> ParameterDescriptor:
+    ranges: dict[str, Any] = {}
+    if declaration.bounds and isinstance(declaration.default, int):
+        low, high = map(int, declaration.bounds)
+        ranges["integer_range"] = [IntegerRange(from_value=low, to_value=high, step=1)]
+    elif declaration.bounds and not declaration.length:
+        near, far = map(float, declaration.bounds)
+        ranges["floating_point_range"] = [FloatingPointRange(from_value=near, to_value=far)]
+    return ParameterDescriptor(
+        description=declaration.description + (f" [{declaration.unit}]" if declaration.unit else ""),
+        additional_constraints=config.allowed(declaration),
+        read_only=read_only,
+        dynamic_typing=bool(declaration.length),  # ROS has no empty list: such a setting starts unset
+        **ranges,
+    )

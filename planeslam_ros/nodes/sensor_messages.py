@@ -1,0 +1,83 @@
+"""Measurements as a driver would send them, by REP 117, 118 and 145."""
+
+import array
+from typing import Any
+
+import numpy as np
+from nav_msgs.msg import Odometry
+from numpy.typing import NDArray
+from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
+
+from planeslam_ros.nodes import messages
+from planeslam_ros.nodes.tables import Table
+from planeslam_ros.sensors.depth import MILLIMETRES
+from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Scan, Sweep, WheelSample
+
+_FARTHEST = float(np.finfo(np.float32).max)
+
+
+def depth(image: DepthImage, frame: str) -> Image:
+    """Millimetres stay as they are; any other unit becomes float metres."""
+    if image.depth.dtype == np.uint16 and image.units_per_metre == MILLIMETRES:
+        return picture(image.stamp, frame, image.depth, "16UC1")
+    metres = np.multiply(image.depth, 1 / image.units_per_metre, dtype=np.float32)
+    metres[(image.depth == 0) | (image.depth == 65535)] = np.nan
+    return picture(image.stamp, frame, metres, "32FC1")
+
+
+def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Image:
+    """Any image."""
+    height, width = pixels.shape[:2]
+    message = Image(header=messages.header(stamp, frame), height=height, width=width, encoding=encoding)
+    message.step, message.data = pixels[0].nbytes, array.array("B", pixels.tobytes())
+    return message
+
+
+def camera_info(image: DepthImage, frame: str) -> CameraInfo:
+    """The calibration of a depth image."""
+    camera, (height, width) = image.camera, image.depth.shape
+    projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]], np.float64)
+    info = CameraInfo(header=messages.header(image.stamp, frame), height=height, width=width)
+    info.distortion_model = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"
+    info.d = [float(value) for value in camera.distortion] + [0.0] * (5 - len(camera.distortion))
+    info.k, info.r, info.p = projection[:, :3].ravel(), np.eye(3).ravel(), projection.ravel()
+    return info
+
+
+def cloud(sweep: Sweep, frame: str) -> PointCloud2:
+    """With the times and rings that the sweep has."""
+    known = {name: column for name, column in (("time", sweep.times), ("ring", sweep.rings)) if column is not None}
+    table = Table(np.float32, x=1, y=1, z=1, **dict.fromkeys(known, 1))
+    return table.cloud(messages.header(sweep.stamp, frame), np.column_stack((sweep.points, *known.values())))
+
+
+def scan(measured: Scan, frame: str) -> LaserScan:
+    """A 2D scan."""
+    return LaserScan(
+        header=messages.header(measured.stamp, frame),
+        angle_min=float(measured.angle_min),
+        angle_max=float(measured.angle_min + (len(measured.ranges) - 1) * measured.angle_increment),
+        angle_increment=float(measured.angle_increment),
+        time_increment=float(measured.time_increment),
+        range_min=float(measured.range_min),
+        range_max=min(float(measured.range_max), _FARTHEST),
+        ranges=array.array("f", measured.ranges.astype(np.float32).tobytes()),
+    )
+
+
+def imu(sample: ImuSample, frame: str) -> Imu:
+    """A sample without an orientation says so by its covariance."""
+    message = Imu(header=messages.header(sample.stamp, frame))
+    message.angular_velocity, message.linear_acceleration = messages.vector(sample.gyro), messages.vector(sample.accel)
+    if sample.orientation is None:
+        message.orientation_covariance[0] = -1.0
+    else:
+        message.orientation = messages.quaternion(sample.orientation)
+    return message
+
+
+def wheels(sample: WheelSample, frame: str, base: str) -> Odometry:
+    """The base's pose in the wheels' own frame."""
+    message = Odometry(header=messages.header(sample.stamp, frame), child_frame_id=base)
+    message.pose.pose = messages.placed(sample.odom_from_base)
+    return message

@@ -1,0 +1,42 @@
+"""Tables of floats as PointCloud2."""
+
+import numpy as np
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry.arrays import Bytes, Floats
+from planeslam_ros.nodes.upstream import create_cloud, dtype_from_fields, read_points
+
+
+class Table:
+    """One layout of records: the fields in order, each with its count of numbers."""
+
+    def __init__(self, number: type[np.floating], **counts: int) -> None:
+        self._number, self.fields, self.width = np.dtype(number), [], 0
+        kind = PointField.FLOAT32 if number is np.float32 else PointField.FLOAT64
+        for name, count in counts.items():
+            offset, self.width = self.width * self._number.itemsize, self.width + count
+            self.fields.append(PointField(name=name, offset=offset, datatype=kind, count=count))
+        self._record = dtype_from_fields(self.fields)
+
+    def cloud(self, header: Header, rows: Floats) -> PointCloud2:
+        """(N, width) rows as a message."""
+        return create_cloud(header, self.fields, np.ascontiguousarray(rows, self._number).ravel().view(self._record))
+
+    def rows(self, cloud: PointCloud2) -> Floats:
+        """The inverse of `cloud`."""
+        layout = cloud.fields, cloud.point_step, len(cloud.data), cloud.is_bigendian
+        if layout != (self.fields, self._record.itemsize, cloud.height * cloud.width * cloud.point_step, False):
+            raise PlaneslamError("a table is not laid out as this version's; run the same planeslam in every node")
+        return read_points(cloud).view(self._number).reshape(-1, self.width)
+
+
+def packed(colours: Bytes) -> Floats:
+    """(N, 3) RGB as the float32 field `rgb` of PCL and RViz."""
+    return (colours.astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)).view(np.float32)
+
+
+def unpacked(rgb: Floats) -> Bytes:
+    """The inverse of `packed`."""
+    return np.ascontiguousarray(rgb).view(np.uint8).reshape(-1, 4)[:, 2::-1].copy()

@@ -1,0 +1,24 @@
+"""The one place that chooses between ROS's own packages, always preferred, and `fallback`."""
+
+try:
+    from tf2_ros import Buffer, TransformException
+except ImportError:
+    from planeslam_ros.nodes.fallback import Buffer, TransformException
+try:
+    from message_filters import SimpleFilter, TimeSynchronizer
+except ImportError:
+    from planeslam_ros.nodes.fallback import SimpleFilter, TimeSynchronizer
+try:
+    from sensor_msgs_py.point_cloud2 import create_cloud, dtype_from_fields, read_points
+except ImportError:
+    from planeslam_ros.nodes.fallback import create_cloud, dtype_from_fields, read_points
+
+__all__ = [
+    "Buffer",
+    "SimpleFilter",
+    "TimeSynchronizer",
+    "TransformException",
+    "create_cloud",
+    "dtype_from_fields",
+    "read_points",
+]

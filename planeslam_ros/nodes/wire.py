@@ -1,0 +1,103 @@
+"""Observations and motion as the standard messages that pass between the nodes. What is read back is checked."""
+
+from typing import Any
+
+import numpy as np
+from geometry_msgs.msg import PoseWithCovarianceStamped
+from sensor_msgs.msg import PointCloud2
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.frontend.observation import Guess, Observation, Sensor
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.nodes import messages
+from planeslam_ros.nodes.tables import Table, packed, unpacked
+from planeslam_ros.sensors.messages import pose_of, stamp_of
+
+PARTS = {"points": PointCloud2, "facets": PointCloud2, "guess": PoseWithCovarianceStamped}
+Parts = tuple[PointCloud2, PointCloud2, PoseWithCovarianceStamped]
+
+POINTS = Table(np.float32, x=1, y=1, z=1, normal=3, time=1, noise=1, facet=1, rgb=1)
+"""A ray that met nothing has NaN for x, y and z, and its end in `normal`. Without colour, `rgb` is NaN."""
+FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
+MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7)
+"""A row is the IMU's or the wheels'; the other's fields are NaN."""
+_LARGEST = 1e9
+
+
+def observation_parts(observation: Observation, base: str, previous: float) -> Parts:
+    """The guess is a pose in the frame `base@previous`: the base as it was at the observation of that stamp."""
+    header, count, facets = messages.header(observation.stamp, base), len(observation.points), observation.facets
+    rows = np.full((count + len(observation.clear), POINTS.width), np.nan, np.float32)
+    rows[:count, :3], rows[:count, 3:6], rows[count:, 3:6] = observation.points, observation.normals, observation.clear
+    rows[:count, 6], rows[:count, 7], rows[:count, 8] = observation.times, observation.noise, observation.labels
+    if observation.colours is not None:
+        rows[:count, 9] = packed(observation.colours)
+    moments = (facets.counts, facets.centres, facets.spreads.reshape(-1, 9), facets.normals, facets.noise)
+    guess = PoseWithCovarianceStamped(header=messages.header(observation.stamp, ""))
+    if observation.guess is not None:
+        guess.header.frame_id = f"{base}@{previous!r}"
+        guess.pose = messages.uncertain(observation.guess.previous_from_base, observation.guess.covariance)
+    return POINTS.cloud(header, rows), FACETS.cloud(header, np.column_stack(moments)), guess
+
+
+def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: float) -> Observation:
+    """The inverse. A guess is left out unless it starts from the observation whose stamp is `previous`."""
+    table, moments = POINTS.rows(parts[0]), FACETS.rows(parts[1])
+    count = len(table) - int(np.isnan(table[:, 0]).sum())
+    rows, clear = table[:count], table[count:, 3:6]
+    _require(_sane(rows[:, :9], clear, moments), "an observation holds numbers that are not finite")
+    labels = rows[:, 8].astype(np.int32)
+    _require(labels.min(initial=0) >= -1 and labels.max(initial=-1) < len(moments), "a point names no facet")
+    counts, centres, spreads, normals, noise = (part.copy() for part in np.split(moments, (1, 4, 13, 16), axis=1))
+    return Observation(
+        sensor=sensor,
+        stamp=stamp_of(parts[0]),
+        base_from_sensor=base_from_sensor,
+        points=rows[:, :3].copy(),
+        normals=rows[:, 3:6].copy(),
+        times=rows[:, 6].copy(),
+        noise=rows[:, 7].copy(),
+        labels=labels,
+        facets=Facets(counts.ravel(), centres, spreads.reshape(-1, 3, 3), normals, noise.ravel()),
+        guess=_guess(parts[2], previous),
+        colours=unpacked(rows[:, 9]) if count and not np.isnan(rows[0, 9]) else None,
+        clear=clear.copy(),
+    )
+
+
+def _guess(message: PoseWithCovarianceStamped, previous: float) -> Guess | None:
+    if not message.header.frame_id.endswith(f"@{previous!r}"):
+        return None
+    covariance = np.array(message.pose.covariance).reshape(6, 6)
+    _require(np.isfinite(covariance).all(), "a guess has no valid covariance")
+    return Guess(pose_of(message.pose.pose), covariance)
+
+
+def motion_cloud(motion: Motion, base: str) -> PointCloud2:
+    """A batch that is not empty, stamped as its newest sample."""
+    count = len(motion.imu)
+    rows = np.full((count + len(motion.wheels), MOTION.width), np.nan)
+    rows[:count, :7], rows[:count, 7:10] = motion.imu, motion.lever
+    rows[count:, 0], rows[count:, 10:] = motion.wheels[:, 0], motion.wheels[:, 1:]
+    return MOTION.cloud(messages.header(float(rows[:, 0].max()), base), rows)
+
+
+def motion(cloud: PointCloud2) -> Motion:
+    """The inverse of `motion_cloud`."""
+    rows = MOTION.rows(cloud)
+    count = int(np.isnan(rows[:, 10]).sum())
+    imu, wheels = rows[:count, :7].copy(), np.column_stack((rows[count:, 0], rows[count:, 10:]))
+    sound = _sane(rows[:count, 1:10], wheels[:, 1:]) and np.isfinite(rows[:, 0]).all() and wheels[:, 4:].any(1).all()
+    _require(sound and all((part[1:, 0] > part[:-1, 0]).all() for part in (imu, wheels)), "samples are out of order")
+    return Motion(imu, wheels, rows[0, 7:10].copy() if count else np.zeros(3))
+
+
+def _sane(*arrays: Floats) -> bool:
+    return all(np.abs(part).max(initial=0.0) < _LARGEST for part in arrays)
+
+
+def _require(condition: Any, fault: str) -> None:
+    if not condition:
+        raise PlaneslamError(f"{fault}; only planeslam's own nodes should publish here")

@@ -1,0 +1,134 @@
+"""What passes between the nodes, without DDS."""
+
+import array
+from dataclasses import fields, replace
+
+import numpy as np
+import pytest
+from rclpy.serialization import deserialize_message, serialize_message
+from support.rounds import round_the_lab
+
+from planeslam_ros import config
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.frontend.depth.frontend import DepthFrontend
+from planeslam_ros.frontend.laser.frontend import LaserFrontend
+from planeslam_ros.geometry import pose
+from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.nodes import markers, messages, sensor_messages, wire
+from planeslam_ros.odometry.outputs import Degeneracy
+from planeslam_ros.sensors.clouds import CloudDecoder
+from planeslam_ros.sensors.depth import DepthDecoder
+from planeslam_ros.sensors.measurements import Camera
+from planeslam_ros.sensors.messages import decode_scan, stamp_of
+from planeslam_ros.simulation.cameras import Kinect
+from planeslam_ros.simulation.scanners import Laser, Vlp16
+
+SETTINGS = config.load_settings()
+
+
+def sent(message):
+    return deserialize_message(serialize_message(message), type(message))
+
+
+def measurements(sensor):
+    return list(round_the_lab(sensor, seconds=0.3).measurements())
+
+
+@pytest.fixture(scope="module")
+def observations():
+    camera, images = DepthFrontend(SETTINGS.depth, Notices()), measurements(Kinect(shrink=4))
+    colour = np.random.default_rng(0).integers(0, 256, (50, 60, 3), np.uint8)
+    camera.process(images[0])
+    scan = measurements(Laser(max_range=4.0))[0]
+    return {
+        "coloured": camera.process(replace(images[1], colour=colour)),
+        "empty": camera.process(replace(images[2], depth=0 * images[2].depth)),
+        "with clear rays": LaserFrontend(SETTINGS.laser, Notices()).process(scan),
+    }
+
+
+def through(observation, previous=1.5, expected=1.5):
+    parts = tuple(map(sent, wire.observation_parts(observation, "base_link", previous)))
+    return wire.observation(observation.sensor, parts, observation.base_from_sensor, expected)
+
+
+@pytest.mark.parametrize("kind", ["coloured", "empty", "with clear rays"])
+def test_an_observation_arrives_as_it_left(observations, kind):
+    left = observations[kind]
+    arrived = through(left)
+    assert bool(len(left.clear)) == (kind == "with clear rays") and bool(len(left.points)) == (kind != "empty")
+    assert arrived.stamp == left.stamp and np.array_equal(arrived.colours, left.colours)
+    for name in ("points", "normals", "times", "noise", "labels", "clear"):
+        ours, theirs = getattr(arrived, name), getattr(left, name)
+        assert np.array_equal(ours, theirs) and ours.dtype == theirs.dtype
+        assert ours.flags.c_contiguous and ours.flags.writeable  # or numba would compile again, live
+    for field in fields(left.facets):
+        assert np.array_equal(getattr(arrived.facets, field.name), getattr(left.facets, field.name))
+
+
+def test_a_guess_holds_only_from_the_observation_that_it_starts_at(observations):
+    left = observations["coloured"]
+    assert through(left).guess.previous_from_base == pytest.approx(left.guess.previous_from_base)
+    assert np.array_equal(through(left).guess.covariance, left.guess.covariance)
+    assert through(left, previous=11.5).guess is None
+
+
+def test_motion_arrives_as_it_left():
+    imu = np.arange(21.0).reshape(3, 7)
+    wheels = np.array([[stamp, *pose.to_row(pose.planar(stamp, 2, 0.3))] for stamp in (1.0, 2.0)])
+    for left in (Motion(imu, wheels, np.ones(3)), Motion(imu), Motion(wheels=wheels)):
+        arrived = wire.motion(sent(wire.motion_cloud(left, "base_link")))
+        assert all(np.array_equal(getattr(arrived, f.name), getattr(left, f.name)) for f in fields(left))
+    with pytest.raises(PlaneslamError, match="out of order"):
+        wire.motion(wire.motion_cloud(Motion(imu[::-1]), "base_link"))
+
+
+def test_a_damaged_observation_is_refused_or_safe_for_the_kernels(observations):
+    rng, refused = np.random.default_rng(0), 0
+    for _ in range(200):
+        parts = wire.observation_parts(observations["with clear rays"], "base_link", 0.0)
+        victim = parts[rng.integers(2)]
+        data = np.frombuffer(victim.data, np.uint8).copy()
+        data[rng.integers(len(data), size=3)] = rng.integers(256, size=3)
+        victim.data = array.array("B", data[: len(data) - (rng.random() < 0.1)].tobytes())
+        try:
+            arrived = wire.observation("laser", parts, np.eye(4), 0.0)
+        except PlaneslamError:
+            refused += 1
+        else:
+            assert np.isfinite(arrived.points).all() and -1 <= arrived.labels.min() <= arrived.labels.max() < len(
+                arrived.facets
+            )
+    assert 20 < refused < 200
+
+
+def test_the_player_sends_what_the_decoders_read_back():
+    image = measurements(Kinect(shrink=4))[0]
+    image = replace(image, units_per_metre=5000.0, camera=Camera(90.0, 91.0, 60.0, 50.0, (0.1, 0.2, 0.0, 0.0, 0.3)))
+    decoder = DepthDecoder(SETTINGS.depth, Notices())
+    decoder.set_info(sent(sensor_messages.camera_info(image, "camera")))
+    read = decoder.decode(sent(sensor_messages.depth(image, "camera")), np.eye(4))
+    assert read.camera == image.camera
+    assert np.nan_to_num(read.depth) / read.units_per_metre == pytest.approx(image.depth / 5000)
+
+    sweep = measurements(Vlp16(firings=100))[0]
+    read = CloudDecoder(Notices()).decode(sent(sensor_messages.cloud(sweep, "lidar")), np.eye(4))
+    assert np.array_equal(read.points, sweep.points, equal_nan=True) and np.array_equal(read.rings, sweep.rings)
+    assert read.times == pytest.approx(sweep.times)
+
+    scan = measurements(Laser())[0]
+    read = decode_scan(sent(sensor_messages.scan(scan, "laser")), np.eye(4))
+    assert np.array_equal(read.ranges, scan.ranges, equal_nan=True) and read.stamp == scan.stamp
+
+
+def test_stamps_keep_their_precision():
+    for stamp in (0.0, 0.9999999999, 1_700_000_000.123456):
+        assert stamp_of(type("Stamped", (), {"header": messages.header(stamp, "")})) == pytest.approx(stamp, abs=1e-6)
+
+
+def test_free_directions_are_arrows_that_replace_the_last():
+    along = np.array([[1, 0, 0]], np.float32)
+    shown = sent(markers.free_directions(messages.header(1.0, "base_link"), Degeneracy(along, along[:0], along[0])))
+    clearing, *arrows = shown.markers
+    assert clearing.action == clearing.DELETEALL
+    assert [arrow.points[1].x for arrow in arrows] == [1.0, -1.0]
