@@ -12,7 +12,7 @@ from contextlib import ExitStack
 import numpy as np
 import pytest
 import yaml
-from support.robot import PATIENCE, private_environment
+from support.robot import PATIENCE, end, private_environment
 from support.rounds import round_the_lab
 
 from planeslam_ros.nodes import description
@@ -90,8 +90,7 @@ def test_a_cut_between_robot_and_workstation_loses_no_keyframe(tmp_path, link):
         for process in processes:
             side = link[process.name == "graph_optimizer"]
             children[process.name] = subprocess.Popen(["ip", "netns", "exec", side, *command(process)], env=environment)
-            stack.callback(children[process.name].wait)
-            stack.callback(children[process.name].kill)
+            stack.callback(end, children[process.name])
         deadline = time.monotonic() + PATIENCE
         while stored(out / "map.db") < 2:
             assert time.monotonic() < deadline

@@ -5,7 +5,7 @@ import signal
 import subprocess
 import time
 from collections import defaultdict
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import replace
 from unittest import mock
 
@@ -32,6 +32,15 @@ PATIENCE = 180  # s; only a failing test waits this long, or one that has the ke
 def private_environment():
     """A domain of the test's own, whichever the developer's shell has. rclpy checks the type of every field."""
     return network.isolated({**os.environ, "ROS_DOMAIN_ID": ""}) | {"ROS_PYTHON_CHECK_FIELDS": "1"}
+
+
+def end(child):
+    """Gently if it will: a process that is killed leaves its shared memory behind."""
+    child.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        child.wait(20)
+    child.kill()
+    child.wait()
 
 
 class Robot(ExitStack):
@@ -63,8 +72,7 @@ class Robot(ExitStack):
             self.status.pop(name, None)
             with (self.folder / f"{name}.log").open("a") as log:
                 child = subprocess.Popen(command(self.described[name], self.namespace), stdout=log, stderr=log)
-            self.callback(child.wait)
-            self.callback(child.kill)
+            self.callback(end, child)
             self.running[name] = child
         self.wait(lambda: all(name in self.status for name in names))
         self.spin(0.3)
