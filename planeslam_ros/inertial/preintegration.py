@@ -29,7 +29,7 @@ class Preintegrated:
 
 
 def preintegrate(samples: Floats, biases: Floats, gyro_noise: float, accel_noise: float) -> Preintegrated:
-    """Sum (N, 7) rows of stamp, rate and force by the midpoint rule. `biases` is (6,), gyro first; noises are densities."""
+    """Sum (N, 7) rows of stamp, rate and force. `biases` is (6,), gyro first; the noises are densities."""
     sums = _integrate(
         np.ascontiguousarray(samples), np.ascontiguousarray(biases), float(gyro_noise), float(accel_noise)
     )

@@ -33,8 +33,9 @@ class ChainedGuesses(Estimator):
         self._stamp = observation.stamp
         if guess is None or seconds <= 0:
             self.predictor.advance(observation, planar)
-            self.predictor.slow_down()
-            return Fix(self.predictor.deskew(observation), Directions.unseen(planar).degeneracy(np.eye(3)))
+            unseen = Directions.unseen(planar).degeneracy(np.eye(3))
+            self.predictor.settle(unseen)
+            return Fix(self.predictor.deskew(observation), unseen)
         self.filter.advance(guess.previous_from_base, guess.covariance, seconds)
         self.predictor.skip_to(observation.stamp)
         return Fix(self.predictor.deskew(observation), _unseen_by(guess))
@@ -53,7 +54,7 @@ class KeyframeIcp(ChainedGuesses):
         self._frames += 1
         if self._frames % ICP_EVERY and observation.guess is not None:
             return fix
-        cloud, shifts = sample(fix.observation)[0], self._map.shifts(self.filter.anchors)
+        cloud, shifts = sample(fix.observation), self._map.shifts(self.filter.anchors)
         reach = 2 * REACH[observation.sensor]
         found = align(cloud, self._map.surfels, self.filter.pose, CHAIN_DOUBT, reach, planar, ICP_ROUNDS, shifts=shifts)
         # The paper takes ICP's pose outright, so the chain's own certainty must not hold against it.

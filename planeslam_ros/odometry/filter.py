@@ -132,6 +132,10 @@ class Filter:
         rows[np.arange(len(slots)), MOVING + 6 * slots + np.arange(6)[:, None]] = -opposite
         return rows
 
+    def surprise(self, rows: Floats, innovations: Floats) -> float:
+        """The chi-squared of a measurement, as `update` takes it."""
+        return float(innovations @ np.linalg.solve(rows @ self.covariance @ rows.T + np.eye(len(rows)), innovations))
+
     def update(self, rows: Floats, innovations: Floats, gate: float = np.inf) -> bool:
         """Learn that `rows @ error` is `innovations`, each with unit noise; unless chi-squared exceeds the gate.
 

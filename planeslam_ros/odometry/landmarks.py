@@ -20,6 +20,7 @@ MATCH_COSINE = np.cos(np.radians(4.0))
 MATCH_SIGMAS = 2.5  # of the facet's noise, across the plane
 MATCH_REACH = 6.0  # m along the plane from where it was last seen
 FACET_POINTS = 100.0  # a facet with this many points is half as sure as a facet can be, and that is its noise
+MOST_FACETS = 10  # measured a frame; the smaller pieces of the same planes add only cost
 PARALLEL_ANGLE = np.radians(1.0)  # planes that are farther from parallel were meant to be
 BUILT_PARALLEL = np.radians(0.05)  # one sigma
 PARALLEL_GATE = 9.2  # chi-squared, 2 degrees of freedom, 99%
@@ -66,6 +67,8 @@ class Landmarks:
         planes = matches[which]
         self._sightings[planes] += 1
         self._last_frame[planes], self._last_place[planes] = self._frame, centres[which]
+        which = which[np.argsort(-facets.counts[which], kind="stable")[:MOST_FACETS]]
+        planes = matches[which]
         roots = 1 / (_sigmas(facets)[which] * np.sqrt(1 + (sigmas[which, planes] / MATCH_SIGMAS * 2) ** 2))
         jacobians = np.zeros((len(which), 3, 6))
         jacobians[:, 0, :3] = normals[planes]

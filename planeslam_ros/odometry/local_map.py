@@ -6,7 +6,7 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import direction_bin
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
-from planeslam_ros.odometry.registration import FITTED_SLACK, LOCAL_SLACK, Cloud
+from planeslam_ros.odometry.registration import Cloud
 from planeslam_ros.odometry.surfels import Surfels
 
 REACH = {"depth": 0.15, "lidar": 0.4, "laser": 0.3}
@@ -34,7 +34,7 @@ class LocalMap:
         return self.owners, anchors[: self._window] @ self._anchors_from_world
 
     def add(self, observation: Observation, world_from_base: Pose, number: int, anchors: Floats) -> None:
-        """Take in keyframe `number`. `anchors` are the window's poses while its slot still holds the oldest keyframe."""
+        """Take in keyframe `number`. Its slot in `anchors` still holds the oldest keyframe."""
         slot, sensor = number % self._window, observation.sensor
         nearest = self.surfels.nearest(observation.points, observation.normals, world_from_base, REACH[sensor])
         points, normals = _moved(self.surfels.points, self.surfels.normals, *self.shifts(anchors))
@@ -56,13 +56,10 @@ class LocalMap:
         self._anchors_from_world[slot] = np.linalg.inv(world_from_base)
 
 
-def sample(observation: Observation) -> tuple[Cloud, Ints]:
-    """The points to register, and their labels: a few of each wide facet, and all that face a rare way."""
-    chosen = _stratified(observation.normals, observation.labels, len(observation.facets))
-    labels = observation.labels[chosen]
-    slack = np.where(labels >= 0, np.float32(FITTED_SLACK), np.float32(LOCAL_SLACK))
-    points, normals = observation.points.take(chosen, 0), observation.normals.take(chosen, 0)
-    return Cloud(points, normals, observation.noise[chosen], slack), labels
+def sample(observation: Observation) -> Cloud:
+    """The points to register: a few of each wide facet, and all that face a rare way."""
+    cloud = Cloud(observation.points, observation.normals, observation.noise, observation.labels)
+    return cloud[_stratified(observation.normals, observation.labels, len(observation.facets))]
 
 
 @kernel

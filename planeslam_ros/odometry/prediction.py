@@ -15,11 +15,12 @@ from planeslam_ros.odometry.degeneracy import PLANAR
 from planeslam_ros.odometry.deskew import deskewed
 from planeslam_ros.odometry.filter import BIASES, GRAVITY, MOVING, POSE, ROTATION, SPIN, VELOCITY, WHEEL_SCALE, Filter
 from planeslam_ros.odometry.level import usual_up
+from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.settings import Settings
 
 ACCEL_NOISE, SPIN_NOISE = 0.7, 1.5  # m/s^2 and rad/s^2 per sqrt(Hz): what a hand or a robot does unannounced
 FASTEST = 3.0  # m/s indoors
-SPIN_FADES = 1.0  # s in which an unseen turn is taken to end
+FADES = 1.0  # s in which a motion that nothing shows is taken to end
 LONGEST_COAST = 0.5  # s of a gap for which the last velocity is believed
 GRAVITY_SIGMAS = (1.0, 0.1)  # m/s^2 across and along the first force felt: the start may be in motion
 LEVEL = math.cos(math.radians(2.0))  # a start that is this nearly level is taken as level
@@ -54,6 +55,11 @@ class Predictor:
         """The direction against gravity in the filter's world, if the IMU has told it."""
         gravity = self._filter.state[GRAVITY]
         return -gravity / math.sqrt(gravity @ gravity) if self._gravity_known and self._imu_usable else None
+
+    @property
+    def trusts_imu(self) -> bool:
+        """Whether the IMU carried the last step, and has not been contradicted of late."""
+        return "imu" in self.aid and self._distrust < DISTRUST_GROWS**2
 
     def advance(self, observation: Observation, planar: bool) -> None:
         """Move the filter to this observation's stamp. `planar` holds it to the plane that it started in."""
@@ -126,16 +132,17 @@ class Predictor:
         elif self._distrust > USELESS:
             self._set_imu_aside("its motion disagrees with what the range sensor sees")
 
-    def hold_still(self) -> None:
-        """For a blind frame with only an IMU: a base that seems to stand is taken to, or it would creep off."""
-        velocity, spin = self._filter.state[VELOCITY], self._filter.state[SPIN]
-        if self.aid == "imu" and velocity @ velocity < STILL_SPEED**2 and spin @ spin < STILL_SPIN**2:
-            self._filter.update(np.eye(9)[VELOCITY] / STILL_SIGMA, -velocity / STILL_SIGMA)
+    def settle(self, free: Degeneracy) -> None:
+        """Keep a blind base from drifting off for ever.
 
-    def slow_down(self) -> None:
-        """For a frame that shows nothing, with no aid: the base is taken to come to rest, not to fly on for ever."""
-        if not self.aid:
-            self._filter.state[VELOCITY] *= math.exp(-self.seconds / SPIN_FADES)
+        With only an IMU, one that seems to stand is taken to. With no aid and one plane at most in sight, it comes to rest.
+        """
+        velocity, spin = self._filter.state[VELOCITY], self._filter.state[SPIN]
+        if not self.aid and len(free.translations) >= 2 and len(free.rotations):
+            velocity *= math.exp(-self.seconds / FADES)
+        standing = velocity @ velocity < STILL_SPEED**2 and spin @ spin < STILL_SPIN**2
+        if self.aid == "imu" and len(free.translations) and standing:
+            self._filter.update(np.eye(9)[VELOCITY] / STILL_SIGMA, -velocity / STILL_SIGMA)
 
     def _find_gravity(self, observation: Observation, level: bool) -> None:
         imu = self._history.imu
@@ -203,7 +210,7 @@ class Predictor:
     def _coast(self, planar: bool) -> None:
         state, believed = self._filter.state, min(1.0, LONGEST_COAST / self.seconds)
         state[6:12] *= believed
-        state[SPIN] *= math.exp(-self.seconds / SPIN_FADES)
+        state[SPIN] *= math.exp(-self.seconds / FADES)
         noise = np.repeat([ACCEL_NOISE, SPIN_NOISE], 3) * self._distrust * (PLANAR if planar else 1.0)
         self._filter.coast(min(self.seconds, 60.0), noise[:3], noise[3:])
 

@@ -1,12 +1,13 @@
 """Point-to-plane ICP that leaves alone the directions which it cannot see."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.odometry.degeneracy import Directions, analyse
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.odometry.surfels import Surfels, as_rows
@@ -24,17 +25,16 @@ _LOOSE = np.diag(np.repeat([0.05, 0.02], 3) ** 2)
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """The points to be registered, in the base's frame and in float32. See `degeneracy.analyse` for `slack`."""
+    """The points to be registered, with the columns of an Observation."""
 
     points: Floats
     normals: Floats
     noise: Floats
-    slack: Floats
+    labels: Ints
 
-    def thinned(self, most: int) -> "Cloud":
-        """At most so many of the points, evenly picked."""
-        stride = -(-len(self.points) // most)
-        return Cloud(*(values[::stride].copy() for values in (self.points, self.normals, self.noise, self.slack)))
+    def __getitem__(self, which: Ints | Bools) -> "Cloud":
+        which = np.flatnonzero(which) if which.dtype == bool else which
+        return Cloud(*(values.take(which, 0) for values in (self.points, self.normals, self.noise, self.labels)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +42,11 @@ class Registration:
     """Where the points fit, and the matches at that pose: one row each, whitened, for steps in fixed axes.
 
     Attributes:
-        points, surfels: (M,) the two indices of each match.
+        points, surfels: (M,) the indices of each match, into the cloud and into the target.
         inliers: (M,) from 0 to 1.
-        overlap: the share of the points with a normal that are inliers.
-        rmse: of the inliers, in metres.
     """
 
+    cloud: Cloud
     pose: Pose
     directions: Directions
     points: Ints
@@ -55,15 +54,22 @@ class Registration:
     jacobians: Floats
     residuals: Floats
     inliers: Floats
-    overlap: float
-    rmse: float
+
+    @cached_property
+    def overlap(self) -> float:
+        """The share of the points that fit, with facets counted twice: a passer-by is seldom one."""
+        fitting, on_facet = self.inliers > 0.25, self.cloud.labels >= 0
+        shares = [np.count_nonzero(fitting) / max(len(on_facet), 1)]
+        if (count := np.count_nonzero(on_facet)) >= len(on_facet) / 10 > 0:
+            shares.append(np.count_nonzero(fitting & on_facet[self.points]) / count)
+        return sum(shares) / len(shares)
 
     @property
     def information(self) -> Floats:
         """6x6 in fixed axes; zero along the free directions."""
         return self.jacobians.T @ self.jacobians
 
-    @property
+    @cached_property
     def degeneracy(self) -> Degeneracy:
         """The free directions in the base's frame."""
         return self.directions.degeneracy(self.pose[:3, :3])
@@ -71,9 +77,8 @@ class Registration:
 
 def register(points: Floats, normals: Floats, target: Surfels, start: Pose, reach: float, planar: bool) -> Registration:
     """Lay points on a target from a start that is wrong by at most about `reach` metres."""
-    cloud = Cloud(
-        as_rows(points), as_rows(normals), *(np.full(len(points), x, np.float32) for x in (USUAL_NOISE, LOCAL_SLACK))
-    )
+    count = len(points)
+    cloud = Cloud(as_rows(points), as_rows(normals), np.full(count, USUAL_NOISE, np.float32), np.full(count, -1))
     doubt = np.diag(np.repeat([reach / 2, reach / 8], 3) ** 2)
     return align(cloud, target, start, doubt, reach, planar, rounds=15)
 
@@ -99,25 +104,16 @@ def align(
     owners, motions = shifts or (np.zeros(len(target), np.int32), np.eye(4)[None])
     pull = np.linalg.inv(doubt + _LOOSE)  # far looser than the doubt: the points alone decide what they can see
     found = np.array(expected if start is None else start)
+    slack = np.where(cloud.labels >= 0, FITTED_SLACK, LOCAL_SLACK)
     for round_ in range(rounds):
         nearest = target.nearest(cloud.points, cloud.normals, found, reach)
         matched = np.flatnonzero(nearest >= 0)
         surfels = nearest[matched]
-        jacobians, residuals, variances, arms, own = _pairs(
-            cloud.points,
-            cloud.normals,
-            cloud.noise,
-            matched,
-            target.points,
-            target.normals,
-            surfels,
-            owners,
-            motions,
-            found,
-        )
+        source, mapped = (cloud.points, cloud.normals, cloud.noise, matched), (target.points, target.normals, surfels)
+        jacobians, residuals, variances, arms, own = _pairs(*source, *mapped, owners, motions, found)
         allowance = (jacobians @ doubt * jacobians).sum(1) * NARROWING**round_
         inliers = _inliers(residuals, variances + allowance)
-        directions, jacobians = analyse(jacobians, arms, own, cloud.slack[matched], inliers, planar)
+        directions, jacobians = analyse(jacobians, arms, own, slack[matched], inliers, planar)
         held, step = pull @ directions.unseen_part(pose.difference(found, expected)), np.zeros(6)
         for reweighting in range(REWEIGHTINGS):
             information, gradient = _normal_equations(
@@ -130,12 +126,8 @@ def align(
             break
     inliers = _inliers(residuals, variances)
     roots = np.sqrt(inliers / (CORRELATED_POINTS * variances))
-    overlap = np.count_nonzero(inliers > 0.25) / max(
-        np.count_nonzero(cloud.normals[:, 0] + cloud.normals[:, 1] + cloud.normals[:, 2]), 1
-    )
-    rmse = float(np.sqrt(inliers @ residuals**2 / max(inliers.sum(), 1e-9)))
     return Registration(
-        found, directions, matched, surfels, jacobians * roots[:, None], residuals * roots, inliers, overlap, rmse
+        cloud, found, directions, matched, surfels, jacobians * roots[:, None], residuals * roots, inliers
     )
 
 

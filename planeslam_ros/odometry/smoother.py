@@ -8,7 +8,7 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.odometry import landmarks
 from planeslam_ros.odometry.degeneracy import PLANAR
@@ -21,12 +21,14 @@ from planeslam_ros.odometry.registration import Cloud, Registration, align
 from planeslam_ros.settings import Settings
 
 ROUNDS = 6
-SEARCH_POINTS = 200
 LEAST_POINTS = 20  # in a view and in the map, for their overlap to mean something
+SEARCH_POINTS = 200
 LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
+DRAGGED = 12.0  # chi-squared of the points against a trusted IMU, beyond which some of them may be walking
+REDESKEW = 0.01  # m by which a better twist must move a point at USUAL_RANGE to be worth a second pass
+USUAL_RANGE = 5.0  # m
 NOVEL_OVERLAP = 0.6
-NOVEL_SUPPORT = 6  # unmatched points that face a free direction
-REDESKEW = 0.01  # m by which a better twist must move the points to be worth a second pass
+NOVEL_SUPPORT = 6  # points that face a free direction
 
 
 class Smoother(Estimator):
@@ -36,33 +38,21 @@ class Smoother(Estimator):
         super().__init__(settings, history, notices, settings.odometry.window, landmarks.SLOTS)
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
-        self._matches: Ints = np.zeros(0, int)
         self._recovery = Recovery()
+        self._matches: Ints = np.zeros(0, int)
+        self._doubt, self._planar = np.zeros((6, 6)), False
 
     def track(self, observation: Observation, planar: bool) -> Fix:
         previous = self.filter.pose
         self.predictor.advance(observation, planar)
-        doubt = self.filter.relative_covariance(self.window.oldest_slot)
-        view = self.predictor.deskew(observation)
-        cloud, labels = sample(view)
-        found = self._register(view, cloud, previous, doubt, planar)
-        if self._can_match(cloud) and self._recovery.is_stray(found, view.stamp):
-            view = observation = observation.emptied()
-            cloud, labels = sample(view)
-            found = self._align(view, cloud, doubt, planar, None)
-        if (twist := self._better_twist(observation, previous, found)) is not None:
-            view = self.predictor.deskew(observation, twist)
-            cloud, labels = sample(view)
-            found = self._align(view, cloud, doubt, planar, found.pose)
-        self.predictor.judge(found.pose, found.information, doubt)
-        self._update(view, labels, found)
-        if found.directions.free[:3].any():
-            self.predictor.hold_still()
-        if found.directions.free[:3].sum() == 3 - planar:
-            self.predictor.slow_down()
-        if not len(cloud.points):  # points without any normal are noise, and stay out of the map
-            view = view.emptied()
-        return Fix(view, found.degeneracy, _is_novel(cloud, found))
+        self._doubt, self._planar = self.filter.relative_covariance(self.window.oldest_slot), planar
+        view, found = self._register(observation, previous)
+        novel = _is_novel(found)
+        found = self._without_movers(view, found)
+        self.predictor.judge(found.pose, found.information, self._doubt)
+        self._update(view, found)
+        self.predictor.settle(found.degeneracy)
+        return Fix(view, found.degeneracy, novel)
 
     def keep(self, fix: Fix) -> tuple[Link, ...]:
         self._map.add(fix.observation, self.filter.pose, self.window.number + 1, self.filter.anchors)
@@ -70,28 +60,38 @@ class Smoother(Estimator):
         self._landmarks.found(fix.observation.facets, self._matches)
         return links
 
-    def _register(self, view: Observation, cloud: Cloud, previous: Pose, doubt: Floats, planar: bool) -> Registration:
-        """ICP from the prediction or, without an aid, from the front end's guess; and from elsewhere if that fails."""
-        guessed = [] if view.guess is None else [previous @ view.guess.previous_from_base]
-        found = self._align(view, cloud, doubt, planar, guessed[0] if guessed and not self.predictor.aid else None)
-        if not self._can_match(cloud):
-            return found
-        if not self._recovery.seems_lost(found):
-            return found
-        again = partial(self._align, view, cloud.thinned(SEARCH_POINTS), doubt + LOST_DOUBT, planar)
-        wide = view.sensor != "depth" and "imu" not in self.predictor.aid
-        start = self._recovery.search(found, again, [*guessed, self.filter.pose], view.stamp, wide)
-        return found if start is None else self._align(view, cloud, doubt + LOST_DOUBT / 4, planar, start)
+    def _register(self, observation: Observation, previous: Pose) -> tuple[Observation, Registration]:
+        """The deskewed view and where it fits. ICP starts at the prediction or, unaided, at the front end's guess."""
+        view = self.predictor.deskew(observation)
+        cloud, guessed = sample(view), None if view.guess is None else previous @ view.guess.previous_from_base
+        found = self._align(view, cloud, start=None if self.predictor.aid else guessed)
+        comparable = min(len(cloud.points), len(self._map.surfels)) >= LEAST_POINTS
+        if comparable and self._recovery.seems_lost(found):
+            found = self._search(view, found, guessed)
+        if not len(cloud.points) or (comparable and self._recovery.is_stray(found, view.stamp)):
+            view = view.emptied()
+            return view, self._align(view, sample(view))
+        if (twist := self._better_twist(observation, previous, found)) is not None:
+            view = self.predictor.deskew(observation, twist)
+            found = self._align(view, sample(view), start=found.pose)
+        return view, found
 
-    def _can_match(self, cloud: Cloud) -> bool:
-        return min(len(cloud.points), len(self._map.surfels)) >= LEAST_POINTS
-
-    def _align(self, view: Observation, cloud: Cloud, doubt: Floats, planar: bool, start: Pose | None) -> Registration:
-        reach = REACH[view.sensor]
-        reach = min(max(reach, 2 * np.sqrt(doubt.diagonal()[:3].max())), 3 * reach)
-        doubt = doubt * PLANAR * PLANAR[:, None] if planar else doubt
+    def _align(
+        self, view: Observation, cloud: Cloud, more: Floats | float = 0.0, start: Pose | None = None
+    ) -> Registration:
+        """`more` is added to the prediction's covariance."""
+        doubt, reach = (self._doubt + more) * (PLANAR * PLANAR[:, None] if self._planar else 1.0), REACH[view.sensor]
+        reach = min(max(reach, 2 * np.sqrt(doubt.diagonal()[:3].max(initial=0.0))), 3 * reach)
         shifts = self._map.shifts(self.filter.anchors)
-        return align(cloud, self._map.surfels, self.filter.pose, doubt, reach, planar, ROUNDS, start, shifts)
+        return align(cloud, self._map.surfels, self.filter.pose, doubt, reach, self._planar, ROUNDS, start, shifts)
+
+    def _search(self, view: Observation, found: Registration, guessed: Pose | None) -> Registration:
+        stride = -(-len(found.cloud.points) // SEARCH_POINTS)
+        again = partial(self._align, view, found.cloud[np.arange(0, len(found.cloud.points), stride)], LOST_DOUBT)
+        starts = [start for start in (guessed, self.filter.pose) if start is not None]
+        wide = view.sensor != "depth" and "imu" not in self.predictor.aid
+        start = self._recovery.search(found, again, starts, view.stamp, wide)
+        return found if start is None else self._align(view, found.cloud, LOST_DOUBT / 4, start)
 
     def _better_twist(self, observation: Observation, previous: Pose, found: Registration) -> Floats | None:
         """The twist that the registration shows, if no IMU gave one and the sweep is worth deskewing again."""
@@ -99,40 +99,50 @@ class Smoother(Estimator):
             return None
         twist = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
         change = np.abs(twist - self.predictor.twist()[0]) * np.abs(observation.times).max()
-        return twist if max(change[:3].max(), 5.0 * change[3:].max()) > REDESKEW else None
+        return twist if max(change[:3].max(), USUAL_RANGE * change[3:].max()) > REDESKEW else None
 
-    def _update(self, view: Observation, labels: Ints, found: Registration) -> None:
+    def _without_movers(self, view: Observation, found: Registration) -> Registration:
+        """If the points contradict a trusted IMU but the wide planes among them do not, someone is walking by."""
+        if not self.predictor.trusts_imu or self._surprise(found) < DRAGGED:
+            return found
+        wide = np.append(view.facets.areas >= landmarks.LEAST_AREA, False)[found.cloud.labels]
+        steady = self._align(view, found.cloud[wide])
+        return steady if steady.inliers.sum() >= LEAST_POINTS and self._surprise(steady) < DRAGGED else found
+
+    def _surprise(self, found: Registration) -> float:
+        rows, residuals = self._point_rows(found, np.ones(len(found.points), bool))
+        return self.filter.surprise(rows, rows[:, POSE] @ pose.difference(found.pose, self.filter.poses[0]) - residuals)
+
+    def _update(self, view: Observation, found: Registration) -> None:
         """One Kalman update, linearised where ICP ended. A facet on a landmark speaks for its own points."""
         self._matches, jacobians, residuals, slots = self._landmarks.observe(view.facets, found.pose, found.directions)
-        loose = np.append(self._matches, -1)[labels[found.points]] < 0
-        owners = self._map.owners[found.surfels]
-        levers = found.pose[:3, 3] - self.filter.anchors[: self.window.size, :3, 3]
-        coupling, gradient = _couple(found.jacobians, found.residuals, owners, loose, levers)
-        # However many keyframes own the surfels, the points say six things at most about the base.
+        rows, misses = self._point_rows(found, np.append(self._matches, -1)[found.cloud.labels[found.points]] < 0)
+        rows, misses = np.concatenate((rows, self.filter.rows_against(slots, jacobians))), np.append(misses, residuals)
+        if len(rows):
+            self.filter.update(rows, rows[:, POSE] @ pose.difference(found.pose, self.filter.poses[0]) - misses)
+
+    def _point_rows(self, found: Registration, used: Bools) -> tuple[Floats, Floats]:
+        """However many keyframes own the surfels, the points say six things at most: as rows and residuals."""
+        levers = found.pose[:3, 3] - self.filter.anchors[:, :3, 3]
+        coupling, gradient = _couple(found.jacobians, found.residuals, self._map.owners[found.surfels], used, levers)
         roots = information_roots(coupling[:, POSE])
         whiten = roots / (roots * roots).sum(1)[:, None]
-        rows = np.zeros((len(roots) + len(slots), len(self.filter.covariance)))
-        rows[: len(roots), : coupling.shape[1]] = whiten @ coupling
-        rows[len(roots) :] = self.filter.rows_against(slots, jacobians)
-        if len(rows):
-            moved = rows[:, POSE] @ pose.difference(found.pose, self.filter.poses[0])
-            self.filter.update(rows, moved - np.concatenate((whiten @ gradient, residuals)))
+        return whiten @ coupling, whiten @ gradient
 
 
-def _is_novel(cloud: Cloud, found: Registration) -> bool:
+def _is_novel(found: Registration) -> bool:
     """Whether much of the view is new, or some new surface would hold a direction that is now free."""
     if found.overlap < NOVEL_OVERLAP:
-        return len(cloud.points) >= NOVEL_SUPPORT
-    free = found.directions.free[:3]
-    if not free.any():
+        return len(found.cloud.points) >= NOVEL_SUPPORT
+    if not found.directions.free[:3].any():
         return False
-    facing = np.abs(cloud.normals @ found.degeneracy.translations.T).max(1) > 0.7
+    facing = np.abs(found.cloud.normals @ found.degeneracy.translations.T).max(1) > np.sqrt(0.5)
     return bool(np.count_nonzero(facing) >= NOVEL_SUPPORT)
 
 
 @kernel
-def _couple(jacobians: Floats, residuals: Floats, owners: Ints, used: Floats, levers: Floats) -> tuple[Floats, Floats]:
-    """J.T times the matches' rows over the base and the window (see `Filter.rows_against`), and times their residuals."""
+def _couple(jacobians: Floats, residuals: Floats, owners: Ints, used: Bools, levers: Floats) -> tuple[Floats, Floats]:
+    """J.T times the matches' rows over the state (see `Filter.rows_against`), and times their residuals."""
     coupling, gradient, row = np.zeros((6, MOVING + 6 * len(levers))), np.zeros(6), np.empty(6)
     for i in range(len(residuals)):
         if not used[i]:

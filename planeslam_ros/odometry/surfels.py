@@ -9,7 +9,7 @@ AGREEING_COSINE = 0.8  # normals more than 37 degrees apart belong to different 
 
 
 class Surfels:
-    """A fixed set of surfels. `cell` is the hash's cell in metres: searches are quickest when they reach about as far."""
+    """A fixed set of surfels. Searches are quickest when they reach about as far as `cell` metres."""
 
     def __init__(self, points: Floats, normals: Floats, cell: float) -> None:
         self.points, self.normals, self.cell = as_rows(points), as_rows(normals), float(cell)

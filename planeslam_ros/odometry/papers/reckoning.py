@@ -51,10 +51,7 @@ class Reckoning(Estimator):
         keyframes = self.filter.anchors[: self._slot].copy()
         self.filter.observe_pose(world_from_base, information, self._slot)
         self.filter.anchors[: self._slot] = keyframes  # neither paper goes back to them
-        if len(free.translations):
-            self.predictor.hold_still()
-        if len(free.rotations) and not information.any():
-            self.predictor.slow_down()
+        self.predictor.settle(free)
 
     def _adopt(self, world_from_base: Pose) -> None:
         """Move the base to this pose, and with it all that the filter knows relative to the base."""
