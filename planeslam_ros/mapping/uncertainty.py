@@ -22,11 +22,6 @@ class Window:
 
     covariance: Floats
 
-    @classmethod
-    def of(cls, distance: float, angle: float) -> "Window":
-        """The window that reaches this far sideways and turns this far."""
-        return cls(np.diag(_LEAST**2)).widened(distance, angle)
-
     def widened(self, distance: float, angle: float) -> "Window":
         """This window with a further error that reaches so far."""
         reaches = np.array([distance, distance, distance / 4, angle / 8, angle / 8, angle])

@@ -2,6 +2,7 @@
 
 from collections import deque
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
@@ -64,10 +65,13 @@ def optimize_file(source: Path, out: Path) -> Optimised:
     graph = _read(source)
     edges, fixed = list(graph.lines), graph.fixed | _place_parts(graph)
     scale = noise_scale(graph.poses, edges, fixed)
-    solution = solve(graph.poses, [replace(edge, information=edge.information / scale) for edge in edges], fixed)
+    scaled = [replace(edge, information=edge.information / scale) for edge in edges]
+    judged = solve(graph.poses, scaled, fixed)
+    kept = np.array([not edge.loop for edge in edges]) | (judged.chi2 < OUTLIER_CHI2)
+    # The answer is the plain optimum of what was kept, as any other tool would find it from the file written.
+    solution = solve(judged.poses, [replace(edge, loop=False) for edge in compress(scaled, kept)], fixed, trusted=())
     if not np.isfinite(solution.chi2).all():
         raise PlaneslamError(f"{source} has no finite solution; check its poses and information matrices")
-    kept = np.array([not edge.loop for edge in edges]) | (solution.chi2 < OUTLIER_CHI2)
     lines = [
         _line(_VERTEX_SE2, [k], np.append(place[:2, 3], pose.yaw_of(place)))
         if graph.planar
@@ -78,7 +82,7 @@ def optimize_file(source: Path, out: Path) -> Optimised:
     lines += [line if keep else f"# given up: {line}" for line, keep in zip(graph.lines.values(), kept, strict=True)]
     _write(lines, out)
     closures = sum(edge.loop for edge in edges)
-    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), scale * solution.chi2[kept].sum())
+    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), scale * solution.chi2.sum())
 
 
 def _read(path: Path) -> _Graph:

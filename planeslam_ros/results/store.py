@@ -119,6 +119,8 @@ def load_map(path: Path) -> Snapshot:
             e.second in ids and e.first in ids[: e.second] for e in edges
         ):
             raise ValueError("its tables do not agree")
+        if any(not edge.loop and edge.second != edge.first + 1 for edge in edges):
+            raise ValueError("a link skips a keyframe")
         if not (
             record.are_rigid(np.array([*poses, *(edge.first_from_second for edge in edges)]).reshape(-1, 4, 4))
             and record.are_information(np.array([edge.information for edge in edges]).reshape(-1, 6, 6))

@@ -16,8 +16,7 @@ from planeslam_ros.mapping.uncertainty import Window, window_between
 
 _MOST_PLACES = 2  # tried for one keyframe
 _SURE_DISTANCE, _SURE_ANGLE = 0.5, 0.1  # metres and radians of a window within which ICP needs no search
-_TRACKING_KEYFRAMES = 1
-_SEARCH_SPACING = 2  # keyframes
+_REST = 4  # keyframes from a closure that needed no search to the next try
 _DRIFT_A_METRE = 0.05  # how much farther to look for places, for each metre since the last closure
 _FARTHEST_DRIFT = 10.0  # metres
 _DOUBT_DISTANCE, _DOUBT_ANGLE = 0.6, 0.1  # metres and radians that each contradiction widens the window by
@@ -40,20 +39,21 @@ class LoopCloser:
         self._graph, self._trail, self._detector = graph, trail, detector
         self.contradicted: list[int] = []
         self.closed_at = 0
-        self._searched_at = -_SEARCH_SPACING
+        self._searched_at = self._due_at = 0
         self._waiting: tuple[int, Pose] | None = None
 
     def reset(self) -> None:
         """Forget all doubts: the newest keyframe has been placed by other means."""
         self.contradicted, self._waiting, self.closed_at = [], None, len(self._graph) - 1
+        self._due_at = len(self._graph)
 
     def close(self, before: int) -> None:
         """Tie the newest keyframe to keyframes below `before`, if it shows their places."""
         newest = len(self._graph) - 1
-        may_search = newest - self._searched_at >= _SEARCH_SPACING
-        if not (may_search or self._detector.tracks):
+        may_search = newest - self._searched_at >= self._detector.spacing
+        if newest < self._due_at or not (may_search or self._detector.tracks):
             return
-        closed = contradicted = False
+        contradicted = False
         for anchor, window in itertools.islice(self._places(before), _MOST_PLACES):
             sure = self._detector.tracks and window.distance < _SURE_DISTANCE and window.angle < _SURE_ANGLE
             if not (sure or may_search):
@@ -62,11 +62,12 @@ class LoopCloser:
                 self._searched_at = newest
             match, refuted = self._find(anchor, before, window, sure)
             contradicted |= refuted
-            if match is not None and self._is_confirmed(match):
-                closed |= self._apply(match)
-        if closed:
-            self.contradicted = []
-        elif contradicted:
+            if match is not None and self._is_confirmed(match) and self._apply(match):
+                self.contradicted = []
+                # Odometry is good for a few metres. In a stored map every keyframe is checked, to notice a kidnapping.
+                self._due_at = newest + (_REST if sure and anchor >= self._graph.inherited else 1)
+                return
+        if contradicted:
             self.contradicted.append(newest)
 
     def _places(self, before: int) -> Iterator[tuple[int, Window]]:
@@ -82,7 +83,9 @@ class LoopCloser:
 
     def _find(self, anchor: int, before: int, window: Window, sure: bool) -> tuple[Match | None, bool]:
         """The one match that the window admits, if any; and whether the place contradicts the graph's pose."""
-        query = Views(self._trail.submap(_TRACKING_KEYFRAMES if sure else QUERY_KEYFRAMES))
+        # If something has gone wrong since the last closure, the keyframes up to it would only hide that.
+        since = len(self._graph) - 1 - self.closed_at if self.contradicted else QUERY_KEYFRAMES
+        query = Views(self._trail.submap(1 if sure else min(since, QUERY_KEYFRAMES)))
         target = Target(submap_around(self._graph, anchor, before))
         believed = query.submap.seen_from(target.submap)
         guesses = [believed] if sure else self._detector.align(query.submap, target.submap, window)

@@ -32,6 +32,8 @@ class Detector:
 
     tracks = True
     """Whether to skip the search where the pose is sure enough for ICP alone."""
+    spacing = 2
+    """Keyframes from one search to the next."""
 
     def __init__(self, graph: PoseGraph, index: PlaceIndex) -> None:
         self._graph, self._index = graph, index
@@ -56,7 +58,7 @@ class Detector:
 class NdtDetector(Detector):
     """Zhao and Fang, 5.3: places within a distance, matched by their NDT features."""
 
-    tracks = False
+    tracks, spacing = False, 3
 
     def align(self, query: Submap, target: Submap, window: Window) -> list[Pose]:
         return ndt.align(ndt.describe(ndt.ndt_cells(query)), ndt.describe(ndt.ndt_cells(target)))
@@ -65,12 +67,13 @@ class NdtDetector(Detector):
 class GestaltDetector(Detector):
     """Cho et al., 2.3: places voted for by their keypoints, wherever the graph has them."""
 
-    tracks = False
+    tracks, spacing = False, 3
 
     def __init__(self, graph: PoseGraph, index: PlaceIndex) -> None:
         super().__init__(graph, index)
         self._ballot = gestalt.Ballot()
         self._next_place = 0
+        self._described_at: dict[int, Floats] = {}
         self._query = gestalt.Keypoints(np.zeros((0, 3)), np.zeros(0), np.zeros((0, 0)))
 
     def places(self, trail: Trail, before: int, drift: float) -> Iterator[int]:
@@ -79,13 +82,15 @@ class GestaltDetector(Detector):
             place, self._next_place = self._next_place, self._next_place + _PLACE_SPACING
             if len(graph.keyframes[place].points):
                 self._ballot.add(place, gestalt.describe(submap_around(graph, place, self._next_place).cloud))
+                self._described_at[place] = graph.poses[place, :3, :3].copy()
         if self._ballot.places:
             self._query = gestalt.describe(trail.submap(QUERY_KEYFRAMES).cloud)
             voted = self._ballot.vote(self._query)[:_MOST_VOTED]
             yield from (place for place in voted if place < before and graph.islands[place] == graph.islands[-1])
 
     def align(self, query: Submap, target: Submap, window: Window) -> list[Pose]:
-        return gestalt.align(self._query, gestalt.describe(target.cloud))
+        turned_since = pose.make(target.map_from_anchor[:3, :3] @ self._described_at[target.anchor].T, np.zeros(3))
+        return [turned_since @ guess for guess in gestalt.align(self._query, self._ballot.places[target.anchor])]
 
 
 DETECTORS = {"auto": Detector, "ndt": NdtDetector, "gestalt": GestaltDetector}

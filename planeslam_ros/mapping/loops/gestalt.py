@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.mapping.loops.submap import Cloud
 
-_VOXEL = 0.15  # metres; the cloud is thinned first, so that a descriptor does not depend on how often a wall was seen
+_VOXEL = 0.2  # metres; the cloud is thinned first, so that a descriptor does not depend on how often a wall was seen
 _KEYPOINTS = 150  # of a place
 _RADIUS = 2.5  # metres, of the cylinder
 _RINGS, _SECTORS = 4, 8
 _OCCUPIED = 0.3  # metres added to the spread of a bin that has points, to tell a flat bin from an empty one
 _DIMENSIONS = 12
-_NEIGHBOURS = 5  # that each keypoint votes for
+_NEIGHBOURS = 4  # that each keypoint votes for
 _INLIER_DISTANCE = 0.5  # metres
 _INLIER_ANGLE = 0.2  # radians
 _LEAST_INLIERS = 8
@@ -37,29 +37,31 @@ def describe(cloud: Cloud) -> Keypoints:
     cloud = cloud.thinned(_VOXEL)
     keys = cloud.walls().thinned(2 * _VOXEL).sample(_KEYPOINTS)
     headings = np.arctan2(keys.normals[:, 1], keys.normals[:, 0]).astype(float)
-    apart_x, apart_y = (cloud.points[:, axis] - keys.points[:, axis, None] for axis in (0, 1))
-    key, other = np.nonzero(apart_x**2 + apart_y**2 < _RADIUS**2)
-    offsets = (cloud.points[other] - keys.points[key]).astype(float)
-    rings = np.minimum((np.hypot(offsets[:, 0], offsets[:, 1]) * _RINGS / _RADIUS).astype(np.int64), _RINGS - 1)
+    # Horizontal positions are complex numbers, so that a product turns them into each keypoint's frame.
+    flat, centres = (np.ascontiguousarray(c.points[:, :2]).view(np.complex64)[:, 0] for c in (cloud, keys))
+    apart = (flat - centres[:, None]) * np.exp(-1j * headings).astype(np.complex64)[:, None]
+    inside = apart.real**2 + apart.imag**2 < _RADIUS**2
+    key, other = np.nonzero(inside)
+    apart, heights = apart[inside], cloud.points[other, 2] - keys.points[key, 2]
+    rings = np.minimum((np.abs(apart) * (_RINGS / _RADIUS)).astype(np.int32), _RINGS - 1)
     # The keypoint's own wall runs through the middle of two sectors, not along their border.
-    turns = (np.arctan2(offsets[:, 1], offsets[:, 0]) - headings[key]) / math.tau
-    bins = (key * _RINGS + rings) * _SECTORS + np.rint(turns * _SECTORS).astype(np.int64) % _SECTORS
+    sectors = np.rint(np.angle(apart) * (_SECTORS / math.tau)).astype(np.int32) % _SECTORS
+    bins = (key * _RINGS + rings) * _SECTORS + sectors
     counts, sums, squares = (
-        np.bincount(bins, offsets[:, 2] ** power, len(keys) * _RINGS * _SECTORS).reshape(-1, _RINGS * _SECTORS)
+        np.bincount(bins, heights**power, len(keys) * _RINGS * _SECTORS).reshape(-1, _RINGS * _SECTORS)
         for power in range(3)
     )
     means = sums / np.maximum(counts, 1)
     spreads = np.sqrt(np.maximum(squares / np.maximum(counts, 1) - means**2, 0)) + _OCCUPIED * (counts > 0)
-    descriptors = np.column_stack((means, spreads, _shape(key, offsets, len(keys))))
+    descriptors = np.column_stack((means, spreads, _shape(inside, cloud.points.astype(float))))
     descriptors /= np.maximum(np.linalg.norm(descriptors, axis=1, keepdims=True), 1e-9)
     return Keypoints(keys.points.astype(float), headings, descriptors.astype(np.float32))
 
 
-def _shape(key: Ints, offsets: Floats, count: int) -> Floats:
+def _shape(inside: Bools, points: Floats) -> Floats:
     """The planarity and the cylindricality of each keypoint's neighbours."""
-    sizes = np.maximum(np.bincount(key, minlength=count), 1)[:, None]
-    means = np.column_stack([np.bincount(key, a, count) for a in offsets.T]) / sizes
-    moments = np.column_stack([np.bincount(key, a * b, count) for a in offsets.T for b in offsets.T]) / sizes
+    weights = inside / np.maximum(inside.sum(1, keepdims=True), 1)
+    means, moments = weights @ points, weights @ (points[:, :, None] * points[:, None]).reshape(-1, 9)
     least, middle, most = np.linalg.eigvalsh(moments.reshape(-1, 3, 3) - means[:, :, None] * means[:, None]).T
     return np.column_stack((2 * (middle - least), most - middle)) / np.maximum(least + middle + most, 1e-9)[:, None]
 
