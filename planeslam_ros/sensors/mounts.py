@@ -101,8 +101,7 @@ def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, noti
     return mount
 
 
-def missing_mount(sensor: str, frame: str, settings: Settings) -> str:
-    """What to tell a user whose sensor has no mount."""
-    return (
-        f"no transform from {settings.frames.base} to {frame or 'an unnamed frame'}; publish it or set {sensor}.mount"
-    )
+def missing_mount(sensor: str, frame: str, settings: Settings, base: str = "") -> str:
+    """What to tell a user whose sensor has no mount. `base` names a frame that stands in for frames.base."""
+    frames = f"{base or settings.frames.base} to {frame or 'an unnamed frame'}"
+    return f"no transform from {frames}; publish it or set {sensor}.mount"

@@ -201,6 +201,24 @@ def test_an_imu_topic_that_is_of_no_use_is_named(reading):
     assert "/gyro is not used: the IMU's messages lack the rate or the acceleration" in got.warnings
 
 
+def test_realsenses_separate_streams_are_no_imu(reading):
+    halves = {"/camera/accel/sample": ros.imu(), "/camera/gyro/sample": ros.imu(accel=(0, 0, 0))}
+    assert "imu: /camera/imu" in reading(MOUNTS | CAMERA | halves | {"/camera/imu": ros.imu()}).notes
+    assert "have the driver unite them" in reading(MOUNTS | CAMERA | halves).warnings
+
+
+def test_wheels_from_tf_serve_a_laser_that_only_a_setting_mounts(reading):
+    got = reading(LASER | {"/tf": ros.transforms(("odom", "base_link", 2))}, {"laser.mount": "1 0 0 0 0 0"})
+    assert [sample.odom_from_base[0, 3] for sample in got.of(WheelSample)] == [2]
+
+
+def test_two_static_transforms_of_one_frame_are_warned_of(reading):
+    events = [(T0, "/tf_static", ros.transforms(("base_link", "laser", x))) for x in (0, 0.3)]
+    got = reading([*events, (T0, "/scan", ros.scan())])
+    assert got.measurements[0].base_from_sensor[0, 3] == 0.3
+    assert "two static transforms place laser" in got.warnings
+
+
 def test_a_bad_frame_is_dropped_and_counted_and_the_rest_go_on(reading):
     events = [(T0 + k, "/scan", ros.scan(stamp=T0 + k, view=np.nan if k == 1 else 4.0)) for k in range(3)]
     got = reading(events)

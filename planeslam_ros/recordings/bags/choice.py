@@ -58,7 +58,7 @@ class Choice:
         self._rig.anchor(sensors[0], best[sensors[0]].frame)
         for sensor in sensors:
             self._add(sensor, best[sensor])
-        for sensor in best.keys() - sensors:
+        for sensor in (sensor for sensor in best if sensor not in sensors):
             self.notes.append(f"{sensor}: {best[sensor].topic.name} is passed over; --{_STEMS[sensor]}-topic picks it")
         if not self._rig.on_robot:
             frame = best[sensors[0]].frame or "the sensor"
@@ -95,26 +95,26 @@ class Choice:
         """Use a source, if it is known where it sits."""
         if source is None:
             for broken in self._sources:
-                if broken.sensor == sensor and broken.first is None:
+                if broken.sensor == sensor and (broken.first is None or sensor == "imu"):
                     self._notices.warn(f"unusable-{sensor}", f"{broken.topic.name} is not used: {broken.flaw}")
             return
         if self._rig.mount(sensor, source.frame) is None:
-            main = next(iter(self.used))
-            loose = (main, self.used[main].frame) if sensor == "wheels" or not self._rig.on_robot else None
-            if sensor == "wheels" and self._rig.on_robot:
-                cause = (
-                    f"no transform from {source.frame} to {self._settings.frames.base}; publish it or set frames.base"
-                )
-            elif loose and sensor != "wheels":
-                cause = f"no transform from {loose[1]} to {source.frame}; publish it or set {sensor}.mount"
-            else:
-                cause = missing_mount(*(loose or (sensor, source.frame)), self._settings)
+            cause = self._missing_link(sensor, source.frame)
             self._notices.warn(f"mount-{sensor}", f"{source.topic.name} is not used: {cause}")
             return
         self.used[sensor] = source
         others = [other.topic.name for other in self._candidates(sensor) if other.topic is not source.topic]
         also = f"; --{_STEMS[sensor]}-topic picks {' or '.join(others[:_NAMES_LISTED])}" if others else ""
         self.notes.append(f"{sensor}: {source.topic.name}{also}")
+
+    def _missing_link(self, sensor: str, frame: str) -> str:
+        """Wheels have no mount of their own: it is the base, or the range sensor's place on it, that is unknown."""
+        main, source = next(iter(self.used.items()))
+        if sensor != "wheels":
+            return missing_mount(sensor, frame, self._settings, "" if self._rig.on_robot else source.frame)
+        if self._rig.on_robot:
+            return f"no transform from {frame} to {self._settings.frames.base}; publish it or set frames.base"
+        return missing_mount(main, source.frame, self._settings)
 
     def _named(self, sensor: str) -> str:
         return str(getattr(self._settings.input, _STEMS[sensor] + "_topic"))

@@ -89,10 +89,13 @@ class Rig:
         if not base:
             self._anchor = frame, mount_from_setting(given) if given else np.eye(4)
 
+    def _routes(self) -> list[tuple[str, Pose]]:
+        """The frames whose place on the base is known without the tree, with that place."""
+        return ([(self._base, np.eye(4))] if self.on_robot else []) + ([self._anchor] if self._anchor else [])
+
     def _lookup(self, _: str, frame: str) -> Pose | None:
         """`base_from_frame`, whatever the base is called here."""
-        routes = [(self._base, np.eye(4))] if self.on_robot else []
-        for start, base_from_start in routes + ([self._anchor] if self._anchor else []):
+        for start, base_from_start in self._routes():
             if (path := self._tree.path(start, frame)) and (found := self._tree.lookup(start, frame)) is not None:
                 self._watched.update(*path)
                 return base_from_start @ found
@@ -113,11 +116,10 @@ class Rig:
     def odometry_link(self) -> str:
         """The frame that /tf moves in frames.odom and that the base is fixed to; empty if there is none."""
         odom = self._settings.frames.odom.lstrip("/")
-        start = self._anchor[0] if self._anchor else self._base
         for child, (parent, _) in self._tree.links.items():
             if child not in self._static and (parent == odom or parent.endswith("/" + odom)):
-                path = self._tree.path(child, start)
-                if path is not None and not path[0]:
+                paths = (self._tree.path(child, start) for start, _ in self._routes())
+                if any(path is not None and not path[0] for path in paths):
                     return child
         return ""
 
@@ -126,7 +128,10 @@ class Rig:
         for link in message.transforms:
             child = link.child_frame_id.lstrip("/")
             if child in self._watched or child == odometry_link:
+                before = self._tree.links.get(child)
                 parent_from_child = self._tie(link, self._notices)
+                if child in self._static and before and not np.allclose(before[1], self._tree.links[child][1]):
+                    self._notices.warn("static twice", f"two static transforms place {child}; the later one is used")
                 if child in self._watched:
                     self._mounts.clear()
                 elif parent_from_child is not None and (child_from_base := self.mount("wheels", child)) is not None:

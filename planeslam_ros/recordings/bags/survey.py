@@ -35,6 +35,8 @@ _PLANAR_SINE = 0.03
 """A cloud whose points all stay within this elevation of one plane is one ring at most."""
 _NOT_DEPTH = re.compile(r"(?<![a-z])(ir|infra\w*|nearir|mono|thermal|confidence|disparity|amplitude|\w+_image$)")
 _NOT_A_SENSOR = re.compile(r"truth|mocap|vicon|optitrack|(?<![a-z])gt(?![a-z])|planeslam/|(?<![a-z])map(?![a-z])")
+_HALF_AN_IMU = re.compile(r"/(gyro|accel)(_\d+)?/(sample|imu/data)$")
+"""RealSense's separate streams, which fill the other half of an Imu with zeros."""
 _WORLD_FRAMES = ("map", "world", "earth", "camera_init")
 
 
@@ -88,6 +90,8 @@ def _judge(topic: Topic, message: Any) -> tuple[str, str]:
         return _judge_cloud(name, message)
     if topic.type == kinds.IMU:
         decode_imu(message, np.eye(4))
+        if _HALF_AN_IMU.search(name):
+            return sensor, "it is the gyro or the accelerometer alone; have the driver unite them"
     return sensor, ""
 
 
