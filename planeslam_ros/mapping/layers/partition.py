@@ -16,12 +16,11 @@ from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 
 CELL = 0.1  # m
 NARROWING = 0.7  # a gap narrower than this share of the spaces on both sides parts them
+SLIGHT_NARROWING, GREAT_NARROWING = 0.85, 0.4  # so does one that is narrower than these shares of the two
 WIDEST_DOORWAY = 26
 LEAST_RADIUS = 6  # a space that holds no disc of this radius is a nook of its neighbour
 LEAST_AREA = 250
 BODY = 0.55  # a space's body is what discs of this share of its largest one can reach
-ARM_LENGTH = 30  # an arm that reaches this far from the body is a space of its own
-LEG_LENGTH = 20  # likewise from a straight run of corridor
 CUT, LONGEST_CUT = 2.0, 50  # a virtual wall is at most this many times as long as the arm is wide, and this long
 SLACK = 5  # a strip this narrow beside a run or a body does not tie two arms together
 WIDEST_RUN = 35  # a wider space is neither cut into straight runs nor joined to another
@@ -53,7 +52,7 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
     labels: Ints = np.zeros(floor.shape, np.int32)
     labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
     labels = _split(labels, clearance, visited, _arms)
-    labels = _rejoined(labels, clearance)
+    labels = _rejoined(labels, clearance, visited)
     return _split(labels, clearance, visited, _legs)
 
 
@@ -110,19 +109,21 @@ def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -
     return labels
 
 
-def _reaching(space: Bools, beyond: Floats, clearance: Floats, length: float) -> list[Bools]:
-    """The parts of a space, where `beyond` is positive, that can stand alone.
+def _branches(space: Bools, trunk: Bools, clearance: Floats) -> list[Bools]:
+    """The parts of a space outside its trunk that can stand alone.
 
-    Such a part goes on for `length` at a walkable width, and meets the rest across its ends, not along a side.
+    Such a part is large and walkable, and meets the trunk across its ends, not along a side.
     """
-    labels = ndimage.label(space & (beyond > SLACK))[0]
+    rest = space & ~trunk
+    labels = ndimage.label(space & ~ndimage.binary_dilation(trunk, iterations=SLACK, mask=space))[0]
+    walkable = np.unique(labels[(labels > 0) & (clearance >= LEAST_RADIUS - 1)])
     parts = []
-    for label in np.unique(labels[space & (beyond >= length) & (clearance >= LEAST_RADIUS - 1)]):
+    for label in walkable[np.bincount(labels.ravel())[walkable] >= 2 * LEAST_AREA]:
         part = labels == label
         cuts = ndimage.find_objects(ndimage.label(ndimage.maximum_filter(part, 3) & space & ~part, np.ones((3, 3)))[0])
         longest = max((math.hypot(*(side.stop - side.start for side in cut)) for cut in cuts), default=0.0)
-        if part.sum() >= 2 * LEAST_AREA and longest <= min(CUT * width_of(part, clearance), LONGEST_CUT):
-            parts.append(ndimage.binary_dilation(part, iterations=SLACK + 1, mask=space & (beyond > 0) & (labels == 0)))
+        if longest <= min(CUT * width_of(part, clearance), LONGEST_CUT):
+            parts.append(ndimage.binary_dilation(part, iterations=SLACK + 1, mask=rest & (labels == 0)))
     return parts
 
 
@@ -131,20 +132,25 @@ def _arms(space: Bools, clearance: Floats) -> list[Bools]:
     radius = BODY * clearance[space].max()
     if radius < LEAST_RADIUS:
         return []
-    beyond = ndimage.distance_transform_edt(~(space & (clearance >= radius))) - radius
-    return _reaching(space, beyond, clearance, ARM_LENGTH)
+    body = space & (ndimage.distance_transform_edt(~(space & (clearance >= radius))) < radius)
+    return _branches(space, body, clearance)
 
 
-def _rejoined(labels: Ints, clearance: Floats) -> Ints:
+def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
     """Undo needless cuts: a corridor that a cabinet or two halls' arms have halved, or a nook behind furniture."""
-    widths = {label: width_of(labels[window] == label, clearance[window]) for label, window in windows(labels)}
-    areas, joined = np.bincount(labels.ravel()), np.arange(labels.max() + 1, dtype=labels.dtype)
+    widths, areas = {}, np.bincount(labels.ravel())
+    for label, window in windows(labels):
+        space = labels[window] == label
+        # A hall has hardly any middle line, so its widest disc counts too.
+        widths[label] = max(width_of(space, clearance[window]), 2 * BODY * clearance[window][space].max())
+    joined, entered = np.arange(len(areas), dtype=labels.dtype), set(labels[tuple(visited.T)].tolist())
     for border in sorted(borders(labels, clearance), key=lambda border: -border.width):
         narrow, wide = sorted(widths[label] for label in border.labels)
         small, large = sorted(joined[list(border.labels)], key=lambda label: areas[label])
         corridor = wide <= WIDEST_RUN and min(narrow, border.width) >= SIMILAR * wide
         nook = areas[small] < 2 * LEAST_AREA and border.width >= max(SIMILAR * widths[small], NARROWEST_NOOK)
-        if small != large and (corridor or nook):
+        scrap = areas[small] < LEAST_AREA and small in entered
+        if small != large and (corridor or nook or scrap):
             joined[joined == small] = large
             areas[large] += areas[small]
     return joined[labels]
@@ -169,7 +175,7 @@ def _legs(space: Bools, clearance: Floats) -> list[Bools]:
     offsets = np.abs(rows * across[0] + columns * across[1] - line.mean(0) @ across)
     bands = ndimage.label(space & (offsets <= np.median(clearance[tuple(line.T)]) + 1))[0]
     run = bands == 1 + np.bincount(bands[tuple(line.T)], minlength=2)[1:].argmax()
-    return _reaching(space, ndimage.distance_transform_edt(~run), clearance, LEG_LENGTH) if run.any() else []
+    return _branches(space, run, clearance) if run.any() else []
 
 
 @kernel
@@ -196,8 +202,8 @@ def _flood(clearance: Floats, order: Ints, columns: int) -> Ints:
                 elif not joining and ours != theirs:
                     lesser, greater = (ours, theirs) if clearance[ours] < clearance[theirs] else (theirs, ours)
                     gap = clearance[cell]
-                    limit = max(NARROWING * clearance[lesser], min(0.85 * clearance[lesser], 0.4 * clearance[greater]))
-                    doorway = gap < limit and 2 * gap <= WIDEST_DOORWAY
+                    limit = min(SLIGHT_NARROWING * clearance[lesser], GREAT_NARROWING * clearance[greater])
+                    doorway = gap < max(limit, NARROWING * clearance[lesser]) and 2 * gap <= WIDEST_DOORWAY
                     if not doorway or clearance[lesser] < LEAST_RADIUS:
                         parent[lesser] = greater
     for cell in order:

@@ -1,4 +1,4 @@
-from dataclasses import replace
+import itertools
 
 import numpy as np
 import pytest
@@ -8,6 +8,8 @@ from support import surveys
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.layers import partition
+from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
+from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from planeslam_ros.mapping.layers.rooms import Room
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.building import Box, Building, Space, Wall
@@ -65,6 +67,47 @@ def test_pillars_do_not_cut_a_hall_nor_a_cabinet_a_corridor():
     assert kinds(plan) == ["room", "corridor"]
 
 
+@pytest.mark.parametrize("opening", [1.0, 1.8, 3.0, 4.0])
+def test_a_hall_beside_a_corridor_is_its_own_room_however_wide_the_opening(opening):
+    spaces = (
+        Space(0, -1.1, 26, 1.1),
+        Space(5, -12, 7.2, -1.1),
+        Space(21, 1.1, 21 + opening, 1.3),
+        Space(16, 1.3, 28, 12),
+    )
+    plan = plan_of(Building(spaces), (6.1, -11), (6.1, 0), (21.5, 0), (21.5, 8), (25, 8), (21.5, 3))
+    assert kinds(plan) == ["corridor", "corridor", "room"]
+    assert [plan.room_at(place).id for place in ((15, 0), (17, 2), (27, 2))] == [1, 2, 2]
+
+
+def random_floor(seed):
+    """The grid of an L of corridors with offices along one leg and a hall at its end; a place in each; their kinds."""
+    rng = np.random.default_rng(seed)
+    width, depth, door, hall = rng.uniform((1.4, 3.0, 0.8, 7.0), (3.0, 6.0, 1.1, 14.0))
+    edges = np.cumsum(np.r_[0, rng.uniform(3.0, 6.0, 4)])
+    end, opening = edges[-1], rng.uniform(1.0, width)
+    spaces = [(0, 0, end, width), (0, -14, width, 0), (end + 0.2, -2, end + 0.2 + hall, hall - 2)]
+    spaces += [(left, width + 0.2, right - 0.2, width + depth) for left, right in itertools.pairwise(edges)]
+    gaps = [(end, 0, end + 0.2, opening)]
+    gaps += [(x, width, x + door, width + 0.2) for x in edges[:-1] + rng.uniform(0.2, 1.5, 4)]
+    turn = pose.planar(0, 0, rng.uniform(0, np.pi))[:2, :2]
+    middles = np.reshape(spaces, (-1, 2, 2)).mean(1) @ turn.T
+    corners = np.array([(x, y) for x in (-1, end + hall + 1) for y in (-15, hall + 3)]) @ turn.T
+    origin, size = corners.min(0), np.ptp(corners, axis=0) // 0.1
+    x, y = np.moveaxis((np.mgrid[: size[0], : size[1]].T * 0.1 + 0.05 + origin) @ turn, 2, 0)
+    free = np.any([(x > a) & (y > b) & (x <= c) & (y <= d) for a, b, c, d in spaces + gaps], axis=0)
+    cells = np.select([free, ndimage.maximum_filter(free, 3)], [FREE, OCCUPIED], UNKNOWN)
+    return Grid(cells, np.zeros_like(free), tuple(origin), 0.1, 0.0), middles, ["corridor"] * 2 + ["room"] * 5
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_random_floors_come_out_as_they_were_built(seed):
+    grid, middles, built = random_floor(seed)
+    plan = rooms_from_free_space(grid, np.c_[middles, np.zeros(len(middles))])
+    assert kinds(plan) == built
+    assert [plan.room_at(place).id for place in middles] == list(range(7))
+
+
 def test_rooms_follow_corrected_poses():
     snapshot, shift = surveys.office("laser"), pose.planar(3.0, -2.0, 0.0)
     layers = surveys.layers_of(snapshot)
@@ -95,7 +138,7 @@ def test_containment_agrees_with_matplotlib(seed):
     rng = np.random.default_rng(seed)
     angles = np.sort(rng.uniform(0, 2 * np.pi, 14))
     polygon, points = rng.uniform(1, 5, (14, 1)) * np.c_[np.cos(angles), np.sin(angles)], rng.uniform(-5, 5, (500, 2))
-    room = replace(Room.outlined(0, polygon, np.zeros(2), 0.0), polygon=polygon)
+    room = Room(0, "room", polygon, np.eye(4))
     assert np.array_equal(room.contains(points), Path(polygon).contains_points(points))
 
 
