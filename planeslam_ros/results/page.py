@@ -57,12 +57,13 @@ def render_page(view: TopView, summary: Mapping[str, Any]) -> str:
     """The page, given the content of report.json."""
     assets = resources.files(__package__)
     page, style, script = ((assets / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+    about = (f"planeslam {summary['version']}", f"method {summary['method']}", *summary.get("notes", ()))
     return Template(page).substitute(
         style=style,
         script=script,
         script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         name=_joined([summary.get("input") or "live run"]),
-        about=_joined([f"method {summary['method']}, planeslam {summary['version']}"]),
+        about=_joined([" · ".join(about)]),
         figures=_figures(summary),
         warnings=_warnings(summary["warnings"]),
         map=_map(view),

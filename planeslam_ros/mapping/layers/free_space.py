@@ -27,7 +27,7 @@ UNSEEN_ALLOWANCE = 4  # the edge of what was seen is no wall: one may stand this
 DOOR_STEPS = (4.0, 7.0)  # how far before and behind a gap the way is measured
 JAMBS = 6  # by how much it is wider there, if the gap is a doorway
 WALLED = 0.7  # the least share of a corridor's rim that is wall: a strip of a half-seen room has less
-DOUBT = 1.7  # a space that is less walled, or leads nowhere, must be this much more slender to be a corridor
+DOUBT = 1.4  # a space that is less walled, or leads nowhere, must be this much more slender to be a corridor
 OUTLINE_TOLERANCE = 1.3
 
 
