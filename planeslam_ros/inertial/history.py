@@ -16,10 +16,15 @@ NOISE_SAMPLES = 64
 
 
 class MotionHistory:
-    """A few seconds of Motion."""
+    """A few seconds of Motion.
+
+    Attributes:
+        imu_delay: by how many seconds the IMU's stamps are taken to be late.
+    """
 
     def __init__(self) -> None:
         self.imu, self.wheels, self.lever = np.zeros((0, 7)), np.zeros((0, 8)), np.zeros(3)
+        self.imu_delay = 0.0
 
     def add(self, motion: Motion) -> None:
         """Append a batch. One that starts before the newest sample replaces what it overlaps: the clock went back."""
@@ -30,11 +35,12 @@ class MotionHistory:
 
     def awaits(self, stamp: float, since: float) -> bool:
         """Whether a source that was still running at `since` has yet to reach `stamp`."""
-        return any(len(rows) and since - LONGEST_IMU_GAP < rows[-1, 0] < stamp for rows in (self.imu, self.wheels))
+        sources = (self.imu, self.imu_delay), (self.wheels, 0.0)
+        return any(len(rows) and since - LONGEST_IMU_GAP < rows[-1, 0] - delay < stamp for rows, delay in sources)
 
     def imu_between(self, start: float, end: float) -> Floats | None:
         """The IMU's rows, with one interpolated at either end; None if it does not cover the time."""
-        imu = self.imu
+        imu, start, end = self.imu, start + self.imu_delay, end + self.imu_delay
         if len(imu) < 2 or start < imu[0, 0] - OVERHANG or end > imu[-1, 0] + OVERHANG:
             return None
         first, last = imu[:, 0].searchsorted((start, end), "right").tolist()
@@ -43,6 +49,7 @@ class MotionHistory:
         if (rows[1:, 0] - rows[:-1, 0]).max() > LONGEST_IMU_GAP:
             return None
         rows[0], rows[-1] = _between(rows[0], rows[1], start), _between(rows[-2], rows[-1], end)
+        rows[:, 0] -= self.imu_delay
         return rows
 
     def imu_noise(self) -> tuple[float, float]:

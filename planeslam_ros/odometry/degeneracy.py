@@ -16,6 +16,7 @@ from planeslam_ros.odometry.outputs import Degeneracy
 LEAST_SUPPORT = 3.0  # points that face a direction, in 3D
 LEAST_PLANAR_SUPPORT = 1.5  # and of a 2D scan
 WEAK = 0.04  # mean squared cosine, under which the normals' noise is a real part of a direction's information
+FREE_SIGMAS = np.repeat([0.5, 0.05], 3)  # m and rad by which a free direction may be off
 PLANAR = np.array([True, True, False, False, False, True])
 _PLANAR_MOMENT = np.diag([0.0, 0.0, 3e3, 1e9, 2e9, 0.0])
 
@@ -39,10 +40,18 @@ class Directions:
         """Nothing is held."""
         return cls(np.eye(6), PLANAR | (not planar), ~PLANAR & planar)
 
-    def seen_only(self, jacobians: Floats) -> Floats:
-        """(N, 6) rows over the pose, with nothing left of them along the free directions."""
-        unseen = self.free | self.fixed
-        return (jacobians @ self.steps * ~unseen) @ np.linalg.inv(self.steps) if unseen.any() else jacobians
+    def seen_only(self, jacobians: Floats) -> tuple[Floats, Floats]:
+        """(N, 6) whitened rows over the pose, with nothing left of them along the free directions.
+
+        A row may still truly depend a little on those. That is noise to it now, and the (N, N) matrix that comes
+        second whitens the rows again.
+        """
+        if not (unseen := self.free | self.fixed).any():
+            return jacobians, np.eye(len(jacobians))
+        along = jacobians @ self.steps
+        leak = along * (FREE_SIGMAS * self.free)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(leak)) + leak @ leak.T))
+        return (along * ~unseen) @ np.linalg.inv(self.steps), whiten
 
     def unseen_part(self, step: Floats) -> Floats:
         """What is left of a step of the pose along the free directions."""

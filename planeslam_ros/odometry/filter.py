@@ -12,12 +12,17 @@ from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.geometry.rotation_kernels import nudge_in_place
 from planeslam_ros.inertial.preintegration import Preintegrated
 
-# The state's errors. All but the biases are along the world's fixed axes.
+# The state's errors. Those of the motion are along the world's fixed axes, those of the IMU along the base's.
 POSE, POSITION, ROTATION = slice(0, 6), slice(0, 3), slice(3, 6)
-VELOCITY, SPIN, BIASES, GRAVITY, WHEEL_SCALE = slice(6, 9), slice(9, 12), slice(12, 18), slice(18, 21), 21
-MOVING = 22
+TWIST, VELOCITY, SPIN = slice(6, 12), slice(6, 9), slice(9, 12)
+GRAVITY, WHEEL_SCALE = slice(12, 15), 15
+IMU, BIASES, IMU_TURN, IMU_SCALES, IMU_DELAY = slice(16, 32), slice(16, 22), slice(22, 25), slice(25, 31), 31
+MOVING = 32
 
-START_SIGMAS = np.repeat([0.0, 1.0, 0.5, 0.02, 0.1, 0.0, 0.02], [6, 3, 3, 3, 3, 3, 1])
+START_SIGMAS = np.zeros(MOVING)
+START_SIGMAS[VELOCITY], START_SIGMAS[SPIN], START_SIGMAS[WHEEL_SCALE] = 1.0, 0.5, 0.02
+START_SIGMAS[BIASES] = np.repeat([0.02, 0.1], 3)
+START_SIGMAS[IMU_TURN], START_SIGMAS[IMU_SCALES], START_SIGMAS[IMU_DELAY] = 0.02, 0.01, 0.02
 _IDENTITY, _EYE = np.eye(MOVING), np.eye(3)
 
 
@@ -45,15 +50,14 @@ class Filter:
         """`world_from_anchor` of every slot."""
         return self.poses[1:]
 
-    def coast(self, seconds: float, accel_noise: Floats, spin_noise: Floats) -> None:
-        """Go on at constant velocity. The noises are (3,) densities of the accelerations that this leaves out."""
-        step = np.concatenate((self.state[VELOCITY], self.state[SPIN])) * seconds
-        self.poses[0] = pose.nudged(self.poses[0], step)
+    def coast(self, seconds: float, noise_density: Floats) -> None:
+        """Go on at constant velocity. `noise_density` is (6,), of the accelerations that this leaves out."""
+        self.poses[0] = pose.nudged(self.poses[0], self.state[TWIST] * seconds)
         transition, noise = _IDENTITY.copy(), np.zeros((MOVING, MOVING))
-        transition[POSE, 6:12] = seconds * np.eye(6)
-        density = np.diag(np.concatenate((accel_noise, spin_noise)) ** 2)
-        noise[POSE, POSE], noise[6:12, 6:12] = density * seconds**3 / 3, density * seconds
-        noise[POSE, 6:12] = noise[6:12, POSE] = density * seconds**2 / 2
+        transition[POSE, TWIST] = seconds * np.eye(6)
+        density = np.diag(noise_density**2)
+        noise[POSE, POSE], noise[TWIST, TWIST] = density * seconds**3 / 3, density * seconds
+        noise[POSE, TWIST] = noise[TWIST, POSE] = density * seconds**2 / 2
         self._propagate(transition, noise)
 
     def advance(self, motion: Pose, covariance: Floats, seconds: float, scaled: bool = False) -> None:
@@ -64,15 +68,18 @@ class Filter:
         self.poses[0] = pose.make(rotation @ motion[:3, :3], self.poses[0, :3, 3] + shift)
         self.state[VELOCITY], self.state[SPIN] = shift / seconds, rotation @ pose.log(motion[:3, :3]) / seconds
         transition = _IDENTITY.copy()
-        transition[POSITION, ROTATION], transition[6:12, 6:12] = -pose.skew(shift), 0.0
+        transition[POSITION, ROTATION], transition[TWIST, TWIST] = -pose.skew(shift), 0.0
         transition[POSITION, WHEEL_SCALE] = travel * scaled
         spread = np.zeros((MOVING, 6))
         spread[POSE] = pose.turn_axes(self.poses[0, :3, :3])
-        spread[6:12] = spread[POSE] / seconds
+        spread[TWIST] = spread[POSE] / seconds
         self._propagate(transition, spread @ covariance @ spread.T)
 
-    def integrate(self, felt: Preintegrated, lever: Floats, bias_walk: Floats) -> None:
-        """Move as the IMU felt. It sits at `lever` on the base; `bias_walk` is (6,), gyro first."""
+    def integrate(self, felt: Preintegrated, by_calibration: Floats, lever: Floats, bias_walk: Floats) -> None:
+        """Move as the IMU felt. It sits at `lever` on the base.
+
+        `by_calibration` is the change of `felt` with each state of IMU; `bias_walk` is (6,), gyro first.
+        """
         rotation, seconds, state = self.poses[0, :3, :3].copy(), felt.seconds, self.state
         swung = felt.rotation @ lever
         shift, boost = rotation @ (felt.position + lever - swung), rotation @ felt.velocity
@@ -86,7 +93,7 @@ class Filter:
         transition[POSITION, ROTATION], transition[VELOCITY, ROTATION] = pose.skew(-shift), pose.skew(-boost)
         transition[POSITION, VELOCITY] = transition[VELOCITY, GRAVITY] = seconds * _EYE
         transition[POSITION, GRAVITY] = seconds**2 / 2 * _EYE
-        transition[:9, BIASES] = to_world @ felt.by_bias
+        transition[:9, IMU] = to_world @ by_calibration
         noise[:9, :9] = to_world @ felt.covariance @ to_world.T
         noise[BIASES, BIASES] = np.diag(bias_walk**2 * seconds)
         self._propagate(transition, noise)

@@ -41,13 +41,10 @@ class Landmarks:
     def _planes(self) -> Floats:
         return self._filter.anchors[self._first : self._first + SLOTS]
 
-    def observe(
-        self, facets: Facets, world_from_base: Pose, directions: Directions
-    ) -> tuple[Ints, Floats, Floats, Ints]:
+    def observe(self, facets: Facets, world_from_base: Pose, directions: Directions) -> tuple[Ints, Floats, Floats]:
         """Match facets, given in the base's frame, with the planes.
 
-        Returns each facet's landmark or -1, and three whitened measurements for each match: Jacobians over the
-        base's pose, residuals, and the filter's slots that they are measured against.
+        Returns each facet's landmark or -1, and three whitened rows over the state, with residuals, for each match.
         """
         self._frame += 1
         rotation, normals, origins = world_from_base[:3, :3], self._planes[:, :3, 2], self._planes[:, :3, 3]
@@ -73,8 +70,9 @@ class Landmarks:
         jacobians = np.zeros((len(which), 3, 6))
         jacobians[:, 0, :3] = normals[planes]
         jacobians[:, :, 3:] = spans[which] @ _SKEWS.dot(normals[planes].T).transpose(2, 0, 1)
-        jacobians = directions.seen_only((jacobians * roots[:, None, None]).reshape(-1, 6))
-        return matches, jacobians, (misses[which, :, planes] * roots[:, None]).ravel(), self._first + planes.repeat(3)
+        jacobians, whiten = directions.seen_only((jacobians * roots[:, None, None]).reshape(-1, 6))
+        rows = self._filter.rows_against(self._first + planes.repeat(3), jacobians)
+        return matches, whiten @ rows, whiten @ (misses[which, :, planes] * roots[:, None]).ravel()
 
     def found(self, facets: Facets, matches: Ints) -> None:
         """At a keyframe: make landmarks of the wide facets that matched none, and compare the settled ones."""

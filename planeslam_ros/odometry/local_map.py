@@ -6,7 +6,7 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import direction_bin
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
-from planeslam_ros.odometry.registration import Cloud
+from planeslam_ros.odometry.registration import LOCAL_SLACK, Cloud
 from planeslam_ros.odometry.surfels import Surfels
 
 REACH = {"depth": 0.15, "lidar": 0.4, "laser": 0.3}
@@ -17,6 +17,8 @@ SPACING_SIGMAS = {"depth": 7.0, "lidar": 10.0, "laser": 1.0}
 FUSED_SIGMAS = 3.0  # a point that lies farther off a surfel is another surface
 FACET_SAMPLE, DIRECTION_SAMPLE = 40, 150  # points at most from each facet, and each direction of the rest
 MOST_SAMPLED = 900
+FITTED_SLACK = 3.0  # sigmas of a facet's noise over its width, by which its normal may be off
+LEAST_SLACK = 0.04  # planes under about 4 degrees apart are a false pair: depth distortion does as much (Cho, 2.1)
 
 
 class LocalMap:
@@ -58,8 +60,11 @@ class LocalMap:
 
 def sample(observation: Observation) -> Cloud:
     """The points to register: a few of each wide facet, and all that face a rare way."""
-    cloud = Cloud(observation.points, observation.normals, observation.noise, observation.labels)
-    return cloud[_stratified(observation.normals, observation.labels, len(observation.facets))]
+    facets, labels = observation.facets, observation.labels
+    widths = np.linalg.norm(facets.ellipses[:, 1], axis=1)
+    slack = np.append(np.clip(FITTED_SLACK * facets.noise / widths, LEAST_SLACK, LOCAL_SLACK), LOCAL_SLACK)
+    cloud = Cloud(observation.points, observation.normals, observation.noise, labels, slack.astype(np.float32)[labels])
+    return cloud[_stratified(observation.normals, labels, len(facets))]
 
 
 @kernel

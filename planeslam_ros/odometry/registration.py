@@ -15,7 +15,7 @@ from planeslam_ros.odometry.surfels import Surfels, as_rows
 CORRELATED_POINTS = 25.0  # so many points share one error
 INLIER_SIGMAS = 2.5
 NORMAL_NOISE = 0.05  # rad; it makes a match with a far surfel less sure
-FITTED_SLACK, LOCAL_SLACK = 0.15, 0.4  # cosines that noise gives a facet's normal, and a point's own
+LOCAL_SLACK = 0.4  # the cosine that noise alone gives a point's own normal
 USUAL_NOISE = 0.015  # m, for points that come without theirs
 REWEIGHTINGS = 3  # a round
 NARROWING = 0.2  # of the variance allowed for a wrong start, at each reweighting
@@ -25,16 +25,18 @@ _LOOSE = np.diag(np.repeat([0.05, 0.02], 3) ** 2)
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """The points to be registered, with the columns of an Observation."""
+    """The points to be registered, with the columns of an Observation. See `degeneracy.analyse` for `slack`."""
 
     points: Floats
     normals: Floats
     noise: Floats
     labels: Ints
+    slack: Floats
 
     def __getitem__(self, which: Ints | Bools) -> "Cloud":
         which = np.flatnonzero(which) if which.dtype == bool else which
-        return Cloud(*(values.take(which, 0) for values in (self.points, self.normals, self.noise, self.labels)))
+        columns = self.points, self.normals, self.noise, self.labels, self.slack
+        return Cloud(*(values.take(which, 0) for values in columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,8 +79,8 @@ class Registration:
 
 def register(points: Floats, normals: Floats, target: Surfels, start: Pose, reach: float, planar: bool) -> Registration:
     """Lay points on a target from a start that is wrong by at most about `reach` metres."""
-    count = len(points)
-    cloud = Cloud(as_rows(points), as_rows(normals), np.full(count, USUAL_NOISE, np.float32), np.full(count, -1))
+    ones = np.ones(len(points), np.float32)
+    cloud = Cloud(as_rows(points), as_rows(normals), USUAL_NOISE * ones, -ones.astype(int), LOCAL_SLACK * ones)
     doubt = np.diag(np.repeat([reach / 2, reach / 8], 3) ** 2)
     return align(cloud, target, start, doubt, reach, planar, rounds=15)
 
@@ -104,7 +106,6 @@ def align(
     owners, motions = shifts or (np.zeros(len(target), np.int32), np.eye(4)[None])
     pull = np.linalg.inv(doubt + _LOOSE)  # far looser than the doubt: the points alone decide what they can see
     found = np.array(expected if start is None else start)
-    slack = np.where(cloud.labels >= 0, FITTED_SLACK, LOCAL_SLACK)
     for round_ in range(rounds):
         nearest = target.nearest(cloud.points, cloud.normals, found, reach)
         matched = np.flatnonzero(nearest >= 0)
@@ -113,7 +114,7 @@ def align(
         jacobians, residuals, variances, arms, own = _pairs(*source, *mapped, owners, motions, found)
         allowance = (jacobians @ doubt * jacobians).sum(1) * NARROWING**round_
         inliers = _inliers(residuals, variances + allowance)
-        directions, jacobians = analyse(jacobians, arms, own, slack[matched], inliers, planar)
+        directions, jacobians = analyse(jacobians, arms, own, cloud.slack[matched], inliers, planar)
         held, step = pull @ directions.unseen_part(pose.difference(found, expected)), np.zeros(6)
         for reweighting in range(REWEIGHTINGS):
             information, gradient = _normal_equations(

@@ -54,7 +54,7 @@ class Session:
             return None
         (fix, odom_from_base), estimator, self._latest = self._latest, self._estimator, None
         view, rotation = fix.observation, estimator.filter.pose[:3, :3]
-        up = estimator.predictor.up
+        up = estimator.predictor.imu.up
         up = self._floor.up(view, rotation) if up is None or self._sensors == {"laser"} else up
         links = estimator.keep(fix)
         frames = self._take_frames(view.stamp)

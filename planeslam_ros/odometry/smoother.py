@@ -25,6 +25,8 @@ LEAST_POINTS = 20  # in a view and in the map, for their overlap to mean somethi
 SEARCH_POINTS = 200
 LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
 DRAGGED = 12.0  # chi-squared of the points against a trusted IMU, beyond which some of them may be walking
+WARY = 0.5  # s for which they are then not heard, for now and then a walker seems to stand
+INDEPENDENT = 0.1  # s between frames whose errors are unrelated
 REDESKEW = 0.01  # m by which a better twist must move a point at USUAL_RANGE to be worth a second pass
 USUAL_RANGE = 5.0  # m
 NOVEL_OVERLAP = 0.6
@@ -41,6 +43,7 @@ class Smoother(Estimator):
         self._recovery = Recovery()
         self._matches: Ints = np.zeros(0, int)
         self._doubt, self._planar = np.zeros((6, 6)), False
+        self._dragged_at = -np.inf
 
     def track(self, observation: Observation, planar: bool) -> Fix:
         previous = self.filter.pose
@@ -103,7 +106,11 @@ class Smoother(Estimator):
 
     def _without_movers(self, view: Observation, found: Registration) -> Registration:
         """If the points contradict a trusted IMU but the wide planes among them do not, someone is walking by."""
-        if not self.predictor.trusts_imu or self._surprise(found) < DRAGGED:
+        if not self.predictor.trusts_imu:
+            return found
+        if self._surprise(found) > DRAGGED:
+            self._dragged_at = view.stamp
+        if view.stamp - self._dragged_at > WARY:
             return found
         wide = np.append(view.facets.areas >= landmarks.LEAST_AREA, False)[found.cloud.labels]
         steady = self._align(view, found.cloud[wide])
@@ -115,9 +122,11 @@ class Smoother(Estimator):
 
     def _update(self, view: Observation, found: Registration) -> None:
         """One Kalman update, linearised where ICP ended. A facet on a landmark speaks for its own points."""
-        self._matches, jacobians, residuals, slots = self._landmarks.observe(view.facets, found.pose, found.directions)
+        self._matches, plane_rows, plane_misses = self._landmarks.observe(view.facets, found.pose, found.directions)
         rows, misses = self._point_rows(found, np.append(self._matches, -1)[found.cloud.labels[found.points]] < 0)
-        rows, misses = np.concatenate((rows, self.filter.rows_against(slots, jacobians))), np.append(misses, residuals)
+        # Frames in quick succession share their errors: a faster sensor does not know more.
+        share = np.sqrt(min(self.predictor.seconds / INDEPENDENT, 1.0)) or 1.0
+        rows, misses = share * np.concatenate((rows, plane_rows)), share * np.concatenate((misses, plane_misses))
         if len(rows):
             self.filter.update(rows, rows[:, POSE] @ pose.difference(found.pose, self.filter.poses[0]) - misses)
 
