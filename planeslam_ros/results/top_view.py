@@ -24,6 +24,7 @@ PATH_STYLES = (
 )
 ROOM_COLOURS = np.frombuffer(bytes.fromhex("f3dfae 2f8bff 10c981 f4609f 9470ff 0fc4dd ff8a45"), np.uint8).reshape(-1, 3)
 ROOM_TINT = 0.22
+SURROUNDS = 2.0  # m; walls farther than this outside the rooms may be left out of the picture
 CLOUD_PIXELS = 600  # across the picture of a map that has no grid
 CLOCK_JUMP = 5.0  # s; a longer step between two stamps, either way, takes no room in the timeline
 JUMP = 2.0  # m; a longer step between two frames is a gap in the path, and is not drawn
@@ -71,8 +72,9 @@ class TopView:
         upright = cloud.points[np.abs(cloud.normals @ turn[2]) < UPRIGHT] @ turn[:2].T
         backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         furniture, walls = _obstacles(backdrop, extent, upright)
-        usual = walls[_is_central(walls)] if plan.rooms and len(walls) else extent
-        shown = np.vstack([usual, places, keyframes, *(room.polygon for room in plan.rooms)])
+        shown = np.vstack([places, keyframes, *(room.polygon for room in plan.rooms)])
+        low, high = shown.min(0, initial=np.inf) - SURROUNDS, shown.max(0, initial=-np.inf) + SURROUNDS
+        shown = np.vstack((shown, walls[((walls > low) & (walls < high)).all(1)] if plan.rooms else extent))
         normals = layers.planes().normals @ turn.T
         heading = dominant_heading(normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < UPRIGHT))
 
@@ -119,11 +121,6 @@ def _obstacles(backdrop: Image.Image, extent: Floats, points: Floats) -> list[Fl
         sums = np.column_stack([np.bincount(owners, axis, len(cells)) for axis in points[own].T])
         found.append(np.where(counts > 0, sums / np.maximum(counts, 1), middles))
     return found
-
-
-def _is_central(points: Floats) -> np.ndarray:
-    low, high = np.quantile(points, (0.005, 0.995), axis=0)
-    return ((points >= low) & (points <= high)).all(1)
 
 
 def room_colours(plan: FloorPlan) -> list[int]:

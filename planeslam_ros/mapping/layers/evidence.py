@@ -30,7 +30,6 @@ HIT = 3  # a ray that ends in a voxel outweighs this many that pass
 FURNITURE_HIT = 9  # rays graze a table's top more often than they hit it
 FURNITURE_HEIGHT = 1.3  # m; no part of a walker below this faces up
 RAMP_SLOPE = 0.1  # a level surface is floor if a ramp this steep could lead up to it
-RAMP_HEIGHT = 0.6  # m, at most
 FLOOR_SLOPE = 0.01  # how fast the height of a far point without a normal grows uncertain
 SURFACE_MARGIN = 1.2  # cells; a ray has no vote this near to the surface that it ends on
 GRAZING = 0.1  # the least cosine of incidence that sets a margin
@@ -66,7 +65,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     """
     if placed.keyframe.sensor == "laser":
         return np.full(len(z), CLEARANCE + SLICE / 2)
-    return np.subtract(z, placed.floor)
+    return z - np.float64(placed.floor)
 
 
 class Evidence:
@@ -164,9 +163,10 @@ def _rays(placed: Placed, resolution: float) -> _Rays:
     else:
         rise, height = keyframe.normals @ placed.map_from_base[2, :3].astype(np.float32), heights[1 : count + 1]
         votes[:count] = np.where((rise > LEVEL) & (height < FURNITURE_HEIGHT), FURNITURE_HIT, HIT)
-        floor_top = np.minimum(CLEARANCE + np.where(has_normal, RAMP_SLOPE, FLOOR_SLOPE) * ranges, RAMP_HEIGHT)
+        floor_top = CLEARANCE + np.where(has_normal, RAMP_SLOPE, FLOOR_SLOPE) * ranges
         is_floor = (height < floor_top) & ~(has_normal & (np.abs(rise) < np.where(height < CLEARANCE, UPRIGHT, 0.7)))
-        votes[:count][is_floor], shares[:count][is_floor] = 0, 1.0
+        # Far off, a ramp cannot be told from a table's top: such a point votes neither way.
+        votes[:count][is_floor], shares[:count][is_floor & (height < CLEARANCE + SLICE)] = 0, 1.0
     places[:, :2] /= resolution
     places[:, 2] = slice_of(heights)
     return _Rays(places[0], places[1:], shares, votes)

@@ -1,5 +1,6 @@
 """Rooms from the free space of the grid: the floor is cleared of clutter, partitioned, and outlined."""
 
+from dataclasses import replace
 from typing import Literal
 
 import contourpy
@@ -13,6 +14,7 @@ from planeslam_ros.mapping.layers.partition import (
     LEAST_AREA,
     LEAST_RADIUS,
     WIDEST_DOORWAY,
+    WIDEST_RUN,
     borders,
     partition,
     windows,
@@ -64,6 +66,12 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
         through = sum(label in way.labels for way in ways) > 1
         aspect = CORRIDOR_ASPECT * (1 if walled and through else DOUBT if walled or len(inside) else np.inf)
         rooms.append(Room.outlined(label - 1, outline, in_map(_middle(space) + start), level, aspect))
+    # A short, narrow piece that leads from one corridor to another is corridor too.
+    corridors = {room.id + 1 for room in rooms if room.kind == "corridor"}
+    for label, window in windows(labels):
+        beside = corridors.intersection(sum(way.labels) - label for way in ways if label in way.labels)
+        if len(beside) > 1 and 2 * clearance[window][labels[window] == label].max() <= WIDEST_RUN:
+            rooms[label - 1] = replace(rooms[label - 1], kind="corridor")
     passages = []
     for border in ways:
         (first, second), ends = border.labels, _ends(border.cells)

@@ -67,6 +67,12 @@ def test_a_ramp_is_no_obstacle(kind):
     assert occupied_within(grid, (-2.8, -2.8), (8.8, 2.8)) == 0
 
 
+def test_a_long_ramp_seen_from_afar_is_no_obstacle():
+    building = Building((Space(-3, -3, 26, 3),), relief=((6.0, 0.0), (24.0, 1.5)))
+    grid = surveys.layers_of(surveys.survey(building, surveys.along((-2, 0), (4, 0)), "lidar")).grid()
+    assert occupied_within(grid, (-2.8, -2.0), (24.0, 2.0)) < 10
+
+
 @pytest.mark.parametrize("kind", ["lidar", "laser"])
 def test_a_walker_leaves_no_trail(kind):
     snapshot = surveys.survey(replace(HALL, people=(Person((-1, 2.2), (8, 2.2)),)), ROUND, kind)
