@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
+from rclpy.subscription import Subscription
 
 Item = TypeVar("Item")
 
@@ -26,13 +27,16 @@ def thinned(frames: list[Item]) -> list[Item]:
     return frames[::-step][::-1]
 
 
-class _Gate(ReentrantCallbackGroup):
-    """Keeps a subscription out of the executor's wait set while it is shut."""
+class Gate(ReentrantCallbackGroup):
+    """Keeps a subscription out of the executor's wait set while it is shut, and QoS events always.
+
+    rclpy builds that set anew, in Python, for every message. Of its entries, half would be these events.
+    """
 
     shut = False
 
     def can_execute(self, entity: Any) -> bool:
-        return not self.shut
+        return not self.shut and isinstance(entity, Subscription)
 
 
 class Input:
@@ -53,7 +57,7 @@ class Input:
     ) -> None:
         self._node, self._topic, self._on_messages, self._qos = node, topic, on_messages, qos
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
-        self._gate = _Gate()
+        self._gate = Gate()
         self.park(parked)
         self._subscribe(kinds[0])
         self.name: str = self._subscription.topic_name

@@ -18,7 +18,7 @@ from rclpy.task import Future
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.health import Health
-from planeslam_ros.nodes.inputs import Input
+from planeslam_ros.nodes.inputs import Gate, Input
 from planeslam_ros.nodes.parameters import Parameters
 from planeslam_ros.settings import Settings
 
@@ -75,6 +75,10 @@ class Shell(Node):
 
     def finish(self) -> None:
         """Do the last work before the process ends."""
+
+    def create_publisher(self, *arguments: Any, **named: Any) -> Any:
+        """As any node's, but that its QoS events stay out of the wait set."""
+        return super().create_publisher(*arguments, **{"callback_group": Gate(), **named})
 
     def listen(
         self,
