@@ -37,8 +37,9 @@ if [ -n "${ROS_DISTRO:-}" ]; then
   # Humble's NumPy 1.21 is too old for numba. A later 1.x runs what was built against it; NumPy 2 would not.
   numpy=$("$python" -c 'import numpy; print(numpy.__version__)')
   [[ $numpy != 1.21.* ]] || numpy=1.26.4
-  # colcon brings the system an old coverage, beside which numba does not import.
-  install --editable "$tools/.." "numpy==$numpy" "coverage>=7.6.1"
+  # colcon brings the system an old coverage, beside which numba does not import. Humble's pytest is too old
+  # for our tests, and pytest 8 too new for ROS's plugins.
+  install --editable "$tools/.." "numpy==$numpy" "coverage>=7.6.1" "pytest>=7,<8"
 elif [ "$(uname -sm)" = "Linux x86_64" ]; then
   [ -e "$venv/bin/pip" ] || "$python" -m venv "$venv"
   install --editable "$tools/..[ros-wheels]"
