@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planeslam_ros.compiled import kernel
+from planeslam_ros.compiled import Real, kernel
 from planeslam_ros.geometry.arrays import Floats, Ints
 
 SEED_COSINE = 0.96  # a seed's normal agrees with its neighbours' to 16 degrees
@@ -62,7 +62,7 @@ def _grow(
     labels: Ints,
     members: Ints,
     sums: Floats,
-) -> tuple[int, float, float, float]:
+) -> tuple[int, Real, Real, Real]:
     """Flood one region into `labels` and `members`, fitting its plane anew whenever it has grown by half."""
     ox, oy, oz = points[seed, 0], points[seed, 1], points[seed, 2]
     nx, ny, nz = np.float64(normals[seed, 0]), np.float64(normals[seed, 1]), np.float64(normals[seed, 2])
@@ -98,9 +98,7 @@ def _grow(
 
 
 @kernel
-def _refit(
-    sums: Floats, size: int, nx: float, ny: float, nz: float, upright: bool
-) -> tuple[float, float, float, float]:
+def _refit(sums: Floats, size: int, nx: Real, ny: Real, nz: Real, upright: bool) -> tuple[Real, Real, Real, Real]:
     """The normal and offset of the best plane, by inverse iteration from the last normal."""
     x, y, z = sums[0] / size, sums[1] / size, sums[2] / size
     xx = sums[3] / size - x * x + SEED_SPREAD * (1.001 - nx * nx)

@@ -85,7 +85,7 @@ def analyse(
         moment = moment * PLANAR * PLANAR[:, None] + _PLANAR_MOMENT
     steps = np.zeros((6, 6))
     strengths, steps[:3, :3] = np.linalg.eigh(moment[:3, :3])
-    hiding = (steps[:3, :3] / (strengths + WEAK / 4)) @ steps[:3, :3].T @ moment[:3, 3:]
+    hiding = (steps[:3, :3] * (strengths > WEAK) / np.maximum(strengths, WEAK)) @ steps[:3, :3].T @ moment[:3, 3:]
     steps[3:, 3:] = np.linalg.eigh(moment[3:, 3:] - moment[3:, :3] @ hiding)[1]
     steps[:3, 3:] = -hiding @ steps[3:, 3:]
     along = jacobians @ steps

@@ -6,7 +6,7 @@ import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.geometry.rotation_kernels import turned
 
@@ -50,7 +50,7 @@ def _undo(
 
 
 @kernel
-def _refresh(normals: Floats, labels: np.ndarray, fitted: Floats) -> None:
+def _refresh(normals: Floats, labels: Ints, fitted: Floats) -> None:
     for i in range(len(labels)):
         if labels[i] >= 0:
             for axis in range(3):

@@ -14,7 +14,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial import motion
 from planeslam_ros.inertial.history import MotionHistory
-from planeslam_ros.inertial.preintegration import preintegrate
+from planeslam_ros.inertial.preintegration import Preintegrated, preintegrate
 from planeslam_ros.odometry.filter import BIASES, GRAVITY, IMU, IMU_DELAY, IMU_SCALES, IMU_TURN, SPIN, Filter
 from planeslam_ros.odometry.level import usual_up
 from planeslam_ros.settings.inertial import ImuSettings
@@ -95,16 +95,15 @@ class ImuAid:
         self._steps += 1
         gyro_noise, accel_noise = (self._noise * distrust).tolist()
         felt = preintegrate(samples, np.zeros(6), gyro_noise, accel_noise)
-        by_calibration = self._by_calibration(samples, felt.rotation, felt.by_bias)
+        by_calibration = self._by_calibration(samples, felt)
         filter_.integrate(felt, by_calibration, self._history.lever, self._bias_walk * distrust)
         spin = filter_.poses[0, :3, :3] @ samples[-1, 1:4]
         filter_.assume(SPIN, spin, gyro_noise**2 * len(samples) / felt.seconds * np.eye(3))
         return True
 
-    def _by_calibration(self, samples: Floats, rotation: Floats, by_bias: Floats) -> Floats:
+    def _by_calibration(self, samples: Floats, felt: Preintegrated) -> Floats:
         """How a step changes with each state of IMU. Over one frame, a turn or a scale acts as a bias does."""
-        seconds = samples[-1, 0] - samples[0, 0]
-        rate = samples[:, 1:4].mean(0)
+        by_bias, rate = felt.by_bias, samples[:, 1:4].mean(0)
         rate *= np.abs(rate) > LEAST_RATE
         force = -self._filter.state[GRAVITY] @ self._filter.poses[0, :3, :3]  # free of noise, unlike the samples
         change = np.empty((9, IMU.stop - IMU.start))
@@ -112,8 +111,10 @@ class ImuAid:
         change[:, 6:9] = by_bias[:, :3] @ pose.skew(rate) + by_bias[:, 3:] @ pose.skew(force)
         change[:, 9:15] = by_bias * -np.concatenate((rate, force))
         # A longer delay takes the samples from later: it adds what the step ends with, and drops what it began with.
-        change[3:, 15] = (samples[-1, 1:].reshape(2, 3) @ rotation.T).ravel() - samples[0, 1:]
-        change[:3, 15] = change[6:, 15] * seconds / 2
+        first, turning = samples[0, 1:], pose.skew(samples[0, 1:4])
+        change[:3, 15] = felt.velocity - first[3:] * felt.seconds - turning @ felt.position
+        change[3:, 15] = (samples[-1, 1:].reshape(2, 3) @ felt.rotation.T).ravel() - first
+        change[6:, 15] -= turning @ felt.velocity
         return change
 
     def _check_calibration(self) -> None:

@@ -22,9 +22,9 @@ FADES = 1.0  # s in which a motion that nothing shows is taken to end
 LONGEST_COAST = 0.5  # s of a gap for which the last velocity is believed
 LEAST_WHEEL_SIGMA = 3e-3  # m and rad per sqrt(s), even at rest
 WHEEL_GATE = 16.0  # chi-squared; beyond it the wheels slip
-SURPRISE = 40.0  # chi-squared of what is seen against what was predicted
+DOUBTFUL, WRONG = 15.0, 40.0  # chi-squared of what is seen against what was predicted
 DISTRUST_GROWS, DISTRUST_FADES = 1.6, 0.98  # the factor on the prediction's noise, at a surprise and at a good frame
-MOST_DISTRUST = 20.0  # an IMU that needs more is of no use
+TRUSTED, MOST_DISTRUST = 2.0, 20.0  # one surprise is forgiven; an IMU that needs the most is of no use
 STILL_SPEED, STILL_SPIN, STILL_SIGMA = 0.03, 0.01, 0.05  # m/s, rad/s, m/s
 
 
@@ -46,7 +46,7 @@ class Predictor:
     @property
     def trusts_imu(self) -> bool:
         """Whether the IMU carried the last step, and has not been contradicted of late."""
-        return "imu" in self.aid and self._distrust < DISTRUST_GROWS**2
+        return "imu" in self.aid and self._distrust < TRUSTED
 
     def advance(self, observation: Observation, planar: bool) -> None:
         """Move the filter to this observation's stamp. `planar` holds it to the plane that it started in."""
@@ -92,7 +92,9 @@ class Predictor:
                 " if they were picked from a longer recording, give their true --rate",
             )
             return observation
-        samples = self.imu.samples(observation.stamp + first, observation.stamp + last)
+        samples = (
+            self.imu.samples(observation.stamp + first, observation.stamp + last) if self._distrust < TRUSTED else None
+        )
         if samples is None:
             return deskewed(observation, twist[:3], np.array([[first, *twist[3:]], [last, *twist[3:]]]))
         return deskewed(observation, twist[:3], samples[:, :4] - (observation.stamp, 0.0, 0.0, 0.0))
@@ -103,14 +105,14 @@ class Predictor:
         If it was wrong, the filter gives way and the prediction is trusted less; in the end an IMU is set aside.
         """
         miss = pose.difference(seen, self._filter.poses[0])
-        if miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss) <= SURPRISE:
-            self._distrust = max(1.0, self._distrust * DISTRUST_FADES)
-            return
-        spread = np.zeros((MOVING, 3))
-        spread[POSITION, 0], spread[ROTATION, 1] = 3 * miss[:3], 3 * miss[3:]
-        spread[VELOCITY, 2] = miss[:3] / max(self.seconds, 0.05)
-        self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T
-        self._distrust = min(self._distrust * DISTRUST_GROWS, MOST_DISTRUST)
+        surprise = float(miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss))
+        if surprise > WRONG:
+            spread = np.zeros((MOVING, 3))
+            spread[POSITION, 0], spread[ROTATION, 1] = 3 * miss[:3], 3 * miss[3:]
+            spread[VELOCITY, 2] = miss[:3] / max(self.seconds, 0.05)
+            self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T
+        factor = DISTRUST_GROWS ** min(surprise / WRONG, 1.0) if surprise > DOUBTFUL else DISTRUST_FADES
+        self._distrust = min(max(self._distrust * factor, 1.0), MOST_DISTRUST)
         if self._distrust == MOST_DISTRUST and "imu" in self.aid:
             self.imu.set_aside("its motion disagrees with what the range sensor sees")
             self._distrust = 1.0

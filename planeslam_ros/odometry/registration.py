@@ -35,8 +35,8 @@ class Cloud:
 
     def __getitem__(self, which: Ints | Bools) -> "Cloud":
         which = np.flatnonzero(which) if which.dtype == bool else which
-        columns = self.points, self.normals, self.noise, self.labels, self.slack
-        return Cloud(*(values.take(which, 0) for values in columns))
+        points, normals = self.points.take(which, 0), self.normals.take(which, 0)
+        return Cloud(points, normals, self.noise[which], self.labels[which], self.slack[which])
 
 
 @dataclass(frozen=True, eq=False)

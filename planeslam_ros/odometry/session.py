@@ -14,7 +14,7 @@ from planeslam_ros.settings.odometry import OdometrySettings
 
 CATCH_UP = 0.1  # m/s at which the published pose takes in a correction of the past
 LEAST_MOVE = 0.05  # share of the keyframe spacing; even a novel view waits for this, or passers-by would add keyframes
-FRAMES_A_BLOCK = 256
+FIRST_CAPACITY = 256  # frames
 
 
 class Session:
@@ -25,7 +25,7 @@ class Session:
         self._floor = Floor()
         self._sensors: set[str] = set()
         self._mapped: set[str] = set()
-        self._frames, self._count = np.zeros(FRAMES_A_BLOCK, FRAME), 0
+        self._frames, self._count = np.zeros(FIRST_CAPACITY, FRAME), 0
         self._latest: tuple[Fix, Pose] | None = None
         self._keyframe_stamp, self._keyframe_place = 0.0, np.zeros(3)
         self._kept_at: dict[str, Pose] = {}
@@ -118,7 +118,7 @@ class Session:
 
     def _take_frames(self, stamp: float) -> np.ndarray:
         frames = self._frames[: self._count].copy()
-        self._frames, self._count = np.zeros(FRAMES_A_BLOCK, FRAME), 0
+        self._frames, self._count = np.zeros(FIRST_CAPACITY, FRAME), 0
         rows = frames["keyframe_from_base"].astype(float)
         keyframe_from_previous = pose.inverse(pose.from_row(rows[-1]))
         frames["keyframe_from_base"] = pose.compose_rows(keyframe_from_previous, rows)

@@ -27,8 +27,8 @@ LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
 DRAGGED = 12.0  # chi-squared of the points against a trusted IMU, beyond which some of them may be walking
 WARY = 0.5  # s for which they are then not heard, for now and then a walker seems to stand
 INDEPENDENT = 0.1  # s between frames whose errors are unrelated
-REDESKEW = 0.01  # m by which a better twist must move a point at USUAL_RANGE to be worth a second pass
-USUAL_RANGE = 5.0  # m
+REDESKEW = 0.01  # m by which the twist that ICP shows must move a point to be worth deskewing again
+LEVERS = np.repeat([1.0, 5.0], 3)  # m that a usual point moves by a metre, and by a radian
 NOVEL_OVERLAP = 0.6
 NOVEL_SUPPORT = 6  # points that face a free direction
 
@@ -65,18 +65,22 @@ class Smoother(Estimator):
 
     def _register(self, observation: Observation, previous: Pose) -> tuple[Observation, Registration]:
         """The deskewed view and where it fits. ICP starts at the prediction or, unaided, at the front end's guess."""
-        view = self.predictor.deskew(observation)
+        view, twist = self.predictor.deskew(observation), self.predictor.twist()[0]
         cloud, guessed = sample(view), None if view.guess is None else previous @ view.guess.previous_from_base
         found = self._align(view, cloud, start=None if self.predictor.aid else guessed)
         comparable = min(len(cloud.points), len(self._map.surfels)) >= LEAST_POINTS
         if comparable and self._recovery.seems_lost(found):
-            found = self._search(view, found, guessed)
+            plain = view if self.predictor.trusts_imu else observation  # a wrong motion also deskews wrongly
+            if (better := self._search(plain, found, guessed)) is not None:
+                view, found, twist = plain, better, np.zeros(6)
         if not len(cloud.points) or (comparable and self._recovery.is_stray(found, view.stamp)):
             view = view.emptied()
             return view, self._align(view, sample(view))
-        if (twist := self._better_twist(observation, previous, found)) is not None:
-            view = self.predictor.deskew(observation, twist)
-            found = self._align(view, sample(view), start=found.pose)
+        if not self.predictor.trusts_imu and self.predictor.seconds > 0:
+            seen = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
+            if (np.abs(seen - twist) * LEVERS).max() * np.abs(observation.times).max() > REDESKEW:
+                view = self.predictor.deskew(observation, seen)
+                found = self._align(view, sample(view), start=found.pose)
         return view, found
 
     def _align(
@@ -88,21 +92,12 @@ class Smoother(Estimator):
         shifts = self._map.shifts(self.filter.anchors)
         return align(cloud, self._map.surfels, self.filter.pose, doubt, reach, self._planar, ROUNDS, start, shifts)
 
-    def _search(self, view: Observation, found: Registration, guessed: Pose | None) -> Registration:
-        stride = -(-len(found.cloud.points) // SEARCH_POINTS)
-        again = partial(self._align, view, found.cloud[np.arange(0, len(found.cloud.points), stride)], LOST_DOUBT)
-        starts = [start for start in (guessed, self.filter.pose) if start is not None]
-        wide = view.sensor != "depth" and "imu" not in self.predictor.aid
-        start = self._recovery.search(found, again, starts, view.stamp, wide)
-        return found if start is None else self._align(view, found.cloud, LOST_DOUBT / 4, start)
-
-    def _better_twist(self, observation: Observation, previous: Pose, found: Registration) -> Floats | None:
-        """The twist that the registration shows, if no IMU gave one and the sweep is worth deskewing again."""
-        if "imu" in self.predictor.aid or self.predictor.seconds <= 0 or not observation.times.any():
-            return None
-        twist = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
-        change = np.abs(twist - self.predictor.twist()[0]) * np.abs(observation.times).max()
-        return twist if max(change[:3].max(), USUAL_RANGE * change[3:].max()) > REDESKEW else None
+    def _search(self, view: Observation, found: Registration, guessed: Pose | None) -> Registration | None:
+        cloud, starts = sample(view), [start for start in (guessed, self.filter.pose) if start is not None]
+        few = cloud[np.arange(0, len(cloud.points), 1 + len(cloud.points) // SEARCH_POINTS)]
+        wide = view.sensor != "depth" and not self.predictor.trusts_imu
+        start = self._recovery.search(found, partial(self._align, view, few, LOST_DOUBT), starts, view.stamp, wide)
+        return None if start is None else self._align(view, cloud, LOST_DOUBT / 4, start)
 
     def _without_movers(self, view: Observation, found: Registration) -> Registration:
         """If the points contradict a trusted IMU but the wide planes among them do not, someone is walking by."""

@@ -82,7 +82,7 @@ def _nearest(
         x, y, z, nx, ny, nz = place[0], place[1], place[2], facing[0], facing[1], facing[2]
         if nx == 0 and ny == 0 and nz == 0:
             continue
-        best, winner = np.float32(reach * reach), -1
+        best, winner = np.float32(reach * reach), np.int64(-1)
         for i in range(span):
             for j in range(span):
                 for k in range(span):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.odometry.filter import MOVING, Filter
 from planeslam_ros.odometry.outputs import Link
 
@@ -44,7 +44,7 @@ class KeyframeWindow:
         informations = (informations + informations.transpose(0, 2, 1)) / 2
         return tuple(map(Link, numbers.tolist(), motions, informations))
 
-    def _covariances(self, before: np.ndarray, after: np.ndarray) -> Floats:
+    def _covariances(self, before: Ints, after: Ints) -> Floats:
         """Of each later pose relative to the earlier, in the later one's body axes."""
         anchors = self._filter.anchors
         to_body, travel = anchors[after, :3, :3].transpose(0, 2, 1), anchors[after, :3, 3] - anchors[before, :3, 3]

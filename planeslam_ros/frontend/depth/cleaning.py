@@ -51,7 +51,7 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
 
 
 @kernel
-def is_straight(before: float, middle: float, after: float, sigmas: float) -> bool:
+def is_straight(before: float, middle: float, after: float, sigmas: float) -> bool | np.bool_:
     """Whether three inverse depths in a row lie on one line, within so many sigmas."""
     tolerance = np.float32(sigmas) * (np.float32(FAR_NOISE) + np.float32(NEAR_NOISE) * middle * middle)
     return (before > 0) & (middle > 0) & (after > 0) & (abs(before + after - middle - middle) < tolerance)

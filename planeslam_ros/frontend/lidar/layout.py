@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planeslam_ros.geometry.arrays import Floats, Ints
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 
 FINEST_COLUMNS = 900  # a turn; finer steps are averaged
 MOST_RINGS = 128
@@ -65,10 +65,10 @@ def _elevations(points: Floats) -> Floats:
         return np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1]))
 
 
-def _fill_in(centres: Floats, seen: np.ndarray) -> Floats:
+def _fill_in(centres: Floats, seen: Bools) -> Floats:
     """Rings that had no return take their place between their neighbours by number."""
     numbers = np.arange(len(centres))
-    return np.interp(numbers, numbers[seen], centres[seen]) + 1e-9 * numbers
+    return np.interp(numbers, numbers[seen], centres[seen]) + np.linspace(0.0, 1e-7, len(centres))
 
 
 def _ring_elevations(elevations: Floats) -> Floats:

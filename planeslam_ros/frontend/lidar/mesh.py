@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planeslam_ros.compiled import kernel
+from planeslam_ros.compiled import Real, kernel
 from planeslam_ros.geometry.arrays import Floats, Ints
 
 RANGE_NOISE = 0.012  # m, one sigma
@@ -14,7 +14,7 @@ STRAIGHT = 0.03  # m off the chord
 
 
 @kernel
-def azimuth(x: float, y: float) -> float:
+def azimuth(x: Real, y: Real) -> Real:
     """atan2(y, x) in turns, to 1e-5 of a turn and several times as fast."""
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), np.float32(1e-12))
     ratio = small / large
@@ -27,7 +27,7 @@ def azimuth(x: float, y: float) -> float:
 
 
 @kernel
-def progress(points: Floats, near: float, far: float, turn: int) -> Floats:
+def progress(points: Floats, near: Real, far: Real, turn: int) -> Floats:
     """How far round from the first valid return each point is, from 0 to 1; -1 for one that is not valid."""
     shares = np.empty(len(points), np.float32)
     start, found = np.float32(0), False
@@ -72,7 +72,7 @@ def gather(points: Floats, times: Floats, rows: Ints, shares: Floats, shape: Int
 
 
 @kernel
-def mesh_normals(points: Floats, noise: Floats, row_step: float) -> Floats:
+def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
     """The normals of eq. 9, from tangents along the ring and across the rings; zero where either is bent.
 
     A tangent needs three cells in line. Two would also join a floor to the wall behind it, and such a false
@@ -112,7 +112,7 @@ def mesh_normals(points: Floats, noise: Floats, row_step: float) -> Floats:
 
 
 @kernel
-def _chord(cells: Floats, valid: Floats, first: int, middle: int, last: int) -> tuple[float, float, float]:
+def _chord(cells: Floats, valid: Floats, first: int, middle: int, last: int) -> tuple[Real, Real, Real]:
     """From the first cell to the last, if the middle one lies on the way and not at one end of a leap; else zero."""
     x, y, z = cells[last, 0] - cells[first, 0], cells[last, 1] - cells[first, 1], cells[last, 2] - cells[first, 2]
     a, b, c = cells[middle, 0] - cells[first, 0], cells[middle, 1] - cells[first, 1], cells[middle, 2] - cells[first, 2]
