@@ -4,10 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops.index import PlaceIndex
-from planeslam_ros.mapping.loops.submap import cloud_of, voxel_keys
+from planeslam_ros.mapping.loops.submap import voxel_keys
 from planeslam_ros.odometry.outputs import Keyframe
 
 _VOXEL = 0.25  # metres
@@ -44,4 +45,4 @@ def without_points(keyframe: Keyframe) -> Keyframe:
 
 
 def _voxels(graph: PoseGraph, k: int) -> np.ndarray:
-    return voxel_keys(cloud_of(graph.keyframes[k]).moved(graph.poses[k]).points, _VOXEL)
+    return voxel_keys(pose.apply(graph.poses[k].astype(np.float32), graph.keyframes[k].points), _VOXEL)

@@ -104,11 +104,14 @@ class PoseGraph:
         first = min((link.second for link in links), default=len(self))
         steps = np.linalg.solve(self.poses[first - 1 : -1], self.poses[first:])
         for link in links:
-            change = np.linalg.solve(self.links[link.second].first_from_second, link.first_from_second)
+            change = pose.inverse(self.links[link.second].first_from_second) @ link.first_from_second
             steps[link.second - first] = steps[link.second - first] @ change
             self.links[link.second] = link
+        # Rounding compounds along a chain, so each step is made orthonormal again (one step of Newton's iteration).
+        turns = steps[:, :3, :3]
+        steps[:, :3, :3] = 1.5 * turns - 0.5 * turns @ turns.transpose(0, 2, 1) @ turns
         for k, step in enumerate(steps, first):
-            self._poses[k] = _tidied(self._poses[k - 1] @ step)
+            self._poses[k] = self._poses[k - 1] @ step
 
     def cut(self, k: int) -> None:
         """Make an island of the keyframes from this one on."""
@@ -134,7 +137,7 @@ class PoseGraph:
     def join(self, edge: Edge) -> None:
         """Add a closure from the map to an island, and lay the island where it says."""
         place = self._poses[edge.first] @ edge.first_from_second
-        self.move(self.islands[edge.second], _tidied(place @ pose.inverse(self._poses[edge.second])))
+        self.move(self.islands[edge.second], place @ np.linalg.inv(self._poses[edge.second]))
         self.add_closure(edge)
         self._find_islands()
 
@@ -163,7 +166,9 @@ class PoseGraph:
 
     def _anchors(self, free: range) -> tuple[set[int], list[Prior]]:
         """What holds each island in place, and each keyframe level."""
-        priors = [_level(k, self._poses[k], up) for k in free if (up := self.keyframes[k].up) is not None]
+        # The latest keyframes alone hang from older ones, which are level already.
+        ups = [(k, self.keyframes[k].up) for k in free] if free.start <= self.inherited else []
+        priors = [_level(k, self._poses[k], up) for k, up in ups if up is not None]
         roots = {k for k in free if self.islands[k] == k}
         if MAIN in roots and any(self.islands[prior.vertex] == MAIN for prior in priors):
             # The first keyframe gives the map its origin and heading, but has no more say on its tilt than any other.
@@ -201,8 +206,3 @@ def _level(k: int, map_from_base: Pose, up: Floats) -> Prior:
     information = np.zeros((6, 6))
     information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
     return Prior(k, levelled(map_from_base, up), information)
-
-
-def _tidied(place: Pose) -> Pose:
-    """The pose with its rotation orthonormal again: rounding compounds along a chain."""
-    return pose.from_row(pose.to_row(place))

@@ -20,8 +20,9 @@ HINT_DISTANCE, HINT_ANGLE = 1.5, 0.6
 _CELL = 0.25  # metres
 _MOST_PEAKS = 8
 _MOST_PASSES = 2  # tried for each peak
-_LEAST_OVERLAP = 0.6
-_LEAST_WALLS = 12.0  # metres of wall that a query must show: any corner fits any other
+_LEAST_SCORE = 0.6  # higher than a loop needs: no odometry vouches for the place
+_LEAD = 0.2  # in score, over any other place
+_LEAST_WALLS = 14.0  # metres of wall that a query must show: any corner fits any other
 _STOREY = 1.5  # metres of height that tell two floors apart
 
 
@@ -48,10 +49,12 @@ class Localiser:
         guesses = self._image.search(walls, submap.origin, distance, angle, _MOST_PEAKS)
         query = Views(submap)
         matches = [match for guess in guesses for match in self._verify(query, guess)]
-        best = unrivalled(matches)
         if hinted:
-            return best or min(matches, key=lambda match: np.linalg.norm(match.step), default=None)
-        return best if best is not None and not len(best.free) and best.agreement.overlap > _LEAST_OVERLAP else None
+            sound = [match for match in matches if match.is_sound]
+            return unrivalled(sound) or min(sound, key=lambda match: np.linalg.norm(match.step), default=None)
+        best = unrivalled(matches, _LEAD)
+        sure = best is not None and best.is_sound and not len(best.free) and best.agreement.score > _LEAST_SCORE
+        return best if sure else None
 
     def _picture(self) -> WallImage:
         graph = self._graph
@@ -61,7 +64,7 @@ class Localiser:
         return WallImage(Cloud.join(parts), _CELL)
 
     def _verify(self, query: Views, map_from_query: Pose) -> list[Match]:
-        """The best sound match at a guess on each storey. Walls say nothing of height, so each pass lends its own."""
+        """The match at a guess on each storey. Walls say nothing of height, so each pass lends its own."""
         graph, submap = self._graph, query.submap
         position = map_from_query[:3, 3]
         near = self._index.near(position, 2 * NEAR, MAIN, len(graph))
@@ -74,9 +77,8 @@ class Localiser:
             lift = (0, 0, graph.poses[keyframes[0], 2, 3] - position[2])
             for anchor in nearest_of_each_pass(graph, keyframes, middle + lift, middle + lift)[:_MOST_PASSES]:
                 target = Target(submap_around(graph, anchor, self._trail.start, LONGEST_TRAIL))
-                match = target.match(query, _level_with(target.submap, map_from_query))
-                if match.is_sound:
-                    matches.append(match)
+                matches.append(target.match(query, _level_with(target.submap, map_from_query)))
+                if matches[-1].is_sound and matches[-1].agreement.score > _LEAST_SCORE:
                     break
         return matches
 

@@ -16,13 +16,14 @@ from planeslam_ros.mapping.uncertainty import Window, window_between
 
 _MOST_PLACES = 2  # tried for one keyframe
 _SURE_DISTANCE, _SURE_ANGLE = 0.5, 0.1  # metres and radians of a window within which ICP needs no search
-_REST = 4  # keyframes from a closure that needed no search to the next try
+_REST = 5  # keyframes from a closure that needed no search to the next try
 _DRIFT_A_METRE = 0.05  # how much farther to look for places, for each metre since the last closure
 _FARTHEST_DRIFT = 10.0  # metres
 _DOUBT_DISTANCE, _DOUBT_ANGLE = 0.6, 0.1  # metres and radians that each contradiction widens the window by
 _MOST_DOUBT = 5
 _LARGE_DISTANCE, _LARGE_ANGLE = 0.15, 0.025  # metres and radians of a correction that moves the whole graph
 _BOLD_DISTANCE = 1.0  # metres of a correction that a match with a free direction may not ask for
+_NEGLIGIBLE = np.repeat([0.01, 0.002], 3)  # metres and radians of a correction that waits for the next optimisation
 _LATEST = 30  # keyframes that a small correction moves
 _PATIENCE = 8  # keyframes for which a large correction waits to be seen again
 
@@ -117,7 +118,8 @@ class LoopCloser:
         graph, edge, step = self._graph, match.edge(), match.step
         large = np.linalg.norm(step[:3]) > _LARGE_DISTANCE or np.linalg.norm(step[3:]) > _LARGE_ANGLE
         graph.add_closure(edge)
-        graph.optimise(0 if large else max(len(graph) - _LATEST, 0), edge)
+        if large or np.abs(step / _NEGLIGIBLE).max() > 1:
+            graph.optimise(0 if large else max(len(graph) - _LATEST, 0), edge)
         if large:
             self._waiting = None
         if graph.stands(edge) and not len(match.free):

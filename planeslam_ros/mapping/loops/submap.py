@@ -85,7 +85,8 @@ def voxel_keys(points: Floats, voxel: float) -> Ints:
 
 def cloud_of(keyframe: Keyframe) -> Cloud:
     """The keyframe's points that have a normal, in the base's frame."""
-    return Cloud(keyframe.points, keyframe.normals)[np.einsum("ij,ij->i", keyframe.normals, keyframe.normals) > 0.5]
+    rows = np.flatnonzero(np.einsum("ij,ij->i", keyframe.normals, keyframe.normals) > 0.5)
+    return Cloud(keyframe.points.take(rows, 0), keyframe.normals.take(rows, 0))
 
 
 class Submap:

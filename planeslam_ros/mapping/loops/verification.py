@@ -19,7 +19,7 @@ _LEAST_OVERLAP = 0.4
 _MOST_CONFLICT = 0.08
 _MOST_WORST_CONFLICT = 0.2
 _CONTRADICTION = 0.25  # a conflict that no door or passer-by explains
-_RIVAL = 0.85  # a different match that scores this share of the best makes the place ambiguous
+_LEAD = 0.1  # in score, that the best match must have over a different one
 _SAME_DISTANCE, _SAME_ANGLE = 0.3, 0.08  # metres and radians within which two matches are one
 # A submap is not quite rigid, so no closure is surer than this, however many points agree. One sigma.
 _SUBMAP_ERROR = np.diag(np.array([0.01, 0.01, 0.01, 0.002, 0.002, 0.002]) ** 2)
@@ -98,10 +98,10 @@ class Target:
         return compare(query, self.views, target_from_query).conflict > _CONTRADICTION
 
 
-def unrivalled(matches: list[Match]) -> Match | None:
-    """The best of some sound matches, unless another place fits nearly as well."""
+def unrivalled(matches: list[Match], lead: float = _LEAD) -> Match | None:
+    """The best match, unless another place fits nearly as well."""
     if not matches:
         return None
     best = max(matches, key=lambda match: match.agreement.score)
-    rivals = (match for match in matches if match.agreement.score > _RIVAL * best.agreement.score)
+    rivals = (match for match in matches if match.agreement.score > best.agreement.score - lead)
     return best if all(best.agrees_with(match.map_from_base) for match in rivals) else None
