@@ -27,7 +27,7 @@ def grow_regions(points: Floats, normals: Floats, noise: Floats, least_cells: in
     sums = np.empty(9)
     count = 0
     for reach in (3, 1):  # the middles of wide surfaces go first, so that no crease seeds a sliver of them
-        rise = reach if height > 8 * reach else min(1, (height - 1) // 2)
+        rise = reach if height > 8 * reach else 1 if height > 2 else 0
         for row in range(rise, height - rise):
             for seed in range(row * width + reach, (row + 1) * width - reach, reach):
                 if labels[seed] >= 0 or spent[seed] or not _is_flat(directions, seed, reach, rise * width):

@@ -10,6 +10,7 @@ from support.tracking import observed, track
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.results.evaluation import trajectory_errors
+from planeslam_ros.settings import METHODS
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.route import Rest, Route, Turn
@@ -125,3 +126,19 @@ def test_a_jump_of_the_clock_starts_a_session_and_loses_no_frame(jump):
     for session in (0, 1):
         assert sum(len(k.frames) for k in run.keyframes if k.session == session) == len(views(DRIVE))
     assert "jumped" in run.warnings and run.dropped == 0
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_any_jumble_of_views_gives_finite_poses(method):
+    rng, pool = np.random.default_rng(0), views(WALK) + views(DRIVE)
+    stamps = EPOCH + np.cumsum(rng.choice([1e-4, 0.03, 0.3, 4.0], 40))
+    picked = [pool[k] if k % 5 else pool[k].emptied() for k in rng.integers(len(pool), size=len(stamps))]
+    times = np.arange(EPOCH, stamps[-1], 0.05)
+    motion = Motion(np.c_[times, rng.normal((0, 0, 0, 0, 0, 9.8), 2.0, (len(times), 6))])
+    events = [motion, *(replace(view, stamp=float(stamp)) for view, stamp in zip(picked, stamps, strict=True))]
+    run = track(WALK, events, {"method": method})
+    assert len(run.estimates) == len(stamps)
+    assert all(
+        np.isfinite([estimate.odom_from_base.sum(), estimate.covariance.sum()]).all() for estimate in run.estimates
+    )
+    assert all(np.linalg.eigvalsh(link.information)[0] > 0 for k in run.keyframes for link in k.links)
