@@ -55,7 +55,7 @@ class _Rays:
 
 def slice_of(heights: Floats) -> Floats:
     """Heights above the floor, in slices."""
-    return (heights - CLEARANCE) / SLICE + 1
+    return (heights - CLEARANCE) / SLICE + 1.0
 
 
 def heights_of(placed: Placed, z: Floats) -> Floats:
@@ -65,7 +65,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     """
     if placed.keyframe.sensor == "laser":
         return np.full(len(z), CLEARANCE + SLICE / 2)
-    return z - np.float64(placed.floor)
+    return z - placed.floor
 
 
 class Evidence:
