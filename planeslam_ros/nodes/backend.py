@@ -84,10 +84,12 @@ class Backend:
         self.settings, self.layers = settings, MapLayers(settings.map, self._notices)
 
     def close(self) -> None:
-        """Wait for the work in hand, and let go of the file."""
+        """Wait for the work in hand, and let go of the file. A run that mapped nothing leaves its folder free."""
         self.mapping.shutdown()
         self.drawing.shutdown()
         self._store.close()
+        if not self.has_frames:
+            self._store.path.unlink()
 
     @property
     def has_frames(self) -> bool:

@@ -64,10 +64,10 @@ class OdometryNode(Shell):
             self.health.lacks("graph_optimizer", f"{waiting} keyframes wait for graph_optimizer; is it running?")
         elif not waiting:
             self.health.has("graph_optimizer")
-        if all(joiner.silent for joiner in self._joiners):
-            self.health.lacks("observations", "no observations come; start a front end, or see what it lacks")
-        else:
+        if not all(joiner.silent for joiner in self._joiners):
             self.health.has("observations")
+        elif self.time_passes:
+            self.health.lacks("observations", "no observations come; start a front end, or see what it lacks")
 
     def finish(self) -> None:
         for joiner in self._joiners:

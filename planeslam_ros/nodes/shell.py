@@ -28,7 +28,11 @@ FAREWELL = 0.2  # s for a node's last messages to leave
 
 
 class Shell(Node):
-    """The base of the nodes. `FIXED` and `LIVE` are the beginnings of the names of a node's parameters."""
+    """The base of the nodes. `FIXED` and `LIVE` are the beginnings of the names of a node's parameters.
+
+    Attributes:
+        time_passes: false while simulated time stands still, when silence is no fault.
+    """
 
     FIXED: tuple[str, ...] = ()
     LIVE: tuple[str, ...] = ()
@@ -41,7 +45,8 @@ class Shell(Node):
         self._source.declare(("config", *self.FIXED), self.LIVE, self.configure)
         self.options = self._source.options
         self._inputs: list[Input] = []
-        self._ticks, self._next_tick = 0, Future()
+        self._ticks, self._next_tick, self._time = 0, Future(), 0
+        self.time_passes = False
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
         self.create_timer(TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
@@ -123,10 +128,10 @@ class Shell(Node):
     def expect(self, source: Input) -> None:
         """Name this input in the diagnostics for as long as it is silent."""
         self.health.values[f"messages on {source.name}"] = source.count
-        if source.silent:
-            self.health.lacks(source.name, source.why_silent())
-        else:
+        if not source.silent:
             self.health.has(source.name)
+        elif self.time_passes or not (source.count or source.publishers):
+            self.health.lacks(source.name, source.why_silent())
 
     def spin_until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """Serve callbacks until the condition holds, or the time is up."""
@@ -145,6 +150,8 @@ class Shell(Node):
         reporting, self._ticks = self._ticks % TICKS_A_REPORT == 0, self._ticks + 1
         passed, self._next_tick = self._next_tick, Future()
         passed.set_result(None)
+        before, self._time = self._time, self.get_clock().now().nanoseconds
+        self.time_passes = before not in (0, self._time)
         for source in self._inputs if reporting else ():
             source.match()
         with self.surviving("housekeeping"):

@@ -129,6 +129,13 @@ def test_localises_in_a_stored_map_from_an_initial_pose(tmp_path):
     assert stored.read_bytes() == before
 
 
+def test_a_run_that_mapped_nothing_leaves_its_folder_free(tmp_path):
+    with Robot(tmp_path) as robot:
+        robot.start("graph_optimizer")
+        assert robot.interrupt() == {"graph_optimizer": 0}
+    assert "not saved: nothing is mapped yet" in robot.logs() and not list(robot.out.iterdir())
+
+
 @pytest.mark.parametrize(
     ("name", "parameters", "line"),
     [

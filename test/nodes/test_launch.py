@@ -149,6 +149,7 @@ def test_a_killed_node_is_respawned_and_ctrl_c_saves(tmp_path):
     with Robot(tmp_path) as robot, log.open("w") as output:
         line, variables = launch_line("slam", sensors="laser", output_dir=robot.out), {"ROS_LOG_DIR": str(tmp_path)}
         options = {"stdout": output, "stderr": output, "start_new_session": True}
+        options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
         launcher = robot.running["launch"] = subprocess.Popen(line, env=os.environ | variables, **options)
         robot.callback(lambda: launcher.poll() is None and os.killpg(launcher.pid, signal.SIGKILL))
         robot.wait(lambda: len(robot.status) == 3)
