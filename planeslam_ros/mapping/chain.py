@@ -11,6 +11,8 @@ from planeslam_ros.odometry.outputs import Keyframe
 
 _WANDER = np.array([0.7, 0.7, 0.1, 0.1, 0.1, 0.5])  # one sigma of unseen motion in a second; metres and radians
 _LONGEST_WANDER = 5.0  # seconds
+_NEXT_FRAME = 0.15  # seconds taken to have passed over a jump of the clock
+_LONGEST_PAUSE = 60.0  # seconds between sessions; more, or less than none, is a jump of the clock
 _DEAD_RECKONING = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])  # one sigma for each keyframe that never came
 _LEAST_INFORMATION = 1e-2 * np.eye(6)  # keeps the graph solvable when a link leaves a direction wholly free
 
@@ -67,7 +69,8 @@ class Chain:
             return Edge(k - 1, k, motion, np.diag(1 / (_DEAD_RECKONING**2 * (keyframe.number - last.number))), False)
         motion = pose.inverse(graph.poses[-1]) @ levelled(graph.poses[-1], keyframe.up)
         axes = pose.turn_axes((graph.poses[-1] @ motion)[:3, :3])
-        sigmas = _WANDER * np.clip(keyframe.stamp - last.stamp, 1.0, _LONGEST_WANDER)
+        pause = pause_between(last, keyframe)
+        sigmas = _WANDER * (_NEXT_FRAME if pause is None else np.clip(pause, 1.0, _LONGEST_WANDER))
         return Edge(k - 1, k, motion, axes.T @ np.diag(sigmas**-2) @ axes, False)
 
     def _revisions(self, keyframe: Keyframe) -> list[Edge]:
@@ -81,6 +84,11 @@ class Chain:
                         Edge(k - 1, k, link.previous_from_base, link.information + _LEAST_INFORMATION, False)
                     )
         return revised
+
+
+def pause_between(last: Keyframe, first: Keyframe) -> float | None:
+    """The seconds from one session to the next, or None if the clock jumped."""
+    return first.stamp - last.stamp if 0 < first.stamp - last.stamp < _LONGEST_PAUSE else None
 
 
 def _identity(keyframe: Keyframe) -> tuple[int, int, float]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.mapping.chain import pause_between
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
 from planeslam_ros.mapping.loops.correlation import WallImage
 from planeslam_ros.mapping.loops.detectors import NEAR, middle_of, nearest_of_each_pass
@@ -13,6 +14,7 @@ from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.submap import LONGEST_TRAIL, Cloud, Submap, Trail, cloud_of, submap_around
 from planeslam_ros.mapping.loops.verification import Match, Target, unrivalled
 from planeslam_ros.mapping.loops.visibility import Views
+from planeslam_ros.mapping.uncertainty import DRIFT_A_METRE
 
 HINT_DISTANCE, HINT_ANGLE = 1.5, 0.6
 """How far off a hint may be, in metres and radians."""
@@ -20,9 +22,10 @@ HINT_DISTANCE, HINT_ANGLE = 1.5, 0.6
 _CELL = 0.25  # metres
 _MOST_PEAKS = 8
 _MOST_PASSES = 2  # tried for each peak
-_LEAST_SCORE = 0.6  # higher than a loop needs: no odometry vouches for the place
+_LEAST_SCORE = 0.65  # higher than a loop needs: no odometry vouches for the place
 _LEAD = 0.2  # in score, over any other place
 _LEAST_WALLS = 14.0  # metres of wall that a query must show: any corner fits any other
+_TOP_SPEED = 1.5  # m/s
 _STOREY = 1.5  # metres of height that tell two floors apart
 
 
@@ -52,15 +55,29 @@ class Localiser:
         if hinted:
             sound = [match for match in matches if match.is_sound]
             return unrivalled(sound) or min(sound, key=lambda match: np.linalg.norm(match.step), default=None)
-        best = unrivalled(matches, _LEAD)
+        best = unrivalled([match for match in matches if self._is_reachable(match)], _LEAD)
         sure = best is not None and best.is_sound and not len(best.free) and best.agreement.score > _LEAST_SCORE
         return best if sure else None
 
+    def _is_reachable(self, match: Match) -> bool:
+        """If the robot was lost by a pause between sessions, it cannot have gone far in that time."""
+        graph, first = self._graph, self._trail.start
+        if first <= graph.inherited or graph.islands[first - 1] != MAIN:
+            return True
+        last, keyframe = graph.keyframes[first - 1 : first + 1]
+        pause = pause_between(last, keyframe)
+        if last.session == keyframe.session or pause is None:
+            return True
+        began = match.map_from_base @ graph.between(len(graph) - 1, first)
+        reach = _TOP_SPEED * max(pause, 1.0) + DRIFT_A_METRE * (graph.travel[-1] - graph.travel[first])
+        return bool(np.linalg.norm(began[:3, 3] - graph.poses[first - 1, :3, 3]) < reach)
+
     def _picture(self) -> WallImage:
         graph = self._graph
-        parts = [
-            cloud_of(graph.keyframes[k]).moved(graph.poses[k]).walls().outline(_CELL / 2) for k in graph.members(MAIN)
-        ]
+        parts = []
+        for k in graph.members(MAIN):
+            turned = cloud_of(graph.keyframes[k]).moved(pose.make(graph.poses[k, :3, :3], np.zeros(3)))
+            parts.append(turned.walls().outline(_CELL / 2).moved(pose.make(np.eye(3), graph.poses[k, :3, 3])))
         return WallImage(Cloud.join(parts), _CELL)
 
     def _verify(self, query: Views, map_from_query: Pose) -> list[Match]:

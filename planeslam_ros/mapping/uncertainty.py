@@ -10,6 +10,9 @@ from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.snapshot import LEVERED, Edge
 
 GATE_SIGMAS = 3.5
+DRIFT_A_METRE = 0.05
+"""The most that odometry is taken to drift, where no covariance is at hand."""
+
 # Odometry's covariance knows its noise but not its bias, so every metre adds this much: one sigma, in the map's axes.
 _DRIFT = np.array([0.015, 0.015, 0.01, 0.001, 0.001, 0.005])
 _LEAST = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.012])

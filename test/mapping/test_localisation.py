@@ -7,6 +7,7 @@ from support.keyframe_walks import as_odometry, mapped, office_walk, position_er
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry import pose
+from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.settings import Settings
 from planeslam_ros.simulation import places
@@ -50,6 +51,14 @@ def test_a_robot_that_is_carried_off_is_found_again(localize):
     believed[16:] = truth[15] @ pose.inverse(truth[16]) @ truth[16:]
     mapper = mapped(as_odometry(keyframes, believed), notices, office_map("laser"), localize)
     assert position_errors(mapper.snapshot().poses[100:], truth).max() < 0.1 and "lost" in notices.texts
+
+
+def test_a_robot_that_odometry_has_flung_off_the_map_is_found_again():
+    keyframes, truth = office_walk("laser", slice(8, 60))
+    believed = truth.copy()
+    believed[12:, 0, 3] += 80
+    mapper = mapped(as_odometry(keyframes, believed), None, office_map("laser"), localize=True)
+    assert position_errors(mapper.snapshot().poses[100:], truth).max() < 0.1
 
 
 @functools.cache
@@ -100,6 +109,22 @@ def test_a_wrong_hint_does_not_mislead():
         for keyframe in keyframes:
             mapper.add(keyframe)
         assert np.allclose(mapper.map_from_odom, truth[0], atol=0.1)
+
+
+def test_a_stray_hint_does_not_break_a_map_in_the_making():
+    (keyframes, truth), notices = office_walk("laser", slice(10)), Notices()
+    mapper = mapped(keyframes, notices)
+    mapper.hint(pose.planar(5, 5, 1))
+    assert np.allclose(mapper.snapshot().poses, truth, atol=1e-6) and "ignored" in notices.texts["hint"]
+
+
+def test_localisation_goes_on_after_its_process_was_restarted():
+    keyframes, truth = office_walk("laser", slice(20, 60))
+    stored = mapped(keyframes[:30], prior=office_map("laser"), localize=True).snapshot()
+    mapper = Mapper(Settings(), Notices(), stored, localize=True, resume=True)
+    for keyframe in [without_points(keyframes[30]), *keyframes[31:]]:
+        mapper.add(keyframe)
+    assert np.allclose(mapper.map_from_odom, truth[0], atol=0.05) and mapper.snapshot().unlocated == stored.unlocated
 
 
 def test_no_map_and_a_broken_hint_are_refused():

@@ -5,19 +5,17 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops.detectors import NEAR, QUERY_KEYFRAMES, Detector
 from planeslam_ros.mapping.loops.planes import match_planes
 from planeslam_ros.mapping.loops.submap import Trail, submap_around
 from planeslam_ros.mapping.loops.verification import Match, Target, unrivalled
 from planeslam_ros.mapping.loops.visibility import Views
-from planeslam_ros.mapping.uncertainty import Window, window_between
+from planeslam_ros.mapping.uncertainty import DRIFT_A_METRE, Window, window_between
 
 _MOST_PLACES = 2  # tried for one keyframe
 _SURE_DISTANCE, _SURE_ANGLE = 0.5, 0.1  # metres and radians of a window within which ICP needs no search
 _REST = 5  # keyframes from a closure that needed no search to the next try
-_DRIFT_A_METRE = 0.05  # how much farther to look for places, for each metre since the last closure
 _FARTHEST_DRIFT = 10.0  # metres
 _DOUBT_DISTANCE, _DOUBT_ANGLE = 0.6, 0.1  # metres and radians that each contradiction widens the window by
 _MOST_DOUBT = 5
@@ -34,18 +32,20 @@ class LoopCloser:
     Attributes:
         contradicted: the keyframes since the last closure whose surroundings cannot be what the map has there.
         closed_at: the last keyframe that a closure fixed in every direction.
+        touched_at: the last that a closure fixed in any.
     """
 
     def __init__(self, graph: PoseGraph, trail: Trail, detector: Detector) -> None:
         self._graph, self._trail, self._detector = graph, trail, detector
         self.contradicted: list[int] = []
-        self.closed_at = 0
+        self.closed_at = self.touched_at = max(len(graph) - 1, 0)
         self._searched_at = self._due_at = 0
-        self._waiting: tuple[int, Pose] | None = None
+        self._waiting: Match | None = None
 
     def reset(self) -> None:
         """Forget all doubts: the newest keyframe has been placed by other means."""
-        self.contradicted, self._waiting, self.closed_at = [], None, len(self._graph) - 1
+        self.contradicted, self._waiting = [], None
+        self.closed_at = self.touched_at = len(self._graph) - 1
         self._due_at = len(self._graph)
 
     def close(self, before: int) -> None:
@@ -64,7 +64,7 @@ class LoopCloser:
             match, refuted = self._find(anchor, before, window, sure)
             contradicted |= refuted
             if match is not None and self._is_confirmed(match) and self._apply(match):
-                self.contradicted = []
+                self.contradicted, self.touched_at = [], newest
                 # Odometry is good for a few metres. In a stored map every keyframe is checked, to notice a kidnapping.
                 self._due_at = newest + (_REST if sure and anchor >= self._graph.inherited else 1)
                 return
@@ -76,7 +76,9 @@ class LoopCloser:
         graph, newest = self._graph, len(self._graph) - 1
         self.contradicted = [k for k in self.contradicted if k > newest - _LATEST]
         doubt = min(len(self.contradicted), _MOST_DOUBT)
-        drift = _DRIFT_A_METRE * (graph.travel[newest] - graph.travel[self.closed_at]) + doubt * _DOUBT_DISTANCE
+        drift = DRIFT_A_METRE * (graph.travel[newest] - graph.travel[self.closed_at]) + doubt * _DOUBT_DISTANCE
+        if self._waiting is not None and newest - self._waiting.query.anchor <= _PATIENCE:
+            drift += float(np.linalg.norm(self._waiting.step[:3]))
         for anchor in self._detector.places(self._trail, before, min(drift, _FARTHEST_DRIFT)):
             window = window_between(graph, anchor, newest).widened(doubt * _DOUBT_DISTANCE, doubt * _DOUBT_ANGLE)
             if np.linalg.norm(graph.between(anchor, newest)[:3, 3]) < 2 * NEAR + window.distance:
@@ -103,15 +105,15 @@ class LoopCloser:
         """A large correction counts only when a later query asks for it too."""
         if match.agrees_with(match.query.map_from_anchor):
             return True
+        earlier, self._waiting = self._waiting, match
+        if earlier is None or not 0 < match.query.anchor - earlier.query.anchor <= _PATIENCE:
+            return False
         if len(match.free) and np.linalg.norm(match.step[:3]) > _BOLD_DISTANCE:
             return False
-        graph, newest = self._graph, match.query.anchor
-        if self._waiting is not None:
-            earlier, place = self._waiting
-            if newest - _PATIENCE <= earlier < newest and match.agrees_with(place @ graph.between(earlier, newest)):
-                return True
-        self._waiting = newest, match.map_from_base
-        return False
+        travel = self._graph.between(earlier.query.anchor, match.query.anchor)
+        return match.agrees_with(earlier.map_from_base @ travel) or earlier.agrees_with(
+            match.map_from_base @ pose.inverse(travel)
+        )
 
     def _apply(self, match: Match) -> bool:
         """Add the closure and optimise; whether it stands."""

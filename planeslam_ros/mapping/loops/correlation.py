@@ -13,9 +13,9 @@ from planeslam_ros.geometry.arrays import Bytes, Floats, Ints, Pose
 from planeslam_ros.mapping.loops.submap import Cloud
 
 _SECTORS = 16  # of the direction that a wall faces
+_MOST_CELLS = 2000  # along a side; a larger map gets larger cells
 _MOST_POINTS = 320
 _HEAVIEST = 8  # the weight of a wall point that faces a rare way; common ones have 1
-_FARTHEST = 15.0  # metres from the query's origin
 _HEADINGS_A_TABLE = math.pi / 6  # one table holds the best of this range, so a symmetric room shows all its fits
 _RUNNER_UP = 0.75  # the least score of a peak, as a share of the best
 _PEAK_RADIUS = 0.5  # metres
@@ -26,7 +26,9 @@ class WallImage:
     """For each way that a wall can face, an image that is 2 on such walls and 1 beside them."""
 
     def __init__(self, walls: Cloud, cell: float) -> None:
-        self.cell = cell
+        self.cell = cell = max(
+            cell, float(np.ptp(walls.points[:, :2], axis=0).max()) / _MOST_CELLS if len(walls) else 0
+        )
         cells = np.rint(walls.points[:, :2] / cell).astype(np.int64)
         self.corner = cells.min(0) - 1 if len(cells) else np.zeros(2, np.int64)
         x, y = (cells - self.corner).T
@@ -68,8 +70,7 @@ def _facing(walls: Cloud) -> Floats:
 
 def _outline(walls: Cloud, cell: float) -> tuple[Floats, Floats, Ints]:
     """The walls flattened and thinned: positions in cells, the angles that they face, and weights."""
-    flat = walls.outline(cell)
-    flat = flat[np.einsum("ij,ij->i", flat.points, flat.points) < _FARTHEST**2].sample(_MOST_POINTS)
+    flat = walls.outline(cell).sample(_MOST_POINTS)
     alike = (np.abs(flat.normals @ flat.normals.T) > 0.8).sum(1)
     weights = np.clip(np.rint(alike.max(initial=1) / np.maximum(alike, 1)), 1, _HEAVIEST).astype(np.uint16)
     return flat.points[:, :2].astype(float) / cell, _facing(flat), weights

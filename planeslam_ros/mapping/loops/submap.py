@@ -20,6 +20,7 @@ LONGEST_TRAIL = 24
 
 _HALF_SUBMAP = 10  # keyframes to either side of a target's anchor
 _STEEPEST_WALL = 0.5  # the greatest z of a wall's normal
+_FARTHEST_WALL = 18.0  # metres; farther walls are sparse, and swing too far for a step in heading
 _SAMPLE_SIZE = 1500
 
 
@@ -47,8 +48,9 @@ class Cloud:
         return Cloud(pose.apply(motion, self.points), self.normals @ motion[:3, :3].T)
 
     def walls(self) -> Cloud:
-        """The points on upright surfaces, for a cloud whose z is up."""
-        return self[np.abs(self.normals[:, 2]) < _STEEPEST_WALL]
+        """The points on upright surfaces that are not far from the origin, for a cloud whose z is up."""
+        near = np.einsum("ij,ij->i", self.points, self.points) < _FARTHEST_WALL**2
+        return self[near & (np.abs(self.normals[:, 2]) < _STEEPEST_WALL)]
 
     def directions(self) -> Ints:
         """For each normal, the nearest of the six axis directions."""
