@@ -5,6 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops.detectors import NEAR, QUERY_KEYFRAMES, Detector
 from planeslam_ros.mapping.loops.planes import match_planes
