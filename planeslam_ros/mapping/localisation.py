@@ -101,7 +101,7 @@ class Localiser:
 
 
 def _level_with(target: Submap, map_from_query: Pose) -> Pose:
-    return pose.make(map_from_query[:3, :3], (map_from_query[:3, 3] - target.origin) * (1, 1, 0))
+    return pose.make(map_from_query[:3, :3], (map_from_query[:3, 3] - target.origin) * np.array([1.0, 1.0, 0.0]))
 
 
 def _length(walls: Cloud) -> float:

@@ -53,7 +53,7 @@ def encode(keyframe: Keyframe) -> bytes:
         facets[name] = getattr(keyframe.facets, name)
     links = np.array([(link.number, link.previous_from_base, link.information) for link in keyframe.links], _LINK)
     ups = [] if keyframe.up is None else [keyframe.up]
-    colours = [] if keyframe.colours is None else keyframe.colours
+    colours = np.zeros((0, 3)) if keyframe.colours is None else keyframe.colours
     counts = tuple(
         len(part) for part in (ups, keyframe.points, colours, keyframe.clear, facets, links, keyframe.frames)
     )

@@ -82,7 +82,7 @@ def optimize_file(source: Path, out: Path) -> Optimised:
     lines += [line if keep else f"# given up: {line}" for line, keep in zip(graph.lines.values(), kept, strict=True)]
     _write(lines, out)
     closures = sum(edge.loop for edge in edges)
-    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), scale * solution.chi2.sum())
+    return Optimised(len(graph.poses), len(edges), closures, int((~kept).sum()), float(scale * solution.chi2.sum()))
 
 
 def _read(path: Path) -> _Graph:

@@ -46,7 +46,7 @@ def ndt_cells(submap: Submap) -> Facets:
     cloud = submap.cloud
     labels = np.unique(voxel_keys(cloud.points, _CELL), return_inverse=True)[1].astype(np.int32)
     cells = Facets.fit(cloud.points, labels, np.zeros(len(cloud), np.float32), np.zeros(3), submap.planar)
-    sides = np.column_stack([np.bincount(labels, column, len(cells)) for column in cloud.normals.T])
+    sides = np.column_stack([np.bincount(labels, column, len(cells)) for column in cloud.normals.T]).astype(float)
     # Points are thinned, so a cell's own may be too few to span its surface: each stands for a patch across its normal.
     sides /= np.maximum(np.linalg.norm(sides, axis=1, keepdims=True), 1e-9)
     patches = (np.eye(3) - sides[:, :, None] * sides[:, None]) * _CELL**2 / 12
@@ -101,7 +101,7 @@ def align(query: Features, target: Features) -> list[Pose]:
     rotations, shifts = _rigid_fit(a[samples].reshape(-1, 4, 3), b[samples].reshape(-1, 4, 3))
     errors = a.reshape(-1, 3) @ rotations.transpose(0, 2, 1) + shifts[:, None] - b.reshape(-1, 3)
     inliers = (np.einsum("tij,tij->ti", errors, errors) < _INLIER_DISTANCE**2).reshape(len(samples), -1, 2).all(2)
-    poses = []
+    poses: list[Pose] = []
     while len(poses) < _MOST_POSES and (best := inliers[inliers.sum(1).argmax()].copy()).sum() >= _LEAST_INLIERS:
         rotation, shift = _rigid_fit(a[best].reshape(1, -1, 3), b[best].reshape(1, -1, 3))
         poses.append(pose.make(rotation[0], shift[0]))
