@@ -15,10 +15,8 @@ from collections.abc import Mapping, Sequence
 
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides, parser
-from planeslam_ros.cli.run import new_folder, summary_lines
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes import description, network
-from planeslam_ros.nodes.survey import survey
 
 POLL = 0.1  # s
 
@@ -35,6 +33,10 @@ def command(process: description.Process, namespace: str = "") -> list[str]:
 
 def replay(options: Namespace) -> int:
     """Play, save and sum up. What was mapped before Ctrl-C or a fault is saved too."""
+    # These take a second to import, in which Ctrl-C must not end in a traceback.
+    from planeslam_ros.cli.run import new_folder, summary_lines
+    from planeslam_ros.nodes.survey import survey
+
     started, out = time.monotonic(), options.out or new_folder(options.input.resolve().name.partition(".")[0])
     if options.localize and options.map is None:
         raise PlaneslamError("--localize needs a map to localise in; give --map MAP.db")

@@ -45,7 +45,7 @@ class Shell(Node):
         self._source.declare(("config", *self.FIXED), self.LIVE, self.configure)
         self.options = self._source.options
         self._inputs: list[Input] = []
-        self._ticks, self._next_tick, self._time = 0, Future(), 0
+        self._ticks, self._next_tick, self._ticked_at = 0, Future(), 0
         self.time_passes = False
         self._spinner = SingleThreadedExecutor()
         self._spinner.add_node(self)
@@ -60,6 +60,7 @@ class Shell(Node):
             node = cls(name, stop)
             gc.freeze()  # a full collection would walk all of numba's objects, which takes several frame periods
             node.spin_until(stop.is_set)
+            gc.unfreeze()
             node.finish()
             node.health.publish()
             time.sleep(FAREWELL)
@@ -150,8 +151,8 @@ class Shell(Node):
         reporting, self._ticks = self._ticks % TICKS_A_REPORT == 0, self._ticks + 1
         passed, self._next_tick = self._next_tick, Future()
         passed.set_result(None)
-        before, self._time = self._time, self.get_clock().now().nanoseconds
-        self.time_passes = before not in (0, self._time)
+        before, self._ticked_at = self._ticked_at, self.get_clock().now().nanoseconds
+        self.time_passes = before not in (0, self._ticked_at)
         for source in self._inputs if reporting else ():
             source.match()
         with self.surviving("housekeeping"):
