@@ -9,6 +9,7 @@ SEED_COSINE = 0.96  # a seed's normal agrees with its neighbours' to 16 degrees
 MEMBER_COSINE = 0.8  # single normals are noisy: this only keeps a region from running along a crossing surface
 MEMBER_SIGMAS = 2.5
 SEED_SPREAD = 2e-4  # m^2; the seed's own normal steadies the fit until the region is about this wide
+WIDEST_SPECK, SPECK_SIGMAS = 5, 5.0  # cells, and how far off the plane
 FIRST_REFIT = 6  # cells
 
 
@@ -39,7 +40,28 @@ def grow_regions(points: Floats, normals: Floats, noise: Floats, least_cells: in
                     else:
                         labels[cell], spent[cell] = -1, True
                 count += size >= least_cells
+    for step in (1, width):
+        _absorb_specks(cells, directions, sigmas, labels, step)
     return labels
+
+
+@kernel
+def _absorb_specks(points: Floats, normals: Floats, noise: Floats, labels: Ints, step: int) -> None:
+    """Give a region the short gaps in it that noise has left. Their wild normals would seem to face a free axis."""
+    for cell in range(step, len(labels)):
+        before = cell - step
+        if labels[cell] >= 0 or noise[cell] == 0 or labels[before] < 0:
+            continue
+        after = cell + step
+        while after < min(cell + WIDEST_SPECK * step, len(labels)) and labels[after] < 0:
+            after += step
+        off = 0.0
+        for axis in range(3):
+            off += normals[before, axis] * (points[cell, axis] - points[before, axis])
+        if after < len(labels) and labels[after] == labels[before] and abs(off) < SPECK_SIGMAS * noise[cell]:
+            labels[cell] = labels[before]
+            for axis in range(3):
+                normals[cell, axis] = normals[before, axis]
 
 
 @kernel

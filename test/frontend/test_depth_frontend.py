@@ -37,9 +37,9 @@ def test_smoothing_keeps_planes_edges_and_holes():
     v, u = np.mgrid[:20, :30]
     grid = (0.4 + 0.002 * u + 0.001 * v + 0.2 * (u > 15)).astype(np.float32)
     grid[5:8, 5:8] = 0
-    assert_allclose(cleaning.smoothed(grid), grid, atol=1e-6)
+    assert_allclose(cleaning.smoothed(grid, 1.0), grid, atol=1e-6)
     noisy = (0.4 + np.random.default_rng(0).normal(0, 5e-4, grid.shape)).astype(np.float32)
-    assert cleaning.smoothed(noisy)[1:-1, 1:-1].std() < 0.45 * noisy.std()
+    assert cleaning.smoothed(noisy, 1.0)[1:-1, 1:-1].std() < 0.45 * noisy.std()
 
 
 def test_isolated_pixels_are_dropped():

@@ -12,7 +12,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.simulation import places, scenes
 from planeslam_ros.simulation.building import Building, Person, Space, Wall
-from planeslam_ros.simulation.cameras import Kinect
+from planeslam_ros.simulation.cameras import Kinect, Xtion
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.route import Rest, Route, Turn
 from planeslam_ros.simulation.scanners import Laser, Vlp16
@@ -60,6 +60,13 @@ def test_only_the_free_directions_are_left_to_the_aids(building, translations, r
     error = run.errors[-1]
     assert np.linalg.norm(error[:3]) < 0.08
     assert np.linalg.norm(error[:3] - span(translations) @ error[:3]) < 0.015
+
+
+def test_a_noisy_camera_invents_no_hold_on_a_bare_wall():
+    wall = Building(walls=(Wall((2.5, -9), (2.5, 9)),), floor=False, ceiling=False)
+    run = track(Simulation(wall, Route(((0, 0), Rest(0.5), (0.8, 0)), speed=0.4), (Xtion(shrink=4, noise=1.5),)))
+    assert run.free[1:].min() == 2
+    assert np.abs(run.errors[:, :3]).max() < 0.15
 
 
 def test_a_ramp_is_climbed_and_not_flattened():

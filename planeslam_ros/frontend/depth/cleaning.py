@@ -15,6 +15,9 @@ from planeslam_ros.geometry.arrays import Floats
 NEAR_NOISE = 0.003  # m; with the next, covers the Kinect v2's wiggle and the Xtion's steps
 FAR_NOISE = 0.0008  # m per m^2 of depth
 STEEPEST_SLOPE = 9.0  # tangent of the most grazing view that still counts as a surface, not an edge
+MEDIAN_BEND = 1.0  # sigmas of second difference, where half of the model's error is noise and half is distortion
+ROUGHEST = 8.0
+STRAIGHT_SIGMAS = 4.0
 LEAST_FILLED = 0.7  # share of a block's pixels
 
 
@@ -50,6 +53,14 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
     return grid
 
 
+def roughness(grid: Floats) -> float:
+    """How many times noisier this image is than the model, at least 1. Views are mostly flat, so the median tells."""
+    before, middle, after = grid[::8, :-4], grid[::8, 2:-2], grid[::8, 4:]
+    bends = np.abs(before + after - 2 * middle) / (FAR_NOISE + NEAR_NOISE * middle**2)
+    bends = bends[before * middle * after > 0]
+    return float(np.clip(np.median(bends) / MEDIAN_BEND, 1.0, ROUGHEST)) if len(bends) else 1.0
+
+
 @kernel
 def is_straight(before: float, middle: float, after: float, sigmas: float) -> bool | np.bool_:
     """Whether three inverse depths in a row lie on one line, within so many sigmas."""
@@ -58,27 +69,27 @@ def is_straight(before: float, middle: float, after: float, sigmas: float) -> bo
 
 
 @kernel
-def smoothed(grid: Floats) -> Floats:
+def smoothed(grid: Floats, rough: float) -> Floats:
     """A small Gaussian blur that crosses neither holes nor edges."""
-    height, width = grid.shape
+    (height, width), sigmas = grid.shape, STRAIGHT_SIGMAS * rough
     half, quarter = np.float32(0.5), np.float32(0.25)
     across = grid.copy()
     for v in range(height):
         for u in range(width - 2):
             a, b, c = grid[v, u], grid[v, u + 1], grid[v, u + 2]
-            across[v, u + 1] = half * b + quarter * (a + c) if is_straight(a, b, c, 4.0) else b
+            across[v, u + 1] = half * b + quarter * (a + c) if is_straight(a, b, c, sigmas) else b
     result = across.copy()
     for v in range(height - 2):
         for u in range(width):
             a, b, c = across[v, u], across[v + 1, u], across[v + 2, u]
-            result[v + 1, u] = half * b + quarter * (a + c) if is_straight(a, b, c, 4.0) else b
+            result[v + 1, u] = half * b + quarter * (a + c) if is_straight(a, b, c, sigmas) else b
     return result
 
 
 @kernel
-def unproject(grid: Floats, smooth: Floats, pinhole: Floats) -> tuple[Floats, Floats, Floats]:
+def unproject(grid: Floats, smooth: Floats, pinhole: Floats, rough: float) -> tuple[Floats, Floats, Floats]:
     """The points, normals and noise of a Surface. Isolated cells become holes, and edges get no normal."""
-    height, width = grid.shape
+    (height, width), sigmas = grid.shape, STRAIGHT_SIGMAS * rough
     points, normals = np.zeros((height, width, 3), np.float32), np.zeros((height, width, 3), np.float32)
     noise = np.zeros((height, width), np.float32)
     fx, fy, cx, cy = np.float32(pinhole[0]), np.float32(pinhole[1]), np.float32(pinhole[2]), np.float32(pinhole[3])
@@ -88,7 +99,7 @@ def unproject(grid: Floats, smooth: Floats, pinhole: Floats) -> tuple[Floats, Fl
         for u in range(1, width - 1):
             left, middle, right = smooth[v, u - 1], smooth[v, u], smooth[v, u + 1]
             above, below = smooth[v - 1, u], smooth[v + 1, u]
-            level, plumb = is_straight(left, middle, right, 4.0), is_straight(above, middle, below, 4.0)
+            level, plumb = is_straight(left, middle, right, sigmas), is_straight(above, middle, below, sigmas)
             if not (level or plumb):
                 continue
             x, z = (np.float32(u) - cx) / fx, one / grid[v, u]
@@ -101,5 +112,5 @@ def unproject(grid: Floats, smooth: Floats, pinhole: Floats) -> tuple[Floats, Fl
                 normals[v, u, 0], normals[v, u, 1], normals[v, u, 2] = a * unit, b * unit, c * unit
                 facing = -middle * unit
             # The error runs along the ray, so less of it crosses a surface that is seen at a slant.
-            noise[v, u] = (np.float32(NEAR_NOISE) + np.float32(FAR_NOISE) * z * z) * (half + half * facing)
+            noise[v, u] = (NEAR_NOISE + FAR_NOISE * z * z) * rough * (half + half * facing)
     return points, normals, noise

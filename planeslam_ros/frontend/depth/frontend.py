@@ -33,8 +33,9 @@ class DepthFrontend:
     def process(self, image: DepthImage) -> Observation:
         """The observation of one image; an empty one if no pixel is usable."""
         grid, pinhole = self._clean(image)
-        smooth = cleaning.smoothed(grid)
-        surface = Surface(*cleaning.unproject(grid, smooth, pinhole), times=np.zeros_like(grid))
+        rough = cleaning.roughness(grid)
+        smooth = cleaning.smoothed(grid, rough)
+        surface = Surface(*cleaning.unproject(grid, smooth, pinhole, rough), times=np.zeros_like(grid))
         guess = self._guess(image, smooth, pinhole)
         observation = observe("depth", image.stamp, image.base_from_sensor, surface, self._thinning, guess)
         if not len(observation.points):

@@ -16,7 +16,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 ROUNDS = ((8, 0.1), (4, 0.03), (2, 0.0))  # for each level from the coarsest: most rounds, and slack in metres
 SETTLED = 0.02  # a step under this share of a cell ends a level
 LEAST_CELLS = 20
-DAMPING = 1e-3  # share of the mean information that holds an unseen direction at the last frame's motion
+DAMPING = 1e-3  # share of the mean information that holds an unseen direction where it started
 UNSEEN = 4e-3  # share of the mean information that noisy gradients give to any direction
 EQUIVALENT_CELLS = 10.0  # the errors of all cells together are worth this many independent ones
 VAST = 1.0  # m^2 or rad^2
@@ -59,10 +59,13 @@ class RangeFlow:
                     break
         if cells < LEAST_CELLS:
             return None
-        self._motion = pose.from_row(pose.to_row(motion))
         strengths, axes = np.linalg.eigh(information * (EQUIVALENT_CELLS / cells))
+        strengths = np.maximum(strengths - UNSEEN * strengths.mean(), 1 / VAST)
+        # Along an unseen direction the result is noise, and would run away if the next image started from it.
+        seen = axes[:, strengths > 1 / VAST]
+        self._motion = pose.from_vector(seen @ seen.T @ pose.to_vector(motion))
         axes = pose.turn_axes(motion[:3, :3].T) @ axes
-        return self._motion, axes / np.maximum(strengths - UNSEEN * strengths.mean(), 1 / VAST) @ axes.T
+        return self._motion, axes / strengths @ axes.T
 
 
 def _pyramid(grid: Floats, pinhole: Floats) -> list[Level]:
