@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from planeslam_ros.cli.arguments import overrides
 from planeslam_ros.cli.terminal import count
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.mapping.mapper import Mapper
+from planeslam_ros.odometry.imu_aid import USELESS
 from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import Recording, open_recording
 from planeslam_ros.results.store import MapStore, load_map
@@ -42,12 +44,29 @@ def new_folder(name: str) -> Path:
 
 
 def map_recording(path: Path, out: Path, settings: Settings, stored: Path | None = None, localize: bool = False) -> int:
+    """Map a recording. If its IMU turns out to be useless, start again without it, so that it has done no harm."""
+    notices = Notices(terminal.warn)
+    try:
+        return _map(path, out, settings, stored, localize, notices)
+    except _UselessImuError:
+        (out / "map.db").unlink()
+        terminal.note("starting again without the IMU")
+        return _map(path, out, replace(settings, imu=replace(settings.imu, enabled=False)), stored, localize, notices)
+
+
+class _UselessImuError(Exception):
+    """Ends the first try."""
+
+
+def _map(path: Path, out: Path, settings: Settings, stored: Path | None, localize: bool, notices: Notices) -> int:
     """Track, write the results and sum them up. What was mapped before Ctrl-C or a fault is written too."""
-    started, notices = time.monotonic(), Notices(terminal.warn)
+    started = time.monotonic()
     mapper = Mapper(settings, notices, load_map(stored) if stored else None, localize)
     pipeline = Pipeline(settings, notices, mapper)
     with open_recording(path, settings, notices) as recording:
         measurements = _begun(recording)
+        if settings.imu.enabled:
+            measurements = _while_imu_serves(measurements, notices)
         prepare_folder(out)
         for line in recording.notes:
             terminal.note(line)
@@ -81,6 +100,13 @@ def _begun(recording: Recording) -> Iterator[Measurement]:
         if isinstance(measurement, RangeMeasurement):
             break
     return itertools.chain(head, measurements)
+
+
+def _while_imu_serves(measurements: Iterator[Measurement], notices: Notices) -> Iterator[Measurement]:
+    for measurement in measurements:
+        if USELESS in notices.counts:
+            raise _UselessImuError
+        yield measurement
 
 
 def _track(

@@ -26,10 +26,17 @@ NOISE_EVERY = 16  # steps between two looks at the IMU's noise
 LEAST_RATE = 0.05  # rad/s; slower rates are mostly noise, and tell nothing of the gyro's scale
 WILDEST = np.repeat([0.2, 2.0, 0.2, 0.15, 0.15], [3, 3, 3, 6, 1])  # calibration that no sound IMU needs
 NOTABLE_DELAY = 0.02  # s
+PROOF = 1.0  # rad
+USELESS = "imu useless"
+"""The kind of notice for an IMU that was set aside before it had ever proved sound."""
 
 
 class ImuAid:
-    """Integrates the IMU into a filter, for as long as it proves usable."""
+    """Integrates the IMU into a filter, for as long as it proves usable.
+
+    Attributes:
+        agreed: the radians turned while it agreed with the range sensor.
+    """
 
     def __init__(self, filter_: Filter, history: MotionHistory, settings: ImuSettings, notices: Notices) -> None:
         self._filter, self._history, self._settings, self._notices = filter_, history, settings, notices
@@ -37,7 +44,12 @@ class ImuAid:
         self._noise = np.array([settings.gyro_noise, settings.accel_noise])
         self._bias_walk = np.repeat([settings.gyro_walk, settings.accel_walk], 3)
         self._steps, self._told_delay = 0, False
-        history.imu_delay = 0.0
+        self.agreed = history.imu_delay = 0.0
+
+    @property
+    def proven(self) -> bool:
+        """Whether it has agreed with the range sensor through enough turning to show that it is sound."""
+        return self.agreed > PROOF
 
     @property
     def up(self) -> Floats | None:
@@ -72,7 +84,7 @@ class ImuAid:
         """Use the IMU no more, and say why."""
         self._usable = False
         remedy = "check its TF or imu.mount, its units, and imu.time_offset"
-        self._notices.warn("imu set aside", f"the IMU is set aside: {reason}; {remedy}")
+        self._notices.warn("imu failed" if self.proven else USELESS, f"the IMU is set aside: {reason}; {remedy}")
 
     def samples(self, start: float, end: float) -> Floats | None:
         """Calibrated rows of stamp, rate and force for this time; None if there are none to use."""

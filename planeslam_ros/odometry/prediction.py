@@ -39,7 +39,7 @@ class Predictor:
     def __init__(self, filter_: Filter, history: MotionHistory, settings: Settings, notices: Notices) -> None:
         self._filter, self._history, self._wheels, self._notices = filter_, history, settings.wheels, notices
         self.imu = ImuAid(filter_, history, settings.imu, notices)
-        self._distrust, self._top_speed = 1.0, 0.0
+        self._distrust, self._top_speed, self._pace = 1.0, 0.0, np.zeros(3)
         self._stamp: float | None = None
         self.aid, self.seconds = "", 0.0
 
@@ -113,6 +113,8 @@ class Predictor:
             self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T
         factor = DISTRUST_GROWS ** min(surprise / WRONG, 1.0) if surprise > DOUBTFUL else DISTRUST_FADES
         self._distrust = min(max(self._distrust * factor, 1.0), MOST_DISTRUST)
+        if self._distrust == 1.0 and "imu" in self.aid:
+            self.imu.agreed += self.seconds * float(np.linalg.norm(self._filter.state[SPIN]))
         if self._distrust == MOST_DISTRUST and "imu" in self.aid:
             self.imu.set_aside("its motion disagrees with what the range sensor sees")
             self._distrust = 1.0
@@ -120,11 +122,15 @@ class Predictor:
     def settle(self, free: Degeneracy) -> None:
         """Keep a blind base from drifting off for ever.
 
-        With only an IMU, one that seems to stand is taken to. With no aid and one plane at most, it comes to rest.
+        With only an IMU, one that seems to stand is taken to. With no aid it keeps its recent mean pace, which the
+        last frames before going blind do not show well; with one plane at most in sight, it comes to rest.
         """
         velocity, spin = self._filter.state[VELOCITY], self._filter.state[SPIN]
-        if not self.aid and len(free.translations) >= 2 and len(free.rotations):
-            velocity *= math.exp(-self.seconds / FADES)
+        if not self.aid:
+            rotation, share = self._filter.poses[0, :3, :3], 1 - math.exp(-self.seconds / FADES)
+            unseen = free.translations @ rotation.T
+            velocity += unseen.T @ (unseen @ (rotation @ self._pace - velocity))
+            self._pace += share * (velocity @ rotation * (len(unseen) < 2 or not len(free.rotations)) - self._pace)
         standing = velocity @ velocity < STILL_SPEED**2 and spin @ spin < STILL_SPIN**2
         if self.aid == "imu" and len(free.translations) and standing:
             self._filter.update(np.eye(9)[VELOCITY] / STILL_SIGMA, -velocity / STILL_SIGMA)

@@ -24,8 +24,10 @@ ROUNDS = 6
 LEAST_POINTS = 20  # in a view and in the map, for their overlap to mean something
 SEARCH_POINTS = 200
 LOST_DOUBT = np.diag(np.repeat([0.2, 0.06], 3) ** 2)
+GUESSWORK = 0.05**2 * np.eye(6)  # m^2 and rad^2; a surer guess than this counts for more than the prediction
 DRAGGED = 12.0  # chi-squared of the points against a trusted IMU, beyond which some of them may be walking
 WARY = 0.5  # s for which they are then not heard, for now and then a walker seems to stand
+DISPUTE = 0.15  # s
 INDEPENDENT = 0.1  # s between frames whose errors are unrelated
 REDESKEW = 0.01  # m by which the twist that ICP shows must move a point to be worth deskewing again
 LEVERS = np.repeat([1.0, 5.0], 3)  # m that a usual point moves by a metre, and by a radian
@@ -43,7 +45,7 @@ class Smoother(Estimator):
         self._recovery = Recovery()
         self._matches: Ints = np.zeros(0, int)
         self._doubt, self._planar = np.zeros((6, 6)), False
-        self._dragged_at = -np.inf
+        self._dragged_at, self._disputed = -np.inf, 0.0
 
     def track(self, observation: Observation, planar: bool) -> Fix:
         previous = self.filter.pose
@@ -66,7 +68,7 @@ class Smoother(Estimator):
     def _register(self, observation: Observation, previous: Pose) -> tuple[Observation, Registration]:
         """The deskewed view and where it fits. ICP starts at the prediction or, unaided, at the front end's guess."""
         view, twist = self.predictor.deskew(observation), self.predictor.twist()[0]
-        cloud, guessed = sample(view), None if view.guess is None else previous @ view.guess.previous_from_base
+        cloud, guessed = sample(view), self._guessed(view, previous)
         found = self._align(view, cloud, start=None if self.predictor.aid else guessed)
         comparable = min(len(cloud.points), len(self._map.surfels)) >= LEAST_POINTS
         if comparable and self._recovery.seems_lost(found):
@@ -82,6 +84,16 @@ class Smoother(Estimator):
                 view = self.predictor.deskew(observation, seen)
                 found = self._align(view, sample(view), start=found.pose)
         return view, found
+
+    def _guessed(self, view: Observation, previous: Pose) -> Pose | None:
+        """Where the front end guesses the base to be, as far as it could see; else where it is predicted."""
+        if view.guess is None:
+            return None
+        predicted, axes = self.filter.pose, pose.turn_axes(previous[:3, :3])
+        miss = pose.difference(previous @ view.guess.previous_from_base, predicted)
+        return pose.nudged(
+            predicted, GUESSWORK @ np.linalg.solve(GUESSWORK + axes @ view.guess.covariance @ axes.T, miss)
+        )
 
     def _align(
         self, view: Observation, cloud: Cloud, more: Floats | float = 0.0, start: Pose | None = None
@@ -103,13 +115,16 @@ class Smoother(Estimator):
         """If the points contradict a trusted IMU but the wide planes among them do not, someone is walking by."""
         if not self.predictor.trusts_imu:
             return found
-        if self._surprise(found) > DRAGGED:
+        if dragged := self._surprise(found) > DRAGGED:
             self._dragged_at = view.stamp
-        if view.stamp - self._dragged_at > WARY:
-            return found
-        wide = np.append(view.facets.areas >= landmarks.LEAST_AREA, False)[found.cloud.labels]
-        steady = self._align(view, found.cloud[wide])
-        return steady if steady.inliers.sum() >= LEAST_POINTS and self._surprise(steady) < DRAGGED else found
+        if view.stamp - self._dragged_at < WARY:
+            wide = np.append(view.facets.areas >= landmarks.LEAST_AREA, False)[found.cloud.labels]
+            steady = self._align(view, found.cloud[wide])
+            if steady.inliers.sum() >= LEAST_POINTS and self._surprise(steady) < DRAGGED:
+                found, dragged = steady, False
+        # With no plane on its side a proven IMU is still believed for a moment, but then the points prevail.
+        self._disputed = self._disputed + self.predictor.seconds if dragged and self.predictor.imu.proven else 0.0
+        return self._align(view, found.cloud[np.zeros(0, int)]) if 0 < self._disputed < DISPUTE else found
 
     def _surprise(self, found: Registration) -> float:
         rows, residuals = self._point_rows(found, np.ones(len(found.points), bool))

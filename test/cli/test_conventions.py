@@ -11,6 +11,7 @@ from planeslam_ros.inertial.motion import GRAVITY
 from planeslam_ros.sensors.measurements import ImuSample
 from planeslam_ros.simulation import messages, scenes
 from planeslam_ros.simulation.motion_sensors import Imu
+from planeslam_ros.simulation.route import Rest, Route, Turn
 from planeslam_ros.simulation.scanners import Vlp16
 
 NED = np.array([1.0, -1.0, -1.0])
@@ -19,6 +20,7 @@ NED = np.array([1.0, -1.0, -1.0])
 @pytest.fixture(scope="module")
 def track(tmp_path_factory):
     walk = replace(scenes.simulate("office-vlp16"), sensors=(Vlp16(firings=300, rate=5), Imu()), seconds=4)
+    walk = replace(walk, route=Route(((2.2, -3.6), Rest(1.0), Turn(2.0))))
     events = list(walk.events())
 
     def tracked(change, *flags):
@@ -42,8 +44,12 @@ def test_an_imu_in_degrees_g_and_ned_gives_the_clean_trajectory(track):
 
 @pytest.mark.parametrize(
     "spoil",
-    [lambda sample: replace(sample, stamp=sample.stamp - 1e8), lambda sample: replace(sample, accel=np.zeros(3))],
-    ids=["another clock", "no gravity"],
+    [
+        lambda sample: replace(sample, stamp=sample.stamp - 1e8),
+        lambda sample: replace(sample, accel=np.zeros(3)),
+        lambda sample: replace(sample, gyro=-sample.gyro),
+    ],
+    ids=["another clock", "no gravity", "gyro reversed"],
 )
 def test_a_useless_imu_gives_the_trajectory_of_none(track, spoil, capsys):
     spoilt = track(spoil)
