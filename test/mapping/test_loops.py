@@ -7,7 +7,7 @@ from support.keyframe_walks import as_odometry, closure_errors, mapped, office_w
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import PoseGraph
-from planeslam_ros.mapping.loops import correlation, gestalt, ndt
+from planeslam_ros.mapping.loops import correlation, gestalt, ndt, visibility
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.planes import match_planes
 from planeslam_ros.mapping.loops.submap import Submap, cloud_of
@@ -128,6 +128,15 @@ def test_the_correlation_kernel_is_the_plain_sum():
         for (x, y), sector, weight in zip(cells, np.rint((facing + heading) * 8 / np.pi), weights, strict=True):
             sums[h] += weight * padded[int(sector) % 16, x + 2 : x + 20, y : y + 27]
     assert np.array_equal(scores, sums.max(0)) and np.array_equal(best, sums.argmax(0))
+
+
+def test_a_cube_map_holds_the_nearest_point_along_each_ray():
+    points = np.random.default_rng(0).normal(0, 3, (4000, 3)).astype(np.float32)
+    image = visibility._render(points, np.array([len(points)]), np.zeros((1, 3), np.float32))[0]
+    holders = points[image[[visibility._pixel(*point) for point in points]]]
+    ranges, nearest = np.linalg.norm(points, axis=1), np.linalg.norm(holders, axis=1)
+    assert (nearest <= ranges + 1e-5).all() and (nearest < ranges).any()
+    assert ((points * holders).sum(1) / (ranges * nearest)).min() > np.cos(np.radians(4.1))
 
 
 def test_views_confirm_their_walls_refute_what_is_in_front_and_cannot_tell_what_is_behind():

@@ -84,6 +84,11 @@ def test_a_session_that_matches_nothing_lies_beside_the_map():
     assert mapper.map_from_odom is None and "beside" in notices.texts["not localised"]
 
 
+def test_after_a_short_pause_a_place_out_of_reach_is_not_believed():
+    mapper = mapped(office_walk("laser", slice(40))[0] + office_walk("laser", slice(15), session=1, start=29.0)[0])
+    assert mapper.map_from_odom is None
+
+
 def test_a_run_that_is_resumed_from_its_snapshot_goes_on_and_closes_its_loop():
     keyframes, truth = office_walk("laser", bias=(0, 0, 0.001))
     mapper = Mapper(Settings(), Notices(), mapped(keyframes[:50]).snapshot(), resume=True)
