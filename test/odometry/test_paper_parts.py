@@ -96,6 +96,12 @@ def test_ransac_leaves_out_a_door_that_moved():
     assert register_planes(pairs, np.eye(4), planar=False)[0] == pytest.approx(MOTION, abs=1e-6)
 
 
+def test_a_passer_by_who_alone_faces_along_a_corridor_is_not_paired():
+    place, view = (facets([Y, -Y, Z, -X], [1, 1, 1, ahead]) for ahead in (2.0, 2.04))
+    pairs = associate(place, view, np.eye(4), 0.001**2 * np.eye(6), False, np.random.default_rng(0))
+    assert pairs.normals.tolist() == view.normals[:3].tolist()
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_the_coplanar_jacobians_match_finite_differences(seed):
     rng = np.random.default_rng(seed)

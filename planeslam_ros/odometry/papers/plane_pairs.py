@@ -59,6 +59,11 @@ def associate(
     olds, news = np.nonzero(unlike < 1)
     likeliest = np.argsort(unlike[olds, news])
     news, candidates = news[likeliest], Pairs.of(place[olds[likeliest]], view[news[likeliest]], inertial)
+    plausible = _plausible(candidates, inertial, doubt)
+    # A passer-by may be all that faces some direction, and then no other pair can outvote them. But if most of the
+    # view disagrees with the IMU, it is the IMU that is wrong.
+    if view.areas[np.unique(news[plausible])].sum() > view.areas[np.unique(news)].sum() / 2:
+        news, candidates = news[plausible], candidates[plausible]
     sample = _first_of_each(news, np.ones(len(news), bool))
     best, most = sample[:0], len(sample)
     for _ in range(HYPOTHESES):
@@ -69,6 +74,13 @@ def associate(
         best = inliers if len(inliers) > len(best) else best
         sample = rng.permutation(len(news))[: min(3, max(len(news) - 1, 1))]
     return candidates[best]
+
+
+def _plausible(pairs: Pairs, inertial: Pose, doubt: Floats) -> Bools:
+    """Which pairs the IMU's motion explains, within its covariance."""
+    rows, residuals = pairs.jacobians(inertial), pairs.residuals(inertial)[..., None]
+    spreads = rows @ doubt @ rows.transpose(0, 2, 1) + np.eye(3)
+    return (residuals * np.linalg.solve(spreads, residuals)).sum(axis=(1, 2)) < INLIER
 
 
 def _first_of_each(facets: Ints, allowed: Bools) -> Ints:
