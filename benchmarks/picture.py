@@ -41,7 +41,7 @@ def draw(path: Path) -> None:
             axes.plot(points[:, 0], points[:, 1], ",", color=colour)
         way = pose.apply(map_from_odom, rows[:, 1:4])
         axes.plot(way[:, 0], way[:, 1], color=PATH, linewidth=1, marker="o", markersize=4, markevery=[-1])
-        axes.text(18, 1.9, f"{name}: ATE {number(error)} m", color=colour, ha="center", weight="bold")
+        axes.text(28.5, 1.9, f"{name}: ATE {number(error)} m", color=colour, ha="center", weight="bold")
         axes.set(xlim=(-6, 42), ylim=(-3.6, 3.6), aspect=1)
         axes.set_axis_off()
     figure.supxlabel("A simulated 36 m corridor, a VLP-16 that sees 10 m, no loop. Grey: the true walls.", size=9)
