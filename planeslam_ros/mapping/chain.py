@@ -7,6 +7,7 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import MAIN, PoseGraph, levelled
 from planeslam_ros.mapping.snapshot import Edge, follows
+from planeslam_ros.mapping.solver import LEAST_INFORMATION
 from planeslam_ros.odometry.outputs import Keyframe
 
 _WANDER = np.array([0.7, 0.7, 0.1, 0.1, 0.1, 0.5])  # one sigma of unseen motion in a second; metres and radians
@@ -14,7 +15,6 @@ _LONGEST_WANDER = 5.0  # seconds
 _NEXT_FRAME = 0.15  # seconds taken to have passed over a jump of the clock
 _LONGEST_PAUSE = 60.0  # seconds between sessions; more, or less than none, is a jump of the clock
 _DEAD_RECKONING = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])  # one sigma for each keyframe that never came
-_LEAST_INFORMATION = 1e-2 * np.eye(6)  # keeps the graph solvable when a link leaves a direction wholly free
 
 
 class Chain:
@@ -63,7 +63,7 @@ class Chain:
         graph, k = self._graph, len(self._graph)
         if follows(last, keyframe) and keyframe.links:
             link = keyframe.links[-1]
-            return Edge(k - 1, k, link.previous_from_base, link.information + _LEAST_INFORMATION, False)
+            return Edge(k - 1, k, link.previous_from_base, link.information + LEAST_INFORMATION, False)
         if self.continues(keyframe):
             motion = pose.inverse(last.odom_from_base) @ keyframe.odom_from_base
             return Edge(k - 1, k, motion, np.diag(1 / (_DEAD_RECKONING**2 * (keyframe.number - last.number))), False)
@@ -80,9 +80,7 @@ class Chain:
             if k > graph.inherited and k in graph.links:
                 previous, end = graph.keyframes[k - 1 : k + 1]
                 if (end.session, end.number) == (keyframe.session, link.number) and follows(previous, end):
-                    revised.append(
-                        Edge(k - 1, k, link.previous_from_base, link.information + _LEAST_INFORMATION, False)
-                    )
+                    revised.append(Edge(k - 1, k, link.previous_from_base, link.information + LEAST_INFORMATION, False))
         return revised
 
 

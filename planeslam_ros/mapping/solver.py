@@ -16,6 +16,9 @@ from planeslam_ros.mapping.snapshot import Edge
 G2O_SCALE = np.outer([1, 1, 1, 2, 2, 2], [1, 1, 1, 2, 2, 2]).astype(float)
 """Times our information, g2o's: its error holds the quaternion's vector part, which is half the angle."""
 
+LEAST_INFORMATION = 1e-2 * np.eye(6)
+"""Added to every edge of the map, so that the graph stays solvable where edges leave a direction wholly free."""
+
 OUTLIER_CHI2 = 40.0
 """A closure that the solution leaves further off than this is given up."""
 
@@ -105,7 +108,10 @@ class _Problem:
 
     def __init__(self, algorithm: str, poses: Mapping[int, Pose], fixed: Collection[int]) -> None:
         self._g2o = g2o = _binding()
-        self._algorithm = getattr(g2o, algorithm)(g2o.BlockSolverSE3(g2o.LinearSolverEigenSE3()))
+        linear = g2o.LinearSolverEigenSE3()
+        if hasattr(linear, "set_write_debug"):  # else a system that is not positive definite leaves a debug.txt behind
+            linear.set_write_debug(False)
+        self._algorithm = getattr(g2o, algorithm)(g2o.BlockSolverSE3(linear))
         self._optimizer = g2o.SparseOptimizer()
         self._optimizer.set_algorithm(self._algorithm)
         self._origin = self._vertex(0, np.eye(4), True)
@@ -129,13 +135,14 @@ class _Problem:
         return edge
 
     def descend(self, reweighted: list[Any], kernel: str, width: float) -> bool:
-        """Step until the cost settles, with this kernel on these edges. False if it rose instead."""
+        """Step until the cost settles, with this kernel on these edges. False if it rose, or a step failed."""
         for edge in reweighted:
             edge.set_robust_kernel(getattr(self._g2o, kernel)(width))
         self._optimizer.initialize_optimization()
         cost = self._cost()
         for _ in range(_MOST_STEPS):
-            self._optimizer.optimize(1)
+            if self._optimizer.optimize(1) < 1:
+                return False
             before, cost = cost, self._cost()
             if not before - cost > _SETTLED * max(cost, 1.0):
                 return cost < _UPHILL * before + _SETTLED

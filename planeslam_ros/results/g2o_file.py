@@ -19,6 +19,7 @@ from planeslam_ros.results.files import atomic
 _VERTEX_SE2, _VERTEX_SE3, _EDGE_SE2, _EDGE_SE3 = "VERTEX_SE2", "VERTEX_SE3:QUAT", "EDGE_SE2", "EDGE_SE3:QUAT"
 _LAYOUTS = {_VERTEX_SE2: (1, 3), _VERTEX_SE3: (1, 7), _EDGE_SE2: (2, 9), _EDGE_SE3: (2, 28)}  # ids, numbers
 _IN_PLANE = [0, 1, 5]
+_LEAST_SHARE = 1e-9  # of an edge's information, given to a direction that has none, to keep the system definite
 _FARTHEST = 1e9  # metres
 
 
@@ -138,6 +139,8 @@ def _information(values: Floats, planar: bool, where: str) -> Floats:
     given[rows, columns] = given[columns, rows] = values[-len(rows) :]
     if not are_information(given[None]):
         raise PlaneslamError(f"{where}: the information is not positive semidefinite; give its upper triangle by rows")
+    strengths, axes = np.linalg.eigh(given)
+    given = (axes * np.maximum(strengths, _LEAST_SHARE * max(strengths[-1], 1.0))) @ axes.T
     if not planar:
         return given / G2O_SCALE
     information = np.eye(6) * given.trace()

@@ -26,7 +26,8 @@ def walk_aside(kind, *corners):
 
 
 @pytest.mark.parametrize("kind", ["laser", "lidar", "depth"])
-def test_the_robot_is_found_with_no_hint_and_the_map_stays_as_it_was(kind):
+def test_the_robot_is_found_with_no_hint_and_the_map_stays_as_it_was(kind, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     prior, (keyframes, truth) = office_map(kind), walk_aside(kind, (8, 0.2), (16.2, 0.1), (15.9, 8))
     snapshot = mapped(keyframes, prior=prior, localize=True).snapshot()
     trajectory = snapshot.trajectory()
@@ -34,6 +35,7 @@ def test_the_robot_is_found_with_no_hint_and_the_map_stays_as_it_was(kind):
     assert np.abs(trajectory[:, 1:4] - truth[-len(trajectory) :, :3, 3]).max() < 0.1
     assert np.array_equal(snapshot.poses[:100], prior.poses) and snapshot.keyframes[:100] == prior.keyframes
     assert not any(len(keyframe.points) for keyframe in snapshot.keyframes[100:])
+    assert not list(tmp_path.iterdir()), "g2o dumps a system that it cannot solve"
 
 
 def test_a_stored_map_is_continued_in_its_own_frame():

@@ -77,7 +77,7 @@ def test_two_bare_corridors_say_nothing_of_the_distance_along_them():
     match = Target(target).match(Views(query), pose.planar(1.0, 0.1, 0.02))
     variances, axes = np.linalg.eigh(match.edge().covariance)
     assert match.is_sound and abs(match.map_from_base[1, 3] - 0.2) < 0.01
-    assert variances[-1] > 100 and abs(axes[0, -1]) > 0.99 and variances[-2] < 0.03**2
+    assert variances[-1] > 50 and abs(axes[0, -1]) > 0.99 and variances[-2] < 0.03**2
 
 
 def test_free_space_tells_a_corridor_with_a_cupboard_from_one_without():

@@ -48,7 +48,8 @@ def test_a_bad_line_is_named(tmp_path, line, words):
     assert not (tmp_path / "out.g2o").exists()
 
 
-def test_random_words_give_an_error_or_a_finite_graph(tmp_path):
+def test_random_words_give_an_error_or_a_finite_graph(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # one binding of g2o dumps a hopeless system into the working folder
     rng, words, outcomes = np.random.default_rng(0), ["0", "-1", "7", "1e300", "1e-300", "x", "", "FIX", "1e8"], set()
     for _ in range(150):
         rows = [line.split() for line in SQUARE]

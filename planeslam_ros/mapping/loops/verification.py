@@ -10,6 +10,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.mapping.loops.visibility import Agreement, Views, compare
 from planeslam_ros.mapping.snapshot import Edge
+from planeslam_ros.mapping.solver import LEAST_INFORMATION
 from planeslam_ros.odometry.registration import register
 from planeslam_ros.odometry.surfels import Surfels
 
@@ -23,6 +24,7 @@ _LEAD = 0.1  # in score, that the best match must have over a different one
 _SAME_DISTANCE, _SAME_ANGLE = 0.3, 0.08  # metres and radians within which two matches are one
 # A submap is not quite rigid, so no closure is surer than this, however many points agree. One sigma.
 _SUBMAP_ERROR = np.diag(np.array([0.01, 0.01, 0.01, 0.002, 0.002, 0.002]) ** 2)
+_HELD_TO_THE_PLANE = np.diag([0.0, 0.0, 1e6, 1e6, 1e6, 0.0])  # what a 2D laser does not measure, it assumes
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +75,8 @@ class Match:
     def edge(self) -> Edge:
         """The closure."""
         axes = pose.turn_axes(self.map_from_base[:3, :3])
-        information = axes.T @ np.linalg.solve(np.eye(6) + self.information @ _SUBMAP_ERROR, self.information) @ axes
+        known = self.information + _HELD_TO_THE_PLANE if self.query.planar else self.information
+        information = axes.T @ np.linalg.solve(np.eye(6) + known @ _SUBMAP_ERROR, known) @ axes + LEAST_INFORMATION
         motion = pose.inverse(self.target.map_from_anchor) @ self.map_from_base
         return Edge(self.target.anchor, self.query.anchor, motion, (information + information.T) / 2, True)
 
