@@ -57,6 +57,7 @@ class FrontendNode(Shell):
 
     def tick(self) -> None:
         self.expect(self._frames)
+        self.health.values["heard"] = all(publisher.get_subscription_count() for publisher in self._outputs)
 
     def finish(self) -> None:
         self._frames.drain()

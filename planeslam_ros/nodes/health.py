@@ -121,6 +121,10 @@ class Siblings:
             if status.hardware_id == self._suite and status.name != self._own:
                 self.figures[status.name] = {pair.key: pair.value for pair in status.values}
 
+    def ready(self, name: str) -> bool:
+        """Whether that node runs, and odometry hears it: DDS can take seconds to join two that run already."""
+        return name in self.figures and self.figures[name].get("heard") != "False"
+
     def report(self) -> dict[str, Any]:
         """What report.json tells of tracking, which happens in other processes."""
         cpu = {name: _number(figures, "cpu_seconds") for name, figures in self.figures.items() if name != "player"}

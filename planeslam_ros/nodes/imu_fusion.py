@@ -46,6 +46,7 @@ class ImuFusionNode(Shell):
         self._mounts.clear()  # they are looked up again, but not at every sample
         self._send()
         self.health.values["stray samples"] = self._conditioner.dropped
+        self.health.values["heard"] = bool(self._batches.get_subscription_count())
         if self.settings.imu.enabled:
             self.expect(self._imu)
         if math.isfinite(self._transform_at):

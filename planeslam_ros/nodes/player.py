@@ -31,7 +31,8 @@ TOPICS: dict[str, dict[str, tuple[type, int]]] = {
     "imu": {"imu/data": (Imu, 400)},
     "wheels": {"wheel/odom": (Odometry, 400)},
 }
-DISCOVERY = 0.5  # s for the nodes to find each other once all are there
+DISCOVERY = 5.0  # s for which a topic without a subscriber holds up the start
+POLL = 0.1  # s
 CLOCK_STEP = 0.03  # s; each message on /clock wakes every node
 LINGER = 0.5  # s for the last frames to be tracked
 
@@ -65,7 +66,8 @@ class PlayerNode(Shell):
 
     def tick(self) -> None:
         self.health.dropped = self._recording.dropped
-        self.health.values["waiting for"] = ", ".join(sorted(self._awaited - set(self._siblings.figures)))
+        self._awaited = {name for name in self._awaited if not self._siblings.ready(name)}
+        self.health.values["waiting for"] = ", ".join(sorted(self._awaited))
 
     def finish(self) -> None:
         with self._recording:
@@ -73,9 +75,7 @@ class PlayerNode(Shell):
         self.tick()
 
     def _play(self) -> None:
-        while not (self._awaited <= set(self._siblings.figures) or self.stop.wait(0.1)):
-            pass
-        self.stop.wait(DISCOVERY)
+        self._await_listeners()
         pace, timekeeper, told = Pace(self.options.speed), None, -math.inf
         for measurement in self._recording.measurements():
             outgoing = self._messages(measurement)
@@ -90,6 +90,14 @@ class PlayerNode(Shell):
             for topic, message in outgoing.items():
                 self._outputs[topic].publish(message)
         self.stop.wait(LINGER)
+
+    def _await_listeners(self) -> None:
+        while self._awaited and not self.stop.wait(POLL):
+            pass
+        deadline = time.monotonic() + DISCOVERY
+        while not self.stop.wait(POLL) and time.monotonic() < deadline:
+            if all(publisher.get_subscription_count() for publisher in self._outputs.values()):
+                return
 
     def _messages(self, measurement: Measurement) -> dict[str, Any]:
         """By topic; what a frame depends on comes before it."""

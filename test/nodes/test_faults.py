@@ -32,6 +32,18 @@ def caught_up(robot, stamp):
     robot.wait(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == pytest.approx(stamp, abs=1e-5))
 
 
+def reconnect(robot, event):
+    """Show the same scan until it gets through: DDS may take seconds to join a process that replaces a killed one."""
+    _, sensor, scan = event
+    poses = len(robot.odometry)
+    for repeat in range(1, 200):
+        robot.send(sensor, replace(scan, stamp=scan.stamp + repeat * 1e-4))
+        robot.spin(0.2)
+        if len(robot.odometry) > poses:
+            return caught_up(robot, scan.stamp + repeat * 1e-4)
+    pytest.fail(robot.logs())
+
+
 def test_any_node_can_start_late_or_be_killed(tmp_path):
     events, stamps = list(TRIP.events()), []
     with Robot(tmp_path) as robot:
@@ -45,17 +57,19 @@ def test_any_node_can_start_late_or_be_killed(tmp_path):
         caught_up(robot, stamps[-1])
         robot.kill("laser_frontend")
         robot.start("graph_optimizer", "laser_frontend")
+        reconnect(robot, between(events, 5, 7)[-1])
         stamps += robot.play(between(events, 7, 9))
         caught_up(robot, stamps[-1])
         assert robot.call("save_map").success
         robot.kill("odometry")
         robot.start("odometry")
+        reconnect(robot, between(events, 7, 9)[-1])
         stamps += robot.play(between(events, 9, 13))
         caught_up(robot, stamps[-1])
         assert set(robot.interrupt().values()) == {0} and "Traceback" not in robot.logs()
 
     trajectory = np.loadtxt(robot.out / "trajectory.tum")
-    assert trajectory[:, 0] == pytest.approx(stamps, abs=1e-5)
+    assert np.abs(trajectory[:, :1] - stamps).min(0).max() < 1e-5
     assert len({keyframe.session for keyframe in load_map(robot.out / "map.db").keyframes}) == 2
     assert trajectory_errors(trajectory, TRIP.truth()).ate_rmse < 0.06
     assert np.linalg.norm(np.diff(positions(robot.odometry), axis=0), axis=1).max() < 0.2

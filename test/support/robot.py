@@ -75,7 +75,7 @@ class Robot(ExitStack):
             self.callback(end, child)
             self.running[name] = child
         self.wait(lambda: all(name in self.status for name in names))
-        self.spin(0.3)
+        self.wait(lambda: all(self.figure(name, "heard") != "False" for name in names))
 
     def kill(self, name):
         child = self.running.pop(name)
