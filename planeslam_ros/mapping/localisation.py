@@ -70,6 +70,8 @@ class Localiser:
             return True
         began = match.map_from_base @ graph.between(len(graph) - 1, first)
         reach = _TOP_SPEED * max(pause, 1.0) + DRIFT_A_METRE * (graph.travel[-1] - graph.travel[first])
+        if len(self._trail) < LONGEST_TRAIL:
+            reach = min(reach, NEAR)  # it has most likely gone on into unmapped rooms, which may look like mapped ones
         return bool(np.linalg.norm(began[:3, 3] - graph.poses[first - 1, :3, 3]) < reach)
 
     def _picture(self) -> WallImage:
