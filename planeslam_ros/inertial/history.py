@@ -62,12 +62,8 @@ class MotionHistory:
         scale = (rows[-1, 0] - rows[0, 0]) / (len(rows) - 1) / 70
         return math.sqrt(rough[:, :3].mean() * scale), math.sqrt(rough[:, 3:].mean() * scale)
 
-    def wheels_between(self, start: float, end: float) -> Pose | None:
-        """`start_from_end` by the wheels; None if they do not cover the time."""
-        before, after = self._wheels_at(start), self._wheels_at(end)
-        return None if before is None or after is None else pose.inverse(before) @ after
-
-    def _wheels_at(self, stamp: float) -> Pose | None:
+    def wheels_at(self, stamp: float) -> Pose | None:
+        """The base's pose by the wheels; None if they do not cover the instant."""
         wheels = self.wheels
         if len(wheels) < 2 or not wheels[0, 0] - OVERHANG <= stamp <= wheels[-1, 0] + OVERHANG:
             return None

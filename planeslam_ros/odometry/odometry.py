@@ -27,6 +27,7 @@ ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] =
 }
 PATIENCE = 0.25  # s of later observations for which one waits for the IMU, the wheels or another range sensor
 JUMP_BACK, JUMP_AHEAD = 1.0, 10.0  # s; a stamp that is farther from the last is a stray, or the clock has jumped
+LONGEST_PAUSE = 600.0  # s between two frames that still follow on from each other
 LONG_BLIND = 3.0  # s
 
 
@@ -52,27 +53,21 @@ class Odometry:
 
     def add(self, observation: Observation) -> list[Estimate]:
         """Take an observation; returns the estimates that can be made now, oldest first."""
-        stamp, newest = observation.stamp, max(self._newest.values(), default=observation.stamp)
-        suspect, self._suspect = self._suspect, None
-        if math.isfinite(stamp) and -JUMP_BACK < stamp - newest < JUMP_AHEAD:
+        # One far stamp is a stray. A second that follows on from it shows a silence, or that the clock has jumped.
+        suspect, self._suspect, estimates = self._suspect, None, []
+        if (
+            suspect is not None
+            and not self._is_near(observation)
+            and 0 < observation.stamp - suspect.stamp < LONGEST_PAUSE
+        ):
+            estimates = [] if self._wheels_bridge(suspect.stamp) else self._start_afresh(suspect.stamp)
+            self._queue(suspect)
+        else:
             self._drop(suspect)
+        if self._is_near(observation):
             self._queue(observation)
-            return self._release()
-        # One far stamp is a stray. A second that follows on from it shows that the clock has jumped.
-        if suspect is None or not 0 < stamp - suspect.stamp < JUMP_AHEAD:
-            self._drop(suspect)
+        else:
             self._suspect = observation
-            return []
-        self._notices.warn(
-            "clock jump",
-            f"the stamps jumped by {suspect.stamp - newest:+.1f} s, as when a bag loops or a sensor comes back;"
-            " odometry starts afresh, and the map so far is kept",
-        )
-        estimates = self.drain()
-        if (closing := self.reset()) is not None:
-            estimates = [*estimates[:-1], replace(self._last, keyframe=closing)]
-        self._queue(suspect)
-        self._queue(observation)
         return estimates + self._release()
 
     def drain(self) -> list[Estimate]:
@@ -96,7 +91,30 @@ class Odometry:
         estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
         self._session = Session(name, estimator, self._settings.odometry)
         self._newest: dict[str, float] = {}
+        self._last: Estimate | None = None
         self._tracked, self._sighted = -math.inf, math.inf
+
+    def _is_near(self, observation: Observation) -> bool:
+        return -JUMP_BACK < observation.stamp - max(self._newest.values(), default=observation.stamp) < JUMP_AHEAD
+
+    def _start_afresh(self, stamp: float) -> list[Estimate]:
+        """End the session. Its closing keyframe rides on its last estimate, which may thus come twice."""
+        newest = max(self._newest.values())
+        self._notices.warn(
+            "clock jump",
+            f"the stamps jumped by {stamp - newest:+.1f} s, as when a bag loops or a sensor comes back;"
+            " odometry starts afresh, and the map so far is kept",
+        )
+        estimates = self.drain()
+        last, closing = self._last, self.reset()
+        if last is not None and closing is not None:
+            estimates = [*estimates[:-1], replace(last, keyframe=closing)]
+        return estimates
+
+    def _wheels_bridge(self, stamp: float) -> bool:
+        """Whether the wheels tell how the base moved in a silence of the range sensor that ends at this stamp."""
+        rolling = self._last is not None and "wheels" in self._last.aid
+        return rolling and stamp > self._tracked and self._history.wheels_at(stamp) is not None
 
     def _queue(self, observation: Observation) -> None:
         if observation.stamp <= self._newest.get(observation.sensor, -math.inf):

@@ -41,6 +41,7 @@ class Predictor:
         self.imu = ImuAid(filter_, history, settings.imu, notices)
         self._distrust, self._top_speed, self._pace = 1.0, 0.0, np.zeros(3)
         self._stamp: float | None = None
+        self._by_wheels: Pose | None = None
         self.aid, self.seconds = "", 0.0
 
     @property
@@ -53,10 +54,13 @@ class Predictor:
         start, end, before = self._stamp, observation.stamp, self._filter.pose
         self._stamp, self.seconds = end, 0.0 if start is None else end - start
         self.imu.start(observation, level=start is None and not planar)
+        wheels_before, self._by_wheels = self._by_wheels, self._history.wheels_at(end)
         if start is None or end <= start:
             return
         felt = self.imu.integrate(start, end, self._distrust)
-        rolled = self._history.wheels_between(start, end) if self._wheels.enabled else None
+        rolled = None
+        if self._wheels.enabled and wheels_before is not None and self._by_wheels is not None:
+            rolled = pose.inverse(wheels_before) @ self._by_wheels
         self.aid = "+".join(name for name, used in (("imu", felt), ("wheels", rolled is not None)) if used)
         if felt and rolled is not None:
             self._compare_wheels(before, rolled)
@@ -69,7 +73,7 @@ class Predictor:
 
     def skip_to(self, stamp: float) -> None:
         """The estimator has moved the filter to this stamp by its own means."""
-        self._stamp, self.aid = stamp, ""
+        self._stamp, self._by_wheels, self.aid = stamp, None, ""
 
     def twist(self) -> tuple[Floats, Floats]:
         """The base's linear and angular velocity in its own frame, and their covariance."""
@@ -151,7 +155,9 @@ class Predictor:
         distance, turn = np.linalg.norm(pose.to_vector(rolled).reshape(2, 3), axis=1)
         along = self._wheels.distance_noise**2 * (distance + turn / 4)
         about = self._wheels.turn_noise**2 * (distance + turn)
-        return (np.repeat([along, about], 3) + LEAST_WHEEL_SIGMA**2 * self.seconds) * (PLANAR if planar else 1.0)
+        return (np.repeat([along, about], 3) + LEAST_WHEEL_SIGMA**2 * min(self.seconds, 10.0)) * (
+            PLANAR if planar else 1.0
+        )
 
     def _coast(self, planar: bool) -> None:
         self._filter.state[TWIST] *= min(1.0, LONGEST_COAST / self.seconds)

@@ -108,7 +108,8 @@ class Smoother(Estimator):
         cloud, starts = sample(view), [start for start in (guessed, self.filter.pose) if start is not None]
         few = cloud[np.arange(0, len(cloud.points), 1 + len(cloud.points) // SEARCH_POINTS)]
         wide = view.sensor != "depth" and not self.predictor.trusts_imu
-        start = self._recovery.search(found, partial(self._align, view, few, LOST_DOUBT), starts, view.stamp, wide)
+        again = partial(self._align, view, few, LOST_DOUBT)
+        start = self._recovery.search(found, again, starts, view.stamp, wide, aided=bool(self.predictor.aid))
         return None if start is None else self._align(view, cloud, LOST_DOUBT / 4, start)
 
     def _without_movers(self, view: Observation, found: Registration) -> Registration:

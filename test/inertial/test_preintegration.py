@@ -67,4 +67,4 @@ def test_the_history_measures_the_noise_and_not_the_motion():
 
 def test_wheel_poses_are_interpolated():
     kept = history(wheels=np.array([[t, *pose.to_row(pose.planar(0, 2 * t, np.pi / 2))] for t in (0.0, 0.5, 1.0)]))
-    assert_allclose(kept.wheels_between(0.1, 0.8), pose.planar(1.4, 0, 0), atol=1e-12)
+    assert_allclose(kept.wheels_at(0.8), pose.planar(0, 1.6, np.pi / 2), atol=1e-12)

@@ -105,6 +105,13 @@ def test_wheels_that_miss_a_turn_do_not_bend_the_map():
     assert np.abs(run.errors[-1, [0, 1, 5]]).max() < 0.02
 
 
+def test_wheels_carry_the_pose_through_a_long_silence_of_the_laser():
+    simulation = replace(DRIVE, route=Route(((-4.2, -1.2), (-3, 0), Rest(25.0), Turn(1.0), (-4, 1))))
+    run = track(simulation, [e for e in observed(simulation) if isinstance(e, Motion) or not 1 < e.stamp - EPOCH < 28])
+    assert {keyframe.session for keyframe in run.keyframes} == {0}
+    assert np.abs(run.errors[-1, [0, 1, 5]]).max() < 0.05
+
+
 def test_a_frame_from_elsewhere_is_ignored():
     events, stranger = views(DRIVE), views(Simulation(places.office()[0], Route(((12, 5), Rest(1))), (Laser(),)))[0]
     events[30] = replace(stranger, stamp=events[30].stamp)
