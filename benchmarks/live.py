@@ -87,7 +87,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as out:
         survey = {"sensors": ("depth", "imu"), "parameters": {}}
         processes = description.replay(folder / "bag", survey, {"output_dir": out, "input.duration": duration})
-        children = {each.name: psutil.Popen(command(each)) for each in processes}
+        # Linux shares the cores among sessions first: in one, all five would queue behind any other busy program.
+        children = {each.name: psutil.Popen(command(each), start_new_session=True) for each in processes}
         try:
             sent, cores = watch(children)
         finally:
