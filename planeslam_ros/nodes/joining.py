@@ -15,6 +15,8 @@ from planeslam_ros.nodes.shell import Shell
 from planeslam_ros.nodes.upstream import SimpleFilter, TimeSynchronizer
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 
+UNJOINED = 2 * FRAME_QUEUE  # messages of each part that wait for the others
+
 
 class Joiner:
     """Calls `on_observation` with each, but for those that it drops, and counts, when too many have piled up."""
@@ -23,10 +25,9 @@ class Joiner:
         self._node, self._sensor, self._on_observation = node, sensor, on_observation
         self._topic = f"planeslam/{sensor}"
         self._filters = [SimpleFilter() for _ in wire.PARTS]
-        self._synchroniser = TimeSynchronizer(self._filters, 2 * FRAME_QUEUE)
+        self._synchroniser = TimeSynchronizer(self._filters, UNJOINED)
         self._synchroniser.registerCallback(lambda *parts: self._joined.append(parts))
         self._joined: list[Any] = []
-        self._stamps = [-math.inf] * len(wire.PARTS)
         self._mount: Pose | None = None
         self._previous, self._draining = math.nan, False
         self._inputs = [node.listen([PoseStamped], f"{self._topic}/mount", self._take_mount, latched(), parked=True)]
@@ -52,12 +53,12 @@ class Joiner:
         self._mount = pose_of(mounts[-1].pose)
 
     def _take(self, place: int, parts: list[Any]) -> None:
+        waiting = self._synchroniser.queues[place]
         for part in parts:
-            if (stamp := stamp_of(part)) < 0:  # the synchroniser would raise, and keep its lock for ever
+            if stamp_of(part) < 0:  # the synchroniser would raise, and keep its lock for ever
                 continue
-            if stamp < self._stamps[place]:  # it evicts the lowest stamp, which after a jump back is the newest
-                self._synchroniser.queues[place].clear()
-            self._stamps[place] = stamp
+            if len(waiting) >= UNJOINED:  # it would evict the lowest stamp, which after a jump back is the newest
+                del waiting[next(iter(waiting))]
             self._filters[place].signalMessage(part)
         if not self._draining:
             self.drain()

@@ -23,6 +23,7 @@ from planeslam_ros.results.store import load_map
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag
 from planeslam_ros.simulation.motion_sensors import Wheels
+from planeslam_ros.simulation.route import Rest
 from planeslam_ros.simulation.scanners import Laser
 
 TRIP = round_the_lab(Laser())
@@ -32,46 +33,46 @@ def caught_up(robot, stamp):
     robot.wait(lambda: robot.odometry and stamp_of(robot.odometry[-1]) == pytest.approx(stamp, abs=1e-5))
 
 
-def reconnect(robot, event):
-    """Show the same scan until it gets through: DDS may take seconds to join a process that replaces a killed one."""
-    _, sensor, scan = event
-    poses = len(robot.odometry)
-    for repeat in range(1, 200):
-        robot.send(sensor, replace(scan, stamp=scan.stamp + repeat * 1e-4))
-        robot.spin(0.2)
+def resume(robot, events):
+    """Play at the sensor's pace until a frame gets through: DDS may take seconds to join a process's successor."""
+    events, poses = iter(events), len(robot.odometry)
+    for _, sensor, scan in events:
+        robot.send(sensor, scan)
+        robot.spin(1 / sensor.rate)
         if len(robot.odometry) > poses:
-            return caught_up(robot, scan.stamp + repeat * 1e-4)
+            caught_up(robot, scan.stamp)
+            return robot.play(events)
     pytest.fail(robot.logs())
 
 
 def test_any_node_can_start_late_or_be_killed(tmp_path):
-    events, stamps = list(TRIP.events()), []
+    """The robot stands still while its front end, and then its odometry, are gone."""
+    trip = replace(TRIP, route=replace(TRIP.route, steps=((12.4, 5.9), (9, 6), Rest(9), (8.6, 3), Rest(9), (12, 3.1))))
+    events, stamps = list(trip.events()), []
     with Robot(tmp_path) as robot:
         robot.start("laser_frontend", "odometry")
-        robot.mount(TRIP.sensors)
-        stamps += robot.play(between(events, 0, 3))
+        robot.mount(trip.sensors)
+        stamps += robot.play(between(events, 0, 2))
         robot.start("graph_optimizer")
-        stamps += robot.play(between(events, 3, 5))
+        stamps += robot.play(between(events, 2, 3))
         robot.kill("graph_optimizer")
-        stamps += robot.play(between(events, 5, 7))
+        stamps += robot.play(between(events, 3, 6))
         caught_up(robot, stamps[-1])
         robot.kill("laser_frontend")
         robot.start("graph_optimizer", "laser_frontend")
-        reconnect(robot, between(events, 5, 7)[-1])
-        stamps += robot.play(between(events, 7, 9))
+        stamps += resume(robot, between(events, 6, 21))
         caught_up(robot, stamps[-1])
         assert robot.call("save_map").success
         robot.kill("odometry")
         robot.start("odometry")
-        reconnect(robot, between(events, 7, 9)[-1])
-        stamps += robot.play(between(events, 9, 13))
+        stamps += resume(robot, between(events, 21, 99))
         caught_up(robot, stamps[-1])
         assert set(robot.interrupt().values()) == {0} and "Traceback" not in robot.logs()
 
     trajectory = np.loadtxt(robot.out / "trajectory.tum")
     assert np.abs(trajectory[:, :1] - stamps).min(0).max() < 1e-5
     assert len({keyframe.session for keyframe in load_map(robot.out / "map.db").keyframes}) == 2
-    assert trajectory_errors(trajectory, TRIP.truth()).ate_rmse < 0.06
+    assert trajectory_errors(trajectory, trip.truth()).ate_rmse < 0.06
     assert np.linalg.norm(np.diff(positions(robot.odometry), axis=0), axis=1).max() < 0.2
 
 
