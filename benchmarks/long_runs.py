@@ -1,6 +1,6 @@
-"""Recordings that show whether cost follows the area mapped and not the hours. Each comes with its short twin.
+"""Recordings that show whether cost follows the area mapped and not the hours.
 
-Their sensors are coarse, so that the bags stay small; both of a pair have the same.
+Their sensors are coarse, so that the bags stay small; the runs of a group have the same.
 """
 
 from dataclasses import replace
@@ -25,9 +25,9 @@ def laps(count: int) -> Simulated:
     return Simulated(f"laps-{count}", Simulation(places.office()[0], route, RIG))
 
 
-def rest(minutes: int) -> Simulated:
-    """Standing in the lobby, while people walk past the camera."""
-    route = Route(((-4.5, 5.2), Rest(60.0 * minutes)), heading=3.3)
+def rest(minutes: int, place: Point = (-3.2, 2.0), heading: float = -0.9) -> Simulated:
+    """Standing in the lobby, by default facing a corner, while people walk past the camera."""
+    route = Route((place, Rest(60.0 * minutes)), heading=heading)
     return Simulated(f"rest-{minutes}", Simulation(places.office()[0], route, (Kinect(shrink=4, rate=2.0), RIG[1])))
 
 
@@ -46,8 +46,13 @@ def wings(count: int) -> Simulated:
     return Simulated(f"wings-{count}", Simulation(Building(tuple(spaces), boxes=tuple(boxes)), route, RIG))
 
 
-PAIRS = (
+GROUPS = (
     (("one lap", laps(1)), ("ten laps", laps(10))),
-    (("a minute at rest", rest(1)), ("an hour at rest", rest(60))),
+    (
+        ("a minute at rest", rest(1)),
+        ("an hour at rest", rest(60)),
+        ("a minute at rest, walls nearly out of reach", rest(1, (-4.5, 5.2), 3.3)),
+    ),
     (("one office floor", wings(1)), ("ten in a row", wings(10))),
 )
+"""The costs of each run are set against those of its group's first."""

@@ -48,7 +48,7 @@ PARTS = ("auto", "long", "papers", "ablations", "peers")
 def runs(part: str) -> Iterator[tuple[Contender, Source]]:
     """The runs of one of `PARTS`."""
     if part == "long":
-        yield from ((AUTO, source) for pair in long_runs.PAIRS for _, source in pair)
+        yield from ((AUTO, source) for group in long_runs.GROUPS for _, source in group)
         return
     if part == "ablations":
         entries = [(OFFICE_KINECT, projections()), *((case, constraints(case)) for case in CONSTRAINED)]

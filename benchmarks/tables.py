@@ -109,17 +109,14 @@ def published() -> Rows:
 
 
 def long() -> Rows:
-    """Each long run under its short twin."""
+    """Each long run under the short one of its kind."""
     yield "Run", "Frames", "Keyframes", "ATE, m", "Tracking and mapping, ms a frame", "Memory, MB"
-    for pair in long_runs.PAIRS:
-        runs = [plan.AUTO.figures(source) for _, source in pair]
+    for group in long_runs.GROUPS:
+        runs = [plan.AUTO.figures(source) for _, source in group]
         costs = [(run["tracking_ms"] + run["mapping_ms"], run["memory_mb"]) for run in runs]
-        texts = (
-            [number(cost) for cost in costs[0]],
-            [f"{number(b)} (x {b / a:.2f})" for a, b in zip(*costs, strict=True)],
-        )
-        for (title, _), run, text in zip(pair, runs, texts, strict=True):
-            yield title, f"{run['frames']:,}", f"{run['keyframes']:,}", number(run["ate_rmse"]), *text
+        for (title, _), run, cost in zip(group, runs, costs, strict=True):
+            ratios = (f"{number(value)} (x {value / first:.2f})" for value, first in zip(cost, costs[0], strict=True))
+            yield title, f"{run['frames']:,}", f"{run['keyframes']:,}", number(run["ate_rmse"]), *ratios
 
 
 TABLES: dict[str, Callable[[], Rows]] = {
