@@ -19,6 +19,7 @@ GRAVITY, WHEEL_SCALE = slice(12, 15), 15
 IMU, BIASES, IMU_TURN, IMU_SCALES, IMU_DELAY = slice(16, 32), slice(16, 22), slice(22, 25), slice(25, 31), 31
 MOVING = 32
 
+SHORTEST_STEP = 0.02  # s; frames that are stamped closer than this came in a burst, and tell no speed
 START_SIGMAS = np.zeros(MOVING)
 START_SIGMAS[VELOCITY], START_SIGMAS[SPIN], START_SIGMAS[WHEEL_SCALE] = 1.0, 0.5, 0.02
 START_SIGMAS[BIASES] = np.repeat([0.02, 0.1], 3)
@@ -62,7 +63,7 @@ class Filter:
 
     def advance(self, motion: Pose, covariance: Floats, seconds: float, scaled: bool = False) -> None:
         """Move by `previous_from_base`, whose covariance is in body axes. `scaled` applies the wheels' scale."""
-        rotation = self.poses[0, :3, :3].copy()
+        rotation, seconds = self.poses[0, :3, :3].copy(), max(seconds, SHORTEST_STEP)
         travel = rotation @ motion[:3, 3]
         shift = travel * self.state[WHEEL_SCALE] if scaled else travel
         self.poses[0] = pose.make(rotation @ motion[:3, :3], self.poses[0, :3, 3] + shift)

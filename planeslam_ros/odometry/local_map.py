@@ -6,6 +6,7 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import direction_bin
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.registration import LOCAL_SLACK, Cloud
 from planeslam_ros.odometry.surfels import Surfels
 
@@ -17,8 +18,10 @@ SPACING_SIGMAS = {"depth": 7.0, "lidar": 10.0, "laser": 1.0}
 FUSED_SIGMAS = 3.0  # a point that lies farther off a surfel is another surface
 FACET_SAMPLE, DIRECTION_SAMPLE = 40, 150  # points at most from each facet, and each direction of the rest
 MOST_SAMPLED = 900
+WIDE_AREA, FILLED_AREA = 1.0, 6.0  # m^2 of one plane that is no passer-by, and of such planes in a view
+CLUTTER_SHARE = 0.15  # of their weight, that all else may have
 FITTED_SLACK = 3.0  # sigmas of a facet's noise over its width, by which its normal may be off
-LEAST_SLACK = 0.04  # planes under about 4 degrees apart are a false pair: depth distortion does as much (Cho, 2.1)
+LEAST_SLACK = 0.035  # planes under 4 degrees apart are a false pair: depth distortion does as much (Cho, 2.1)
 
 
 class LocalMap:
@@ -63,8 +66,21 @@ def sample(observation: Observation) -> Cloud:
     facets, labels = observation.facets, observation.labels
     widths = np.linalg.norm(facets.ellipses[:, 1], axis=1)
     slack = np.append(np.clip(FITTED_SLACK * facets.noise / widths, LEAST_SLACK, LOCAL_SLACK), LOCAL_SLACK)
-    cloud = Cloud(observation.points, observation.normals, observation.noise, labels, slack.astype(np.float32)[labels])
-    return cloud[_stratified(observation.normals, labels, len(facets))]
+    chosen = _stratified(observation.normals, labels, len(facets))
+    labels, noise = labels[chosen], observation.noise[chosen]
+    points, normals = observation.points.take(chosen, 0), observation.normals.take(chosen, 0)
+    weights = np.ones_like(noise) if observation.sensor == "laser" else _weights(facets, labels, noise)
+    return Cloud(points, normals, noise, labels, slack.astype(np.float32)[labels], weights)
+
+
+def _weights(facets: Facets, labels: Ints, noise: Floats) -> Floats:
+    """Where wide planes fill the view, small things must not outweigh them, as someone nearby would."""
+    areas = facets.areas * (facets.areas >= WIDE_AREA)
+    wide, strengths = np.append(areas > 0, False)[labels], noise**-2
+    if wide.all() or not wide.any():
+        return np.ones_like(noise)
+    most = CLUTTER_SHARE * max(FILLED_AREA / areas.sum(), 1.0) ** 4 * strengths[wide].sum()
+    return np.where(wide, 1.0, min(most / strengths[~wide].sum(), 1.0)).astype(np.float32)
 
 
 @kernel

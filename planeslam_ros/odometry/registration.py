@@ -25,18 +25,24 @@ _LOOSE = np.diag(np.repeat([0.05, 0.02], 3) ** 2)
 
 @dataclass(frozen=True, eq=False)
 class Cloud:
-    """The points to be registered, with the columns of an Observation. See `degeneracy.analyse` for `slack`."""
+    """The points to be registered, with the columns of an Observation.
+
+    Attributes:
+        slack: see `degeneracy.analyse`.
+        weights: from 0 to 1, how much each point is heard.
+    """
 
     points: Floats
     normals: Floats
     noise: Floats
     labels: Ints
     slack: Floats
+    weights: Floats
 
     def __getitem__(self, which: Ints | Bools) -> "Cloud":
         which = np.flatnonzero(which) if which.dtype == bool else which
         points, normals = self.points.take(which, 0), self.normals.take(which, 0)
-        return Cloud(points, normals, self.noise[which], self.labels[which], self.slack[which])
+        return Cloud(points, normals, self.noise[which], self.labels[which], self.slack[which], self.weights[which])
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +86,7 @@ class Registration:
 def register(points: Floats, normals: Floats, target: Surfels, start: Pose, reach: float, planar: bool) -> Registration:
     """Lay points on a target from a start that is wrong by at most about `reach` metres."""
     ones = np.ones(len(points), np.float32)
-    cloud = Cloud(as_rows(points), as_rows(normals), USUAL_NOISE * ones, -ones.astype(int), LOCAL_SLACK * ones)
+    cloud = Cloud(as_rows(points), as_rows(normals), USUAL_NOISE * ones, -ones.astype(int), LOCAL_SLACK * ones, ones)
     doubt = np.diag(np.repeat([reach / 2, reach / 8], 3) ** 2)
     return align(cloud, target, start, doubt, reach, planar, rounds=15)
 
@@ -115,10 +121,11 @@ def align(
         allowance = (jacobians @ doubt * jacobians).sum(1) * NARROWING**round_
         inliers = _inliers(residuals, variances + allowance)
         directions, jacobians = analyse(jacobians, arms, own, cloud.slack[matched], inliers, planar)
+        strengths = cloud.weights[matched] / variances
         held, step = pull @ directions.unseen_part(pose.difference(found, expected)), np.zeros(6)
         for reweighting in range(REWEIGHTINGS):
             information, gradient = _normal_equations(
-                jacobians, residuals, variances, allowance * NARROWING**reweighting, step
+                jacobians, residuals, strengths, variances + allowance * NARROWING**reweighting, step
             )
             step = np.linalg.solve(information + pull, -gradient - held)
         found, residuals = pose.nudged(found, step), residuals + jacobians @ step
@@ -126,7 +133,7 @@ def align(
         if max(np.abs(step[:3]).max(), np.abs(step[3:]).max() * lever) < SETTLED * min(target.cell, reach):
             break
     inliers = _inliers(residuals, variances)
-    roots = np.sqrt(inliers / (CORRELATED_POINTS * variances))
+    roots = np.sqrt(inliers * strengths / CORRELATED_POINTS)
     return Registration(
         cloud, found, directions, matched, surfels, jacobians * roots[:, None], residuals * roots, inliers
     )
@@ -139,7 +146,7 @@ def _inliers(residuals: Floats, variances: Floats) -> Floats:
 
 @kernel
 def _normal_equations(
-    jacobians: Floats, residuals: Floats, variances: Floats, allowance: Floats, step: Floats
+    jacobians: Floats, residuals: Floats, strengths: Floats, variances: Floats, step: Floats
 ) -> tuple[Floats, Floats]:
     """With the weights of `_inliers` for the residuals after a step."""
     information, gradient = np.zeros((6, 6)), np.zeros(6)
@@ -147,8 +154,8 @@ def _normal_equations(
         left = residuals[i]
         for a in range(6):
             left += jacobians[i, a] * step[a]
-        outlying = 1 + left * left / (INLIER_SIGMAS**2 * (variances[i] + allowance[i]))
-        weight = 1 / (outlying * outlying * variances[i])
+        outlying = 1 + left * left / (INLIER_SIGMAS**2 * variances[i])
+        weight = strengths[i] / (outlying * outlying)
         for a in range(6):
             gradient[a] += weight * jacobians[i, a] * residuals[i]
             for b in range(6):

@@ -13,8 +13,8 @@ from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.odometry import landmarks
 from planeslam_ros.odometry.degeneracy import PLANAR
 from planeslam_ros.odometry.estimator import Estimator, Fix
-from planeslam_ros.odometry.filter import MOVING, POSE, information_roots
-from planeslam_ros.odometry.local_map import REACH, LocalMap, sample
+from planeslam_ros.odometry.filter import MOVING, POSE, SHORTEST_STEP, information_roots
+from planeslam_ros.odometry.local_map import REACH, WIDE_AREA, LocalMap, sample
 from planeslam_ros.odometry.outputs import Link
 from planeslam_ros.odometry.recovery import Recovery
 from planeslam_ros.odometry.registration import Cloud, Registration, align
@@ -78,7 +78,7 @@ class Smoother(Estimator):
         if not len(cloud.points) or (comparable and self._recovery.is_stray(found, view.stamp)):
             view = view.emptied()
             return view, self._align(view, sample(view))
-        if not self.predictor.trusts_imu and self.predictor.seconds > 0:
+        if not self.predictor.trusts_imu and self.predictor.seconds >= SHORTEST_STEP:
             seen = pose.to_vector(pose.inverse(previous) @ found.pose) / self.predictor.seconds
             if (np.abs(seen - twist) * LEVERS).max() * np.abs(observation.times).max() > REDESKEW:
                 view = self.predictor.deskew(observation, seen)
@@ -119,7 +119,7 @@ class Smoother(Estimator):
         if dragged := self._surprise(found) > DRAGGED:
             self._dragged_at = view.stamp
         if view.stamp - self._dragged_at < WARY:
-            wide = np.append(view.facets.areas >= landmarks.LEAST_AREA, False)[found.cloud.labels]
+            wide = np.append(view.facets.areas >= WIDE_AREA, False)[found.cloud.labels]
             steady = self._align(view, found.cloud[wide])
             if steady.inliers.sum() >= LEAST_POINTS and self._surprise(steady) < DRAGGED:
                 found, dragged = steady, False

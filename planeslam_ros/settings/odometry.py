@@ -17,5 +17,7 @@ class OdometrySettings:
     window: int = setting(24, "Keyframes in the local map, which are also smoothed.", bounds=(2, 60))
     projection: bool = setting(True, "plane-pairs: project the IMU's rotation where one plane pair is left.")
     null_space: str = setting(
-        "soft", "facet-window: the constraint along directions that facets leave free.", choices=("soft", "hard", "none")
+        "soft",
+        "facet-window: the constraint along directions that facets leave free.",
+        choices=("soft", "hard", "none"),
     )

@@ -119,6 +119,19 @@ def test_a_frame_from_elsewhere_is_ignored():
     assert np.abs(run.errors[-1, [0, 1, 5]]).max() < 0.02
 
 
+@pytest.mark.parametrize("simulation", [WALK, DRIVE], ids=["lidar", "laser"])
+def test_frames_stamped_in_a_burst_do_not_throw_the_pose(simulation):
+    events = views(simulation)
+    events[21:24] = [replace(view, stamp=events[20].stamp + 1e-4 * k) for k, view in enumerate(events[21:24], 1)]
+    path = np.array([estimate.odom_from_base[:3, 3] for estimate in track(simulation, events).estimates])
+    assert np.linalg.norm(np.diff(path, axis=0), axis=1).max() < 0.4
+    assert np.linalg.norm(path[-1] - track(simulation, views(simulation)).estimates[-1].odom_from_base[:3, 3]) < 0.05
+
+
+def test_every_third_frame_may_be_missing():
+    assert track(WALK, [view for k, view in enumerate(views(WALK)) if k % 3]).ate < 0.015
+
+
 def test_stray_stamps_are_dropped_and_counted():
     stamps = [1.0, 1.1, 1.1, 1.05, 1.2, 1e9, 1.3, float("nan"), 1.4]
     run = track(DRIVE, [replace(view, stamp=stamp) for view, stamp in zip(views(DRIVE), stamps, strict=False)])

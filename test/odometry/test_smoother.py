@@ -175,6 +175,13 @@ def test_rest_adds_no_keyframes(building):
     assert np.abs(run.errors[:, :3]).max() < 0.1
 
 
+def test_someone_close_to_a_slow_camera_does_not_outweigh_the_far_walls():
+    lobby = Route(((-4.5, 5.2), Rest(30.0)), heading=3.3)
+    run = track(Simulation(places.office()[0], lobby, (replace(CAMERA, rate=2.0), Imu(rate=50.0))))
+    assert len(run.keyframes) <= 3 and not run.warnings
+    assert run.ate < 0.03
+
+
 def test_a_depth_camera_and_a_lidar_share_one_odometry():
     run = track(replace(through_the_corridor(CAMERA, LIDAR, Imu()), seconds=6.0))
     assert {keyframe.sensor for keyframe in run.keyframes} == {"depth", "lidar"}
