@@ -84,11 +84,11 @@ def main() -> None:
     duration, folder = parser.parse_args().duration, recording()
     os.environ.update(network.isolated(os.environ))
     rclpy.init()
+    psutil.cpu_times_percent()
     with tempfile.TemporaryDirectory() as out:
         survey = {"sensors": ("depth", "imu"), "parameters": {}}
         processes = description.replay(folder / "bag", survey, {"output_dir": out, "input.duration": duration})
-        # Linux shares the cores among sessions first: in one, all five would queue behind any other busy program.
-        children = {each.name: psutil.Popen(command(each), start_new_session=True) for each in processes}
+        children = {each.name: psutil.Popen(command(each)) for each in processes}
         try:
             sent, cores = watch(children)
         finally:
@@ -99,6 +99,7 @@ def main() -> None:
         report = json.loads(Path(out, "report.json").read_bytes())
         errors = evaluate_files(Path(out, "trajectory.tum"), folder / "groundtruth.tum")
     del cores["player"]
+    print(f"a virtual machine's host took {psutil.cpu_times_percent().steal:.1f}% of the CPU time away")
     print(f"{report['frames']} frames, {report['dropped_frames']} dropped, {report['loop_closures']} loop closures")
     print(errors.lines()[0])
     print(f"cores: {sum(cores.values()):.2f} =", " + ".join(f"{name} {share:.2f}" for name, share in cores.items()))

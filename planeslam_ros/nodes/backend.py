@@ -2,6 +2,7 @@
 
 import itertools
 import json
+import os
 import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
@@ -37,7 +38,7 @@ class Backend:
         if options.localize and not options.map_file:
             raise PlaneslamError("localize needs a map to localise in; set map_file")
         self.settings, self.folder, self._options, self._notices = settings, folder, options, notices
-        self.mapping, self.drawing = ThreadPoolExecutor(1, "mapping"), ThreadPoolExecutor(1, "drawing")
+        self.mapping, self.drawing = (ThreadPoolExecutor(1, name, _give_way) for name in ("mapping", "drawing"))
         self._cpu_seconds = 0.0
         self._open(options.resume)
 
@@ -114,3 +115,8 @@ class Backend:
     def _keep(self) -> None:
         self.state = State(self._mapper.snapshot(), self._mapper.map_from_odom, self._mapper.covariance)
         self._store.update(self.state.snapshot)
+
+
+def _give_way() -> None:
+    """Let tracking have the cores first. On Linux this concerns the calling thread alone."""
+    os.nice(15)
