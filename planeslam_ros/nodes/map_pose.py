@@ -33,7 +33,7 @@ class MapPose:
         self._memory = node.create_publisher(Odometry, "planeslam/odom_last", latched())
         self._transforms = None if node.options.publish_tf else Transforms(node)
         self._recent: deque[tuple[float, Pose]] = deque(maxlen=RECENT)
-        self._unremembered: Odometry | None = None
+        self._last = Odometry()
         self._state: State | None = None
         self._covariance_then = np.zeros((6, 6))
         self.odom_from_base: Pose | None = None
@@ -41,15 +41,13 @@ class MapPose:
         self._source = node.listen([Odometry], "planeslam/odom", node.each("planeslam/odom", self._take), BACKLOG)
 
     def tick(self) -> None:
-        """Keep the last pose where an odometry that is started again finds it."""
+        """Tell an odometry that is started again the last pose, or by a blank one that there is none."""
         self._node.expect(self._source)
-        if self._unremembered is not None:
-            self._memory.publish(self._unremembered)
-            self._unremembered = None
+        self._memory.publish(self._last)
 
     def _take(self, message: Odometry) -> None:
         stamp, state, self.odom_from_base = stamp_of(message), self._backend.state, pose_of(message.pose.pose)
-        self._unremembered = message
+        self._last = message
         self._recent.appendleft((stamp, self.odom_from_base))
         if state.map_from_odom is None:
             self.position = None

@@ -3,6 +3,7 @@
 import math
 import secrets
 import threading
+import time
 from typing import Any, get_args
 
 from geometry_msgs.msg import Twist, TwistWithCovariance
@@ -28,11 +29,12 @@ from planeslam_ros.sensors.messages import pose_of
 
 MOTION_QUEUE = 400  # batches: four seconds
 LONG_QUEUE = 20  # keyframes that wait, at which the diagnostics speak up
+DISCOVERY, RECALL = 2.0, 3.0  # s in which graph_optimizer is found if it runs, and in which it then answers
 LAST_RECEIPT = 4.0  # s without a receipt after which a node that is ending gives up; launch allows five
 
 
 class OdometryNode(Shell):
-    """It never waits for graph_optimizer, which may be slow, elsewhere or absent."""
+    """Once it tracks it never waits for graph_optimizer, which may be slow, elsewhere or absent."""
 
     FIXED = ("method", "frames.base", "frames.odom", "imu.", "wheels.", "odometry.", "publish_tf")
 
@@ -45,6 +47,7 @@ class OdometryNode(Shell):
         self._tf = self.create_publisher(TFMessage, "/tf", 100) if self.options.publish_tf else None
         self._outbox, self._continuity = handover.Outbox(self), Continuity()
         self._before = self.listen([navigation.Odometry], "planeslam/odom_last", self._go_on, latched(), parked=True)
+        self._born = time.monotonic()
         warmup.warm("odometry")
         self._stage = Odometry(self.settings, self.notices, session=secrets.randbits(62))
         self._paused, self._given, self._tracked, self._strays = False, math.nan, math.nan, 0
@@ -80,7 +83,18 @@ class OdometryNode(Shell):
             self.spin_until(lambda: outbox.stored > stored, LAST_RECEIPT)  # noqa: B023 (it is called at once)
 
     def _go_on(self, earlier: list[navigation.Odometry]) -> None:
-        self._continuity.last = pose_of(earlier[-1].pose.pose)
+        if earlier[-1].child_frame_id:
+            self._continuity.last = pose_of(earlier[-1].pose.pose)
+
+    def _recall(self) -> None:
+        """Before the first pose, hear where an earlier process left off. Frames may get through DDS sooner."""
+        deadline = time.monotonic() + RECALL
+        self._before.drain()
+        while not self._before.count and time.monotonic() < deadline:
+            if time.monotonic() > self._born + DISCOVERY and not self.count_publishers(self._before.name):
+                return
+            time.sleep(0.02)
+            self._before.drain()
 
     def _add_motion(self, cloud: PointCloud2) -> None:
         motion = wire.motion(cloud)
@@ -89,8 +103,8 @@ class OdometryNode(Shell):
         self._send(estimates)
 
     def _add(self, observation: Observation) -> None:
-        if not self.health.processed:
-            self._before.drain()
+        if math.isnan(self._given):
+            self._recall()
         self._motion.drain()
         self._given = observation.stamp
         with self.health.working():

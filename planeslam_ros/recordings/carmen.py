@@ -75,7 +75,7 @@ class CarmenLog(Recording):
         self.on_robot = True
         self.sensors = ("laser", "wheels") if moved and settings.wheels.enabled else ("laser",)
         if (np.diff(stamps[self._kind]) <= 0).any():
-            self.notes.append("the stamps step back, so tracking uses a steadied clock; the results keep the log's own")
+            self.notes.append("the stamps step back, so tracking uses a steadied clock; `run` writes the log's own")
 
     def _read(self) -> Iterator[Measurement]:
         times = iter(self._times.tolist())
