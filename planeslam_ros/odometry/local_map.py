@@ -79,7 +79,7 @@ def _weights(facets: Facets, labels: Ints, noise: Floats) -> Floats:
     wide, strengths = np.append(areas > 0, False)[labels], noise**-2
     if wide.all() or not wide.any():
         return np.ones_like(noise)
-    most = CLUTTER_SHARE * max(FILLED_AREA / areas.sum(), 1.0) ** 4 * strengths[wide].sum()
+    most = CLUTTER_SHARE * max(FILLED_AREA / float(areas.sum()), 1.0) ** 4 * strengths[wide].sum()
     return np.where(wide, 1.0, min(most / strengths[~wide].sum(), 1.0)).astype(np.float32)
 
 

@@ -72,7 +72,8 @@ class Odometry:
 
     def drain(self) -> list[Estimate]:
         """Track all that is waiting, with the motion there is."""
-        waiting, self._waiting = self._waiting, []
+        self._drop(self._suspect)
+        waiting, self._waiting, self._suspect = self._waiting, [], None
         return [self._track(observation) for observation in waiting]
 
     def flush(self) -> Keyframe | None:
