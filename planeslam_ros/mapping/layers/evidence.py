@@ -151,7 +151,7 @@ def _rays(placed: Placed, resolution: float) -> _Rays:
     sensor = keyframe.base_from_sensor[None, :3, 3]
     places = pose.apply(placed.map_from_base, np.concatenate((sensor, keyframe.points, keyframe.clear)))
     heights = heights_of(placed, places[:, 2])
-    offsets = keyframe.points - sensor.astype(np.float32)
+    offsets: Floats = keyframe.points - sensor.astype(np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) + 1e-6
     has_normal = np.einsum("ij,ij->i", keyframe.normals, keyframe.normals) > 0
     across = np.maximum(np.abs(np.einsum("ij,ij->i", offsets, keyframe.normals)), GRAZING * ranges)

@@ -42,7 +42,7 @@ def _associate(ours: Facets, theirs: Facets, window: Window) -> tuple[Ints, Ints
     if not len(ours) or not len(theirs):
         return np.zeros(0, int), np.zeros(0, int)
     similarity = facet_similarity(ours, theirs, _TOLERANCES)
-    across = ours.centres @ theirs.normals.T - theirs.offsets
+    across: Floats = ours.centres @ theirs.normals.T - theirs.offsets
     best = similarity.argmin(1)
     others = np.abs(across - across[np.arange(len(ours)), best][:, None]) * (similarity < 1)
     sure = window.along(ours.normals) < 2 * _TOLERANCES.across
@@ -54,5 +54,5 @@ def _linearised(ours: Facets, theirs: Facets, guess: Pose, free: Floats) -> tupl
     """How far the ends of our facets' axes lie off their partners, and how a step in fixed axes changes that."""
     rims = (ours.centres[:, None] + np.concatenate((ours.ellipses, -ours.ellipses), 1)) @ guess[:3, :3].T
     errors = ((rims + guess[:3, 3] - theirs.centres[:, None]) * theirs.normals[:, None]).sum(2)
-    normals = np.broadcast_to((theirs.normals - theirs.normals @ free.T @ free)[:, None], rims.shape)
+    normals: Floats = np.broadcast_to((theirs.normals - theirs.normals @ free.T @ free)[:, None], rims.shape)
     return np.concatenate((normals, np.cross(rims, normals)), 2).reshape(-1, 6), errors.ravel()
