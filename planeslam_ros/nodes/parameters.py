@@ -1,6 +1,7 @@
 """The settings and the options as ROS parameters, from their one declaration."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescriptor, SetParametersResult
@@ -14,12 +15,16 @@ from planeslam_ros.settings import Settings
 from planeslam_ros.settings.declaration import Declaration
 
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+_FOUND_OUT = ("publish_tf",)  # options that a node may settle while it runs, and that nobody else may change
 
 
 class Parameters:
     """Reads what a node was started with. The node must have declared its overrides automatically.
 
     Going through the overrides lets a whole number stand for a float, and catches a misspelt name.
+
+    Attributes:
+        explicit: the names of the options that were given, even if at their defaults.
     """
 
     def __init__(self, node: Node, notices: Notices) -> None:
@@ -37,7 +42,7 @@ class Parameters:
                 if hasattr(Settings, name.partition(".")[0]):
                     raise
                 notices.warn(f"parameter {name}", str(error))  # one file often serves the drivers too
-        self.options = Options(**options)
+        self.options, self.explicit = Options(**options), frozenset(options)
         self.settings = config.load_settings(self.options.config, self._given)
 
     def declare(self, fixed: tuple[str, ...], live: tuple[str, ...], on_change: Callable[[], None]) -> None:
@@ -46,10 +51,13 @@ class Parameters:
         for name, declaration in (config.declarations() | OPTIONS).items():
             if name.startswith(fixed + live):
                 value = (list(values[name]) or None) if declaration.length else values[name]
-                descriptor = _descriptor(declaration, read_only=not name.startswith(live))
+                descriptor = _descriptor(declaration, read_only=not name.startswith(live + _FOUND_OUT))
                 self._node.declare_parameter(name, value, descriptor, ignore_override=True)
 
         def change(parameters: list[Parameter]) -> SetParametersResult:
+            for each in parameters:
+                if each.name in _FOUND_OUT and each.value != getattr(self.options, each.name):
+                    return SetParametersResult(successful=False, reason=f"{each.name} can only be given at the start")
             changed = {each.name: each.value for each in parameters if each.name in config.declarations()}
             try:
                 self.settings = config.load_settings(self.options.config, self._given | changed)
@@ -61,6 +69,11 @@ class Parameters:
             return SetParametersResult(successful=True)
 
         self._node.add_on_set_parameters_callback(change)
+
+    def found_out(self, name: str, value: Any) -> None:
+        """Show an option as the node has settled it, so that a dump of its parameters runs the same way again."""
+        self.options = replace(self.options, **{name: value})
+        self._node.set_parameters([Parameter(name, value=value)])
 
 
 def _descriptor(declaration: Declaration, read_only: bool) -> ParameterDescriptor:
