@@ -93,6 +93,7 @@ class Pipeline:
     def _map(self, estimates: list[Estimate]) -> list[Estimate]:
         self.frames += len(estimates)
         for estimate in estimates:
+            self._mapper.follow(estimate.filter_pose)
             if estimate.keyframe is not None:
                 with self._timed("mapping"):
                     self._mapper.add(estimate.keyframe)

@@ -147,6 +147,18 @@ def turn_axes(rotation: Floats) -> Floats:
     return matrix
 
 
+def rigid_step(origin: Floats, point: Floats) -> Floats:
+    """The 6x6 matrix that takes a body's step at `origin`, in fixed axes, to the same motion at `point`."""
+    carry = np.eye(6)
+    carry[:3, 3:] = skew(origin - point)
+    return carry
+
+
+def position_sigma(covariance: Floats) -> float:
+    """The standard deviation of a pose's position, along the direction in which that is greatest."""
+    return math.sqrt(max(np.linalg.eigvalsh(covariance[:3, :3])[-1], 0.0))
+
+
 def adjoint(a_from_b: Pose) -> Floats:
     """The 6x6 matrix that takes a small step in b's body axes to the same rigid motion in a's."""
     matrix = turn_axes(a_from_b[:3, :3])

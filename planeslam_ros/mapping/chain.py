@@ -15,6 +15,7 @@ _LONGEST_WANDER = 5.0  # seconds
 _NEXT_FRAME = 0.15  # seconds taken to have passed over a jump of the clock
 _LONGEST_PAUSE = 60.0  # seconds between sessions; more, or less than none, is a jump of the clock
 _DEAD_RECKONING = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])  # one sigma for each keyframe that never came
+_LEVELLING_KEYFRAMES = 10  # each of the first levels the map anew: an IMU that starts in motion needs some metres
 
 
 class Chain:
@@ -51,7 +52,8 @@ class Chain:
                 graph.revise(self._revisions(keyframe))
             link = self._link(last, keyframe)
             graph.append(kept, graph.poses[-1] @ link.first_from_second, link)
-        if not self._level and keyframe.up is not None and graph.islands[-1] == MAIN:
+        young = not graph.inherited and len(graph) <= _LEVELLING_KEYFRAMES
+        if (young or not self._level) and keyframe.up is not None and graph.islands[-1] == MAIN:
             tilt = levelled(graph.poses[-1], keyframe.up)[:3, :3] @ graph.poses[-1][:3, :3].T
             graph.move(MAIN, pose.make(tilt, np.zeros(3)))
             self._level = True

@@ -3,21 +3,21 @@
 import numpy as np
 
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping import coverage
 from planeslam_ros.mapping.chain import Chain
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
+from planeslam_ros.mapping.hint import Hint
+from planeslam_ros.mapping.live_pose import LivePose, Placement
 from planeslam_ros.mapping.localisation import Localiser
 from planeslam_ros.mapping.loops.closer import LoopCloser
 from planeslam_ros.mapping.loops.detectors import DETECTORS
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.submap import Trail
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.mapping.uncertainty import window_between
+from planeslam_ros.mapping.uncertainty import Window, fix_covariance, window_between
 from planeslam_ros.mapping.whereabouts import Whereabouts
-from planeslam_ros.odometry.outputs import Keyframe
-from planeslam_ros.odometry.record import are_rigid
+from planeslam_ros.odometry.outputs import FilterPose, Keyframe
 from planeslam_ros.settings import Settings
 
 RECENT = 25
@@ -30,7 +30,8 @@ _MARGIN = 2.0  # metres between the map and a part that is not tied to it
 class Mapper:
     """Builds a map, continues the stored map `prior`, or with `localize` only tracks in it.
 
-    With `resume`, `prior` is what this very run had stored before its process ended, and the run goes on.
+    With `resume`, `prior` is what this very run had stored before its process ended, and the run goes on. If odometry
+    has started afresh too, the robot may have been moved, and is not localised until its views show where it is.
     """
 
     def __init__(
@@ -54,6 +55,7 @@ class Mapper:
         if resume and prior is not None:
             self._whereabouts.unlocated.update(prior.unlocated)
         self._optimised_at = len(graph)
+        self._live = LivePose()
 
     def add(self, keyframe: Keyframe) -> None:
         """Take odometry's next keyframe. One that came before is ignored."""
@@ -66,16 +68,29 @@ class Mapper:
         self._shed_points()
         if len(self._graph) - self._graph.inherited > _GROWTH * max(self._optimised_at - self._graph.inherited, RECENT):
             self._optimise()
+        self._live.place(self.placement)
 
-    def hint(self, map_from_base: Pose) -> None:
-        """Say roughly where the robot is, as RViz's `initialpose` does. Only x, y and heading count."""
-        if not are_rigid(map_from_base[None]):
-            raise PlaneslamError("the initial pose is not a finite rigid motion; send it again")
-        self._whereabouts.hint(map_from_base)
+    def follow(self, frame: FilterPose) -> None:
+        """Take odometry's next frame, before its keyframe. `map_from_odom` is then as of that frame."""
+        self._live.follow(frame)
+
+    def hint(self, map_from_base: Pose, covariance: Floats | None = None) -> None:
+        """Say roughly where the robot is now, as RViz's `initialpose` does. Only x, y and heading count.
+
+        Along a direction that the view leaves free the hint stands, with its 6x6 covariance: by default RViz's.
+        """
+        newest = self._live.newest
+        self.take_hint(Hint.checked(map_from_base, covariance, None if newest is None else newest.odom_from_base))
+
+    def take_hint(self, hint: Hint) -> None:
+        """The same from a host that follows the frames itself."""
+        self._whereabouts.hint(hint)
+        self._live.place(self.placement)
 
     def finish(self) -> None:
         """Optimise the whole map, and say what could not be placed. More keyframes may follow."""
         self._optimise()
+        self._live.place(self.placement)
         apart = len(self._graph) - self._graph.islands.count(MAIN)
         if self._whereabouts.lost if self._localize else apart:
             what = (
@@ -89,15 +104,27 @@ class Mapper:
     @property
     def map_from_odom(self) -> Pose | None:
         """The correction of the latest session's odometry; None while not localised."""
-        graph = self._graph
+        return self._live.map_from_odom
+
+    @property
+    def placement(self) -> Placement | None:
+        """Where the newest keyframe is; None while not localised."""
+        graph, fixed = self._graph, self._closer.closed_at
         if len(graph) == graph.inherited or self._whereabouts.lost:
             return None
-        return graph.poses[-1] @ pose.inverse(graph.keyframes[-1].odom_from_base)
+        return Placement(
+            graph.keyframes[-1], graph.poses[-1].copy(), graph.keyframes[fixed], fix_covariance(graph, fixed)
+        )
+
+    @property
+    def window(self) -> Window:
+        """The uncertainty of the newest keyframe: a cautious bound, against the stored map or the origin."""
+        return window_between(self._graph, MAIN, len(self._graph) - 1)
 
     @property
     def covariance(self) -> Floats:
-        """6x6, of the latest keyframe in the map's fixed axes: a cautious bound, against the stored map or origin."""
-        return window_between(self._graph, MAIN, len(self._graph) - 1).covariance
+        """The same as 6x6 in the map's fixed axes."""
+        return self.window.covariance
 
     def snapshot(self) -> Snapshot:
         """The map as it is now."""

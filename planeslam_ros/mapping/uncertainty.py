@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.snapshot import LEVERED, Edge
@@ -21,9 +22,14 @@ _DRIFT_LOOSENESS = float(_DRIFT**2 @ LEVERED)
 
 @dataclass(frozen=True, eq=False)
 class Window:
-    """The 6x6 covariance of a keyframe's pose in the map's fixed axes, as a bound on where to look for it."""
+    """The 6x6 covariance of a keyframe's pose in the map's fixed axes, as a bound on where to look for it.
+
+    Attributes:
+        allowance: the part of the covariance that nothing measured, and that stands for odometry's unknown bias.
+    """
 
     covariance: Floats
+    allowance: Floats | float = 0.0
 
     def widened(self, distance: float, angle: float) -> "Window":
         """This window with a further error that reaches so far."""
@@ -61,8 +67,22 @@ def window_between(graph: PoseGraph, old: int, new: int) -> Window:
     turn[:, :3, :3] = turn[:, 3:, 3:] = ends[:, :3, :3]
     lever[:, :3, 3:] = np.cross((graph.poses[new, :3, 3] - ends[:, :3, 3])[:, None], np.eye(3))
     own = turn @ np.array([edge.covariance for edge in path]) @ turn.transpose(0, 2, 1)
-    own += np.array([_length(graph, edge) for edge in path])[:, None, None] * np.diag(_DRIFT**2)
-    return Window(covariance + (lever @ own @ lever.transpose(0, 2, 1)).sum(0))
+    drift = np.array([_length(graph, edge) for edge in path])[:, None, None] * np.diag(_DRIFT**2)
+    measured, allowance = ((lever @ part @ lever.transpose(0, 2, 1)).sum(0) for part in (own, drift))
+    return Window(covariance + measured + allowance, allowance)
+
+
+def fix_covariance(graph: PoseGraph, k: int) -> Floats:
+    """6x6 in the map's fixed axes, of what placed a keyframe besides odometry: a closure, or a guess over a pause."""
+    fixes = [
+        edge
+        for edge in graph.edges_at(k)
+        if edge.second == k and (edge.loop or graph.keyframes[edge.first].session != graph.keyframes[k].session)
+    ]
+    if not fixes:
+        return np.zeros((6, 6))
+    axes = pose.turn_axes(graph.poses[k, :3, :3])
+    return axes @ min(fixes, key=lambda edge: edge.looseness).covariance @ axes.T
 
 
 def _surest_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:

@@ -1,17 +1,15 @@
 """Whether the robot is where the graph has it, and what to do when it is not."""
 
-import math
-
-import numpy as np
-
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.chain import pause_between
-from planeslam_ros.mapping.graph import MAIN, PoseGraph
+from planeslam_ros.mapping.graph import MAIN, PoseGraph, levelled
+from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.mapping.localisation import Localiser
 from planeslam_ros.mapping.loops.closer import LoopCloser
 from planeslam_ros.mapping.loops.submap import Trail
+from planeslam_ros.mapping.loops.verification import Match
 
 # All in keyframes.
 _BENEFIT_OF_DOUBT = 6  # in which a session must show that a jump of the clock left the robot in place
@@ -36,8 +34,10 @@ class Whereabouts:
         self._graph, self._trail, self._closer, self._localiser = graph, trail, closer, localiser
         self._notices, self._localize = notices, localize
         self.unlocated: set[int] = set()
-        self._hint: Pose | None = None
-        self._hinted = self._jumped = False
+        self._hint: Hint | None = None
+        self._hint_covariance: Floats | None = None
+        self._presumed = self._jumped = False
+        self._first_of_run = len(graph)
 
     @property
     def lost(self) -> bool:
@@ -45,15 +45,22 @@ class Whereabouts:
         return bool(self._graph.islands) and self._graph.islands[-1] != MAIN
 
     def begin_session(self) -> None:
-        """The newest keyframe is the first of a session."""
-        graph = self._graph
-        self._begin(len(graph) - 1)
+        """The newest keyframe is the first of a session. The graph presumes it to be where the last one ended."""
+        graph, newest = self._graph, len(self._graph) - 1
+        self._begin(newest)
+        self._jumped = False
+        if self.lost or not any(graph.reaches[:-1]):
+            return
         # After a jump of the clock the robot is either just where it was or, in a looping bag, anywhere at all.
-        self._jumped = any(graph.reaches[:-1]) and pause_between(*graph.keyframes[-2:]) is None
+        self._jumped = pause_between(*graph.keyframes[-2:]) is None
+        was_off = newest == self._first_of_run
+        if was_off or (self._jumped and not self._fits_nearby()):
+            self._cut(newest)
+            self._presumed = True
 
-    def hint(self, map_from_base: Pose) -> None:
+    def hint(self, hint: Hint) -> None:
         """Look for the robot near this pose: now, or at the first keyframe."""
-        self._hint = map_from_base
+        self._hint = hint
         if len(self._trail):
             self.search()
 
@@ -66,15 +73,30 @@ class Whereabouts:
             return
         if self._localize:
             self.unlocated.add(len(graph) - 1)
-        match = self._localiser.locate(hinted=True) if self._hinted else None
-        lost_for = len(graph) - self._trail.start
-        if match is None and (lost_for <= _EAGER_SEARCHES or lost_for % _LAZY_SPACING == 0):
-            match = self._localiser.locate(hinted=False)
-        if match is not None:
+        if (match := self._find()) is not None:
             graph.join(match.edge())
             self._localiser.forget()
             self._closer.reset()
-            self._hinted = self._jumped = False
+            self._hint_covariance = None
+            self._presumed = self._jumped = False
+
+    def _find(self) -> Match | None:
+        """Near the hint, then near the presumed place, then anywhere."""
+        match = None if self._hint_covariance is None else self._localiser.follow_hint(self._hint_covariance)
+        lost_for = len(self._graph) - self._trail.start
+        if match is None and self._presumed and lost_for <= _EAGER_SEARCHES:
+            match = self._localiser.confirm()
+        if match is None and (lost_for <= _EAGER_SEARCHES or lost_for % _LAZY_SPACING == 0):
+            match = self._localiser.locate()
+        return match
+
+    def _fits_nearby(self) -> bool:
+        """A view that shows nothing, or follows one that did not, fits."""
+        if not (len(self._trail.submap(1).cloud) and (self._localize or self._graph.reaches[-2])):
+            return True
+        fits = self._localiser.fits_nearby()
+        self._localiser.forget()
+        return fits
 
     def check(self) -> None:
         """If the robot has been carried off, give up its pose and look for it."""
@@ -98,7 +120,7 @@ class Whereabouts:
             return start
         return first if (on_probation or graph.inherited) and first - closer.touched_at < _FRESH else None
 
-    def _follow(self, hint: Pose) -> None:
+    def _follow(self, hint: Hint) -> None:
         """Lay the latest travel where the hint says, as an island that the search starts from."""
         graph, self._hint = self._graph, None
         if not self.lost:
@@ -106,11 +128,11 @@ class Whereabouts:
                 self._notices.warn("hint", "an initial pose was ignored: there is no earlier map to look in")
                 return
             self._cut(min(self._closer.contradicted, default=len(graph) - 1))
-        here = graph.poses[-1]
-        turn = pose.planar(0.0, 0.0, _heading(hint) - _heading(here))
-        turn[:2, 3] = hint[:2, 3] - turn[:2, :2] @ here[:2, 3]
-        graph.move(graph.islands[-1], turn)
-        self._hinted = True
+        if graph.keyframes[-1].up is None:  # a camera that sees no floor is most likely held as it was for the map
+            level = levelled(graph.poses[-1], self._localiser.up_near(hint.map_from_base[:3, 3]))
+            graph.move(graph.islands[-1], level @ pose.inverse(graph.poses[-1]))
+        graph.move(graph.islands[-1], hint.correction(graph.poses[-1], graph.keyframes[-1].odom_from_base))
+        self._hint_covariance, self._presumed = hint.covariance, False
 
     def _cut(self, first: int) -> None:
         self._graph.cut(first)
@@ -119,12 +141,6 @@ class Whereabouts:
             self.unlocated.update(range(first, len(self._graph)))
 
     def _begin(self, first: int) -> None:
-        self._trail.start, self._hinted = first, False
+        self._trail.start = first
+        self._hint_covariance, self._presumed = None, False
         self._closer.reset()
-
-
-def _heading(map_from_base: Pose) -> float:
-    """Of the x axis; but of the z axis for a camera's optical frame, which lies on its side."""
-    upright = np.abs(map_from_base[2, 2]) > np.abs(map_from_base[2, 1])
-    x, y = map_from_base[:2, 0 if upright else 2]
-    return math.atan2(y, x)

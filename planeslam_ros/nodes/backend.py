@@ -11,10 +11,13 @@ from typing import Any
 
 from planeslam_ros import config
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry import pose
+from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.mapping.layers.maps import MapLayers
+from planeslam_ros.mapping.live_pose import Placement
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.mapping.snapshot import Snapshot
+from planeslam_ros.mapping.uncertainty import Window
 from planeslam_ros.nodes.options import Options
 from planeslam_ros.odometry import record
 from planeslam_ros.results.store import MapStore, load_map
@@ -24,15 +27,15 @@ from planeslam_ros.settings import Settings
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """What other threads may know of the mapper. The covariance is the latest keyframe's, in `map`."""
+    """What other threads may know of the mapper. The placement and the window are the newest keyframe's."""
 
     snapshot: Snapshot
-    map_from_odom: Pose | None
-    covariance: Floats
+    placement: Placement | None
+    window: Window
 
 
 class Backend:
-    """`add`, `hint`, `save` and `start_anew` run on the thread `mapping`; the layers are touched only on `drawing`."""
+    """Whatever changes or saves the map runs on the thread `mapping`; the layers are touched only on `drawing`."""
 
     def __init__(self, settings: Settings, options: Options, folder: Path, notices: Notices) -> None:
         if options.localize and not options.map_file:
@@ -40,7 +43,8 @@ class Backend:
         self.settings, self.folder, self._options, self._notices = settings, folder, options, notices
         self.mapping, self.drawing = (ThreadPoolExecutor(1, name, _give_way) for name in ("mapping", "drawing"))
         self._cpu_seconds = 0.0
-        self._open(options.resume)
+        self._prior: Snapshot | None = None
+        self._open()
 
     def add(self, encoded: bytes) -> None:
         """Map one keyframe, and store the map."""
@@ -49,36 +53,49 @@ class Backend:
         self._cpu_seconds += time.thread_time() - started
         self._keep()
 
-    def hint(self, map_from_odom: Pose) -> None:
-        """Say where `odom` roughly lies; the robot has moved on since the keyframe that the mapper will place."""
-        keyframes = self.state.snapshot.keyframes[self.state.snapshot.inherited :]
-        self._mapper.hint(map_from_odom @ keyframes[-1].odom_from_base if keyframes else map_from_odom)
+    def hint(self, hint: Hint) -> None:
+        """Say roughly where the robot is."""
+        self._mapper.take_hint(hint)
         self._keep()
 
-    def save(self, tracking: dict[str, Any]) -> "Future[dict[str, Any]]":
-        """Optimise all, and have the results written while mapping goes on. `tracking` is its part of the report."""
+    def save(self, tracking: dict[str, Any], folder: Path) -> "Future[dict[str, Any]]":
+        """Optimise all, and have the results written while mapping goes on. `tracking` is its part of the report.
+
+        Another folder than the run's own must hold no results yet, and gets a copy of map.db too.
+        """
         if not self.has_frames:
             raise PlaneslamError("nothing is mapped yet; see /diagnostics for what the nodes lack")
+        if folder != self.folder:
+            self._prepare_other(folder)
         self._mapper.finish()
         self._keep()
         report = {"input": "ROS 2 topics", **tracking, "warnings": tracking["warnings"] + self._notices.lines()}
         report["cpu_seconds"] = tracking["cpu_seconds"] | {"graph_optimizer": round(self._cpu_seconds, 3)}
         self._store.note("report.json", json.dumps(report))
-        arguments = self.state.snapshot, self.folder, self.settings, report
-        return self.drawing.submit(write_results, *arguments, layers=self.layers)
+        if folder != self.folder:
+            self._store.copy_to(folder / "map.db")
+        return self.drawing.submit(
+            write_results, self.state.snapshot, folder, self.settings, report, layers=self.layers
+        )
 
     def start_anew(self, tracking: dict[str, Any]) -> None:
-        """Save the map into a folder of its own, and begin as at the start."""
-        if not self.has_frames:
-            return
-        self.save(tracking).result()
-        shelf = next(path for k in itertools.count(1) if not (path := self.folder / f"before-reset-{k}").exists())
-        shelf.mkdir()
-        self._store.close()
-        for name in RESULTS:
-            if (self.folder / name).exists():
-                (self.folder / name).rename(shelf / name)
-        self._open(resume=False)
+        """Save the map into a folder of its own, and begin again in the stored map, if there is one."""
+        if self.has_frames:
+            prior = self._prior or self._named_map()
+            self._shelve("before-reset", tracking)
+            self._begin(prior)
+
+    @staticmethod
+    def read(path: Path) -> Snapshot:
+        """The map in a file, if it is one to go on in."""
+        if not (prior := load_map(path)).keyframes:
+            raise PlaneslamError(f"{path} holds no keyframe; give the map.db of a run that mapped something")
+        return prior
+
+    def load(self, prior: Snapshot, tracking: dict[str, Any]) -> None:
+        """Save the map into a folder of its own, and go on in this stored one."""
+        self._shelve("before-load", tracking)
+        self._begin(prior)
 
     def configure(self, settings: Settings) -> None:
         """Make the layers again, by new settings."""
@@ -97,23 +114,53 @@ class Backend:
         """Whether this run has added a keyframe."""
         return len(self.state.snapshot.keyframes) > self.state.snapshot.inherited
 
-    def _open(self, resume: bool) -> None:
-        path, options = self.folder / "map.db", self._options
-        stored = load_map(path) if resume and path.exists() else None
+    def _named_map(self) -> Snapshot | None:
+        return load_map(Path(self._options.map_file).expanduser()) if self._options.map_file else None
+
+    def _prepare_other(self, folder: Path) -> None:
+        if any(folder.is_relative_to(self.folder / name) for name in RESULTS):
+            raise PlaneslamError(f"{folder} is the name of one of the run's own files; choose another")
+        prepare_folder(folder)
+
+    def _shelve(self, name: str, tracking: dict[str, Any]) -> None:
+        """Leave the run's folder free. What it had mapped moves into a numbered folder inside."""
+        if not self.has_frames:
+            self._store.close()
+            self._store.path.unlink()
+            return
+        self.save(tracking, self.folder).result()
+        shelf = next(path for k in itertools.count(1) if not (path := self.folder / f"{name}-{k}").exists())
+        shelf.mkdir()
+        self._store.close()
+        for result in RESULTS:
+            if (self.folder / result).exists():
+                (self.folder / result).rename(shelf / result)
+
+    def _open(self) -> None:
+        path = self.folder / "map.db"
+        stored = load_map(path) if self._options.resume and path.exists() else None
         if stored is not None and stored.keyframes:
-            self._mapper = Mapper(self.settings, self._notices, stored, options.localize, resume=True)
+            self._start(Mapper(self.settings, self._notices, stored, self._options.localize, resume=True), stored)
         else:
-            prior = load_map(Path(options.map_file).expanduser()) if options.map_file else None
-            self._mapper = Mapper(self.settings, self._notices, prior, options.localize)
+            self._begin(self._named_map(), stored)
+        if self._options.initial_pose and not self.has_frames:
+            self.hint(Hint.checked(pose.planar(*self._options.initial_pose), None, None))
+
+    def _begin(self, prior: Snapshot | None, stored: Snapshot | None = None) -> None:
+        self._prior = prior
+        self._start(Mapper(self.settings, self._notices, prior, self._options.localize), stored)
+
+    def _start(self, mapper: Mapper, stored: Snapshot | None) -> None:
+        """`stored` is what the run's own map.db holds already."""
         if stored is None:
             prepare_folder(self.folder)
-        self._store = MapStore(path, stored)
+        self._mapper, self._store = mapper, MapStore(self.folder / "map.db", stored)
         self._store.note("config.yaml", config.to_yaml(self.settings))
         self.configure(self.settings)
         self._keep()
 
     def _keep(self) -> None:
-        self.state = State(self._mapper.snapshot(), self._mapper.map_from_odom, self._mapper.covariance)
+        self.state = State(self._mapper.snapshot(), self._mapper.placement, self._mapper.window)
         self._store.update(self.state.snapshot)
 
 

@@ -8,8 +8,13 @@ import secrets
 import tempfile
 import time
 from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any
 
+from rclpy.callback_groups import ReentrantCallbackGroup
 from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray, UInt32
+from std_srvs.srv import Trigger
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.shell import Shell
@@ -19,6 +24,7 @@ NEW_MAP = b""
 """In place of a record: the keyframes that follow begin a new map."""
 RESEND = 1.0  # s
 IN_MEMORY = 32 << 20  # bytes of waiting records, beyond which they wait on disk
+FLUSH_PATIENCE = 3.0  # s without a new keyframe after which a save goes ahead without odometry's last frames
 _NUMBERS = 1 << 32
 
 
@@ -72,6 +78,57 @@ class Outbox:
                 self._send()
             else:
                 self._spool.truncate(0)
+
+
+class Inbox:
+    """The receiving end. `store` starts the work on a record, which is acknowledged when that is over.
+
+    A record that fails is acknowledged too: sent again it would fail again, and hold up all the others.
+    """
+
+    def __init__(self, node: Shell, store: Callable[[bytes], "Future[Any]"]) -> None:
+        self._node, self._store = node, store
+        self._receipts = node.create_publisher(UInt32, RECEIPTS, 10)
+        self._flush = node.create_client(Trigger, FLUSH, callback_group=ReentrantCallbackGroup())
+        self._taken = self._stored = -1
+        self._wants_keyframe = False
+        node.listen([UInt8MultiArray], RECORDS, node.each(RECORDS, self._take), 2)
+        node.every_tick(self._ask)
+
+    def ask_for_keyframe(self) -> None:
+        """Have odometry make one of its present view, as soon as it can be reached. A parked robot makes none."""
+        self._wants_keyframe = True
+
+    async def gather(self) -> None:
+        """Ask odometry for a closing keyframe, and wait for as long as keyframes keep coming."""
+        if not self._flush.service_is_ready():
+            return
+        flushed, seen = self._flush.call_async(Trigger.Request()), None
+
+        def over() -> bool:
+            return flushed.done() or not self._flush.service_is_ready()
+
+        while not over() and (seen != self._taken or self._taken != self._stored):
+            seen = self._taken
+            await self._node.until(over, FLUSH_PATIENCE)
+        flushed.cancel()
+
+    def _ask(self) -> None:
+        if self._wants_keyframe and self._flush.service_is_ready():
+            self._wants_keyframe = False
+            self._flush.call_async(Trigger.Request())
+
+    def _take(self, message: UInt8MultiArray) -> None:
+        number = number_of(message)
+        if number == self._stored:
+            self._receipts.publish(UInt32(data=number))
+        elif number != self._taken:
+            self._taken = number
+            self._store(message.data.tobytes()).add_done_callback(lambda _: self._acknowledge(number))
+
+    def _acknowledge(self, number: int) -> None:
+        self._stored = number
+        self._receipts.publish(UInt32(data=number))
 
 
 def number_of(message: UInt8MultiArray) -> int:

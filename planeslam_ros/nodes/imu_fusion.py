@@ -5,12 +5,15 @@ import threading
 
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2
+from std_msgs.msg import Bool
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes import sensor_messages, wire
+from planeslam_ros.nodes.inputs import latched
+from planeslam_ros.nodes.odom_link import SENDS_ODOM
 from planeslam_ros.nodes.shell import Shell
 from planeslam_ros.nodes.transforms import Transforms
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
@@ -33,7 +36,11 @@ class ImuFusionNode(Shell):
         self._fused = self.create_publisher(Imu, "planeslam/imu", 10)
         self._batched_at = self._transform_at = -math.inf
         imu, wheels = self.settings.imu.enabled, self.settings.wheels.enabled
-        self._transforms = Transforms(self, self._take_transform if wheels and not self.options.publish_tf else None)
+        self._transforms = Transforms(self)
+        if wheels and self.options.publish_tf:
+            self.listen([Bool], SENDS_ODOM, self._hear_who_sends_odom, latched())
+        elif wheels:
+            self._transforms.watch(self._take_transform)
         self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, parked=not imu)
         take_wheels = self.each("wheel/odom", self._take_wheels)
         self._wheels = self.listen([Odometry], "wheel/odom", take_wheels, SAMPLE_QUEUE, parked=not wheels)
@@ -83,6 +90,10 @@ class ImuFusionNode(Shell):
         self.health.has("the wheels' frame")
         self._conditioner.add(decode_wheels(message, child_from_base))
         self._send()
+
+    def _hear_who_sends_odom(self, answers: list[Bool]) -> None:
+        """Our own odometry on TF must never be taken for the wheels."""
+        self._transforms.watch(None if answers[-1].data else self._take_transform)
 
     def _take_transform(self) -> None:
         found = (

@@ -43,7 +43,7 @@ class Input:
     """Hands `on_messages` all that has arrived, oldest first.
 
     Waking rclpy's executor costs far more than taking a message. So a `parked` input wakes nobody: its messages wait
-    in DDS until `drain` is called.
+    in DDS until `drain` is called. A `raw` one hands them on as bytes.
     """
 
     def __init__(
@@ -54,10 +54,11 @@ class Input:
         on_messages: Callable[[list[Any]], None],
         qos: QoSProfile,
         parked: bool = False,
+        raw: bool = False,
     ) -> None:
         self._node, self._topic, self._on_messages, self._qos = node, topic, on_messages, qos
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
-        self._gate = Gate()
+        self._gate, self._raw, self._overflowed = Gate(), raw, False
         self.park(parked)
         self._subscribe(kinds[0])
         self.name: str = self._subscription.topic_name
@@ -73,9 +74,10 @@ class Input:
         messages, subscription = list(taken), self._subscription
         with subscription.handle:
             while len(messages) <= self._qos.depth and (
-                entry := subscription.handle.take_message(subscription.msg_type, False)
+                entry := subscription.handle.take_message(subscription.msg_type, self._raw)
             ):
                 messages.append(entry[0])
+        self._overflowed |= len(messages) >= self._qos.depth > 1
         if messages:
             self.count, self._heard = self.count + len(messages), time.monotonic()
             self._on_messages(messages)
@@ -83,7 +85,9 @@ class Input:
     def match(self) -> None:
         """Follow the publishers' type and reliability.
 
-        A reliable reader hears nothing of a best-effort writer, and a best-effort one loses most large images.
+        A reliable reader hears nothing of a best-effort writer, and a best-effort one loses most large images. A queue
+        is shared by all publishers, so one that floods a latched topic can push another's message out: subscribing anew
+        brings that back.
         """
         self.publishers = self._node.get_publishers_info_by_topic(self.name)
         usable = [publisher for publisher in self.publishers if publisher.topic_type in self._kinds]
@@ -92,10 +96,13 @@ class Input:
         lossy = any(each.qos_profile.reliability == ReliabilityPolicy.BEST_EFFORT for each in usable)
         reliability = ReliabilityPolicy.BEST_EFFORT if lossy else ReliabilityPolicy.RELIABLE
         kind = self._kinds[min(each.topic_type for each in usable)]
-        if (kind, reliability) != (self._subscription.msg_type, self._qos.reliability):
+        changed = (kind, reliability) != (self._subscription.msg_type, self._qos.reliability)
+        if changed or (self._overflowed and self._qos.durability == DurabilityPolicy.TRANSIENT_LOCAL):
             self._node.destroy_subscription(self._subscription)
             self._qos = QoSProfile(depth=self._qos.depth, durability=self._qos.durability, reliability=reliability)
             self._subscribe(kind)
+            self._overflowed = False
+        if changed:
             self._node.get_logger().info(f"{self.name} is read as {kind.__name__}, {reliability.short_key}")
 
     @property
@@ -116,5 +123,5 @@ class Input:
 
     def _subscribe(self, kind: type) -> None:
         self._subscription = self._node.create_subscription(
-            kind, self._topic, self.drain, self._qos, callback_group=self._gate
+            kind, self._topic, self.drain, self._qos, callback_group=self._gate, raw=self._raw
         )

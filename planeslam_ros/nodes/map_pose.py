@@ -2,90 +2,126 @@
 
 from collections import deque
 
-import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
-from tf2_msgs.msg import TFMessage
+from std_msgs.msg import Float64MultiArray
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.nodes import messages
+from planeslam_ros.mapping.live_pose import LivePose
+from planeslam_ros.nodes import messages, wire
 from planeslam_ros.nodes.backend import Backend, State
-from planeslam_ros.nodes.inputs import BACKLOG, latched
+from planeslam_ros.nodes.inputs import FRAME_QUEUE, latched
 from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.transforms import Transforms
-from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
+from planeslam_ros.nodes.transforms import Broadcaster, Transforms
+from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA
 
 RECENT = 20  # poses among which one is sought that the base's own transform has reached
 
 
 class MapPose:
-    """Applies the back end's latest correction to each pose of odometry. Nothing is sent while not localised.
-
-    Attributes:
-        odom_from_base, position: the latest pose in odometry's frame, and place in `map`.
-    """
+    """Applies the back end's latest placement to each pose of odometry. Nothing is sent while not localised."""
 
     def __init__(self, node: Shell, backend: Backend) -> None:
         self._node, self._backend, self._frames = node, backend, node.settings.frames
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "planeslam/pose", latched())
-        self._tf = node.create_publisher(TFMessage, "/tf", 100)
         self._memory = node.create_publisher(Odometry, "planeslam/odom_last", latched())
-        self._transforms = None if node.options.publish_tf else Transforms(node)
+        self._broadcaster = Broadcaster(node)
+        self._transforms = Transforms(node, self._broadcaster)
+        self._live, self._state = LivePose(), backend.state
+        self._live.place(self._state.placement)
         self._recent: deque[tuple[float, Pose]] = deque(maxlen=RECENT)
-        self._last = Odometry()
-        self._state: State | None = None
-        self._covariance_then = np.zeros((6, 6))
-        self.odom_from_base: Pose | None = None
-        self.position: Floats | None = None
-        self._source = node.listen([Odometry], "planeslam/odom", node.each("planeslam/odom", self._take), BACKLOG)
+        self._odom_frame = self._frames.odom
+        take = node.each(wire.FILTER_POSE, self._take)
+        self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE)
+
+    @property
+    def odom_from_base(self) -> Pose | None:
+        """The latest pose in odometry's frame."""
+        return None if self._live.newest is None else self._live.newest.odom_from_base
+
+    @property
+    def position(self) -> Floats | None:
+        """The latest place in `map`; None while not localised."""
+        if self._live.map_from_odom is None or self.odom_from_base is None:
+            return None
+        return (self._live.map_from_odom @ self.odom_from_base)[:3, 3]
 
     def tick(self) -> None:
-        """Tell an odometry that is started again the last pose, or by a blank one that there is none."""
+        """Report, and tell an odometry that is started again the last pose, or by a blank one that there is none."""
         self._node.expect(self._source)
-        self._memory.publish(self._last)
+        self._report_uncertainty(self._refresh())
+        self._report_rival()
+        last, newest = Odometry(), self._live.newest
+        if newest is not None:
+            last.header, last.child_frame_id = messages.header(newest.stamp, self._odom_frame), self._frames.base
+            last.pose.pose = messages.placed(newest.odom_from_base)
+        self._memory.publish(last)
 
-    def _take(self, message: Odometry) -> None:
-        stamp, state, self.odom_from_base = stamp_of(message), self._backend.state, pose_of(message.pose.pose)
-        self._last = message
-        self._recent.appendleft((stamp, self.odom_from_base))
-        if state.map_from_odom is None:
-            self.position = None
+    def _refresh(self) -> State:
+        if (state := self._backend.state) is not self._state:
+            self._state = state
+            self._live.place(state.placement)
+        return state
+
+    def _take(self, message: Float64MultiArray) -> None:
+        odom_frame, frame = wire.filter_pose(message)
+        if odom_frame != self._odom_frame:  # odometry has given way, and what it sent itself is no longer true
+            self._odom_frame = odom_frame
+            self._transforms.watch(None)
+        self._live.follow(frame)
+        self._recent.appendleft((frame.stamp, frame.odom_from_base))
+        state, map_from_odom = self._refresh(), self._live.map_from_odom
+        if map_from_odom is None:
             return
-        map_from_base = state.map_from_odom @ self.odom_from_base
-        covariance = self._covariance(state, state.map_from_odom, message.pose.covariance.reshape(6, 6))
-        header, self.position = messages.header(stamp, self._frames.map), map_from_base[:3, 3]
-        self._poses.publish(
-            PoseWithCovarianceStamped(header=header, pose=messages.uncertain(map_from_base, covariance))
+        in_map = messages.uncertain(
+            map_from_odom @ frame.odom_from_base, self._live.covariance(state.window.covariance)
         )
-        ahead = stamp + self._node.options.tf_tolerance
-        own = messages.transform(ahead, self._frames.map, frame_of(message), state.map_from_odom)
-        self._tf.publish(TFMessage(transforms=[own, *self._to_the_bases_odom(ahead, state.map_from_odom)]))
-        self._node.health.sent(stamp)
-
-    def _covariance(self, state: State, map_from_odom: Pose, in_odom: Floats) -> Floats:
-        """The latest keyframe's, and what odometry's has grown by since."""
-        if state is not self._state:
-            self._state, self._covariance_then = state, in_odom
-        growth, directions = np.linalg.eigh(in_odom - self._covariance_then)
-        directions = pose.turn_axes(map_from_odom[:3, :3]) @ directions
-        return state.covariance + (directions * np.maximum(growth, 0.0)) @ directions.T
+        self._poses.publish(
+            PoseWithCovarianceStamped(header=messages.header(frame.stamp, self._frames.map), pose=in_map)
+        )
+        ahead = frame.stamp + self._node.options.tf_tolerance
+        own = messages.transform(ahead, self._frames.map, odom_frame, map_from_odom)
+        self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))
+        self._node.health.sent(frame.stamp)
 
     def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[TransformStamped]:
         """Where the base sends odom to base itself: the link that puts the base where we have it."""
-        if self._transforms is None:
+        frames, health = self._frames, self._node.health
+        if self._odom_frame == frames.odom:
+            health.has("the base's odometry")
             return []
         self._transforms.catch_up()
-        frames, health = self._frames, self._node.health
         for stamp, odom_from_base in self._recent:
             if (found := self._transforms.at(frames.odom, frames.base, stamp)) is not None:
                 health.has("the base's odometry")
-                return [
-                    messages.transform(
-                        ahead, frames.map, frames.odom, map_from_odom @ odom_from_base @ pose.inverse(found[1])
-                    )
-                ]
+                map_from_its_odom = map_from_odom @ odom_from_base @ pose.inverse(found[1])
+                return [messages.transform(ahead, frames.map, frames.odom, map_from_its_odom)]
         if len(self._recent) == RECENT:
             text = f"no transform from {frames.odom} to {frames.base} at the sensor's stamps"
             health.lacks("the base's odometry", f"{text}; start the base's driver, or set publish_tf")
         return []
+
+    def _report_uncertainty(self, state: State) -> None:
+        """By what was measured. The allowance for drift is left out: it grows in any large building."""
+        sigma = 0.0
+        if self.position is not None:
+            sigma = pose.position_sigma(self._live.covariance(state.window.covariance - state.window.allowance))
+        self._node.health.values["position sigma"] = f"{sigma:.3f}"
+        if sigma > UNCERTAIN_SIGMA:
+            self._node.health.lacks(
+                "a sure position",
+                f"the position in {self._frames.map} is uncertain, with a standard deviation of {sigma:.1f} m;"
+                " lead the robot to a mapped place that has corners",
+            )
+        else:
+            self._node.health.has("a sure position")
+
+    def _report_rival(self) -> None:
+        self._transforms.catch_up()
+        odom, health = self._frames.odom, self._node.health
+        if self._transforms.is_sent(odom):
+            link = " -> ".join(self._transforms.ancestry(odom)[1::-1])
+            health.lacks("the map link", f"another node sends {link} on TF too; stop AMCL, slam_toolbox or the like")
+        else:
+            health.has("the map link")

@@ -1,4 +1,4 @@
-"""The large outputs: latched, built only for subscribers, only when changed, and within a share of one core."""
+"""The large outputs: latched, built only when changed, and within a share of one core."""
 
 import array
 import time
@@ -34,32 +34,44 @@ CLOUD = Table(np.float32, x=1, y=1, z=1, rgb=1)
 
 @dataclass
 class _Topic:
-    """`content` gives what the message is made from: the same objects while nothing has changed."""
+    """`content` gives what the message is made from: the same objects while nothing has changed.
 
-    publisher: Publisher
+    Attributes:
+        always: it is kept up to date without a subscriber too.
+        state: the back end's, when the topic was last brought up to date.
+    """
+
+    name: str
+    kind: type
     content: Callable[[], tuple[Any, ...]]
     message: Callable[..., Any]
+    always: bool = False
+    publisher: Publisher = None
     sent: tuple[Any, ...] = ()
+    state: tuple[object, ...] = ()
 
 
 class MapTopics:
-    """Publishes from the back end's drawing thread."""
+    """Publishes from the back end's drawing thread. Nobody who subscribes late is given a stale message.
+
+    The grid is always kept up to date, since nav2's map saver takes the first that it gets and waits two seconds at
+    most. Any other is withdrawn when it grows stale unwatched, and built again for the next subscriber.
+    """
 
     def __init__(self, node: Shell, backend: Backend) -> None:
         self._node, self._backend = node, backend
-        table: dict[str, tuple[type, Callable[[], tuple[Any, ...]], Callable[..., Any]]] = {
-            "map": (OccupancyGrid, lambda: (backend.layers.grid(),), grid_message),
-            "planeslam/path": (Path, lambda: (backend.state.snapshot,), path_message),
-            "planeslam/graph": (MarkerArray, lambda: (backend.state.snapshot,), markers.graph),
-            "planeslam/cloud": (PointCloud2, lambda: (backend.layers.cloud(),), cloud_message),
-            "planeslam/planes": (MarkerArray, lambda: (backend.layers.planes(),), markers.planes),
-            "planeslam/rooms": (MarkerArray, self._rooms, markers.rooms),
-            "planeslam/walls": (MarkerArray, lambda: (backend.layers.walls(),), markers.walls),
-        }
         self._topics = [
-            _Topic(node.create_publisher(kind, name, latched()), content, message)
-            for name, (kind, content, message) in table.items()
+            _Topic("map", OccupancyGrid, lambda: (backend.layers.grid(),), grid_message, always=True),
+            _Topic("map_metadata", MapMetaData, lambda: (backend.layers.grid(),), grid_metadata, always=True),
+            _Topic("planeslam/path", Path, lambda: (backend.state.snapshot,), path_message),
+            _Topic("planeslam/graph", MarkerArray, lambda: (backend.state.snapshot,), markers.graph),
+            _Topic("planeslam/cloud", PointCloud2, lambda: (backend.layers.cloud(),), cloud_message),
+            _Topic("planeslam/planes", MarkerArray, lambda: (backend.layers.planes(),), markers.planes),
+            _Topic("planeslam/rooms", MarkerArray, self._rooms, markers.rooms),
+            _Topic("planeslam/walls", MarkerArray, lambda: (backend.layers.walls(),), markers.walls),
         ]
+        for topic in self._topics:
+            topic.publisher = node.create_publisher(topic.kind, topic.name, latched())
         self._round: Future[None] | None = None
         self._due = 0.0
         self._position: Floats | None = None
@@ -68,19 +80,42 @@ class MapTopics:
     def tick(self, position: Floats | None) -> None:
         """Start a round, if one is due. `position` is the robot's in `map`."""
         self._position = position
-        if time.monotonic() < self._due or not (self._round is None or self._round.done()):
+        if not (self._round is None or self._round.done()):
             return
-        wanted = [topic for topic in self._topics if topic.publisher.get_subscription_count()]
-        if wanted and self._backend.state.snapshot.keyframes and not self._node.stop.is_set():
+        wanted = []
+        for topic in self._topics:
+            if topic.always or topic.publisher.get_subscription_count():
+                wanted.append(topic)
+            elif topic.sent and topic.state != self._state():
+                self._withdraw(topic)
+        if time.monotonic() >= self._due and self._backend.state.snapshot.keyframes and not self._node.stop.is_set():
             self._round = self._backend.drawing.submit(self._publish, wanted)
 
+    def grid(self) -> OccupancyGrid:
+        """The grid as it is now, or an empty one. Call it on the drawing thread."""
+        layers = self._backend.layers
+        layers.update(self._backend.state.snapshot)
+        grid = layers.grid()
+        return OccupancyGrid(header=self._header()) if grid is None else grid_message(self._header(), grid)
+
+    def _state(self) -> tuple[object, ...]:
+        return self._backend.state, self._backend.layers
+
+    def _header(self) -> Header:
+        return Header(stamp=self._node.get_clock().now().to_msg(), frame_id=self._node.settings.frames.map)
+
+    def _withdraw(self, topic: _Topic) -> None:
+        """A latched message goes only with its publisher."""
+        stale, topic.sent = topic.publisher, ()
+        topic.publisher = self._node.create_publisher(topic.kind, topic.name, latched())
+        self._node.destroy_publisher(stale)
+
     def _publish(self, topics: list[_Topic]) -> None:
-        started, snapshot = time.thread_time(), self._backend.state.snapshot
-        self._backend.layers.update(snapshot)
-        header = Header(stamp=self._node.get_clock().now().to_msg(), frame_id=self._node.settings.frames.map)
+        started, state, header = time.thread_time(), self._state(), self._header()
+        self._backend.layers.update(self._backend.state.snapshot)
         for topic in topics:
-            with self._node.surviving(topic.publisher.topic):
-                content = topic.content()
+            with self._node.surviving(topic.name):
+                content, topic.state = topic.content(), state
                 if content[0] is not None and list(map(id, content)) != list(map(id, topic.sent)):
                     topic.publisher.publish(topic.message(header, *content))
                     topic.sent = content
@@ -93,13 +128,18 @@ class MapTopics:
         return plan, here
 
 
-def grid_message(header: Header, grid: Grid) -> OccupancyGrid:
-    """The grid, lying on the floor."""
-    height, width = grid.cells.shape
+def grid_metadata(header: Header, grid: Grid) -> MapMetaData:
+    """Where the grid lies on the floor, and its size."""
     origin = messages.placed(pose.make(np.eye(3), np.array([*grid.origin, grid.floor])))
     info = MapMetaData(map_load_time=header.stamp, resolution=float(grid.resolution), origin=origin)
-    info.width, info.height = width, height
-    return OccupancyGrid(header=header, info=info, data=array.array("b", grid.cells.astype(np.int8).tobytes()))
+    info.height, info.width = grid.cells.shape
+    return info
+
+
+def grid_message(header: Header, grid: Grid) -> OccupancyGrid:
+    """The grid."""
+    cells = array.array("b", grid.cells.astype(np.int8).tobytes())
+    return OccupancyGrid(header=header, info=grid_metadata(header, grid), data=cells)
 
 
 def path_message(header: Header, snapshot: Snapshot) -> Path:

@@ -10,17 +10,17 @@ from geometry_msgs.msg import Twist, TwistWithCovariance
 from nav_msgs import msg as navigation
 from rclpy.callback_groups import ReentrantCallbackGroup
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
-from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from planeslam_ros import warmup
 from planeslam_ros.frontend.observation import Observation, Sensor
 from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.nodes import handover, markers, messages, wire
-from planeslam_ros.nodes.continuity import Continuity
 from planeslam_ros.nodes.inputs import latched
 from planeslam_ros.nodes.joining import Joiner
+from planeslam_ros.nodes.odom_link import OdomLink
 from planeslam_ros.nodes.shell import Shell
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.odometry import Odometry
@@ -36,16 +36,15 @@ LAST_RECEIPT = 4.0  # s without a receipt after which a node that is ending give
 class OdometryNode(Shell):
     """Once it tracks it never waits for graph_optimizer, which may be slow, elsewhere or absent."""
 
-    FIXED = ("method", "frames.base", "frames.odom", "imu.", "wheels.", "odometry.", "publish_tf")
+    FIXED = ("method", "frames.", "imu.", "wheels.", "odometry.", "publish_tf")
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
-        # Where the base has an odom frame of its own, ours is another.
-        self._frame = self.settings.frames.odom + ("" if self.options.publish_tf else "_planeslam")
+        self._link = OdomLink(self)
         self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", 30)
         self._arrows = self.create_publisher(MarkerArray, "planeslam/degeneracy", 1)
-        self._tf = self.create_publisher(TFMessage, "/tf", 100) if self.options.publish_tf else None
-        self._outbox, self._continuity = handover.Outbox(self), Continuity()
+        self._filter_poses = self.create_publisher(Float64MultiArray, wire.FILTER_POSE, 30)
+        self._outbox = handover.Outbox(self)
         self._before = self.listen([navigation.Odometry], "planeslam/odom_last", self._go_on, latched(), parked=True)
         self._born = time.monotonic()
         warmup.warm("odometry")
@@ -61,6 +60,8 @@ class OdometryNode(Shell):
 
     def tick(self) -> None:
         self._outbox.resend()
+        self._link.tick()
+        self.health.values["heard"] = self._link.ready
         waiting = self._outbox.queued - self._outbox.stored
         self.health.values |= {"keyframes": self._outbox.queued, "keyframes waiting": waiting, "paused": self._paused}
         if waiting >= LONG_QUEUE:
@@ -84,7 +85,7 @@ class OdometryNode(Shell):
 
     def _go_on(self, earlier: list[navigation.Odometry]) -> None:
         if earlier[-1].child_frame_id:
-            self._continuity.last = pose_of(earlier[-1].pose.pose)
+            self._stage.odom.odom_from_base = pose_of(earlier[-1].pose.pose)
 
     def _recall(self) -> None:
         """Before the first pose, hear where an earlier process left off. Frames may get through DDS sooner."""
@@ -114,7 +115,7 @@ class OdometryNode(Shell):
         self._send(estimates)
 
     def _send(self, estimates: list[Estimate]) -> None:
-        for estimate in map(self._continuity.estimate, estimates):
+        for estimate in estimates:
             if estimate.stamp != self._tracked:  # a session's closing keyframe rides on a repeat
                 self._tracked = estimate.stamp
                 self._publish(estimate)
@@ -127,15 +128,14 @@ class OdometryNode(Shell):
         twist = Twist(linear=messages.vector(estimate.twist[:3]), angular=messages.vector(estimate.twist[3:]))
         self._poses.publish(
             navigation.Odometry(
-                header=messages.header(estimate.stamp, self._frame),
+                header=messages.header(estimate.stamp, self._link.frame),
                 child_frame_id=base,
                 pose=messages.uncertain(estimate.odom_from_base, estimate.covariance),
                 twist=TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.astype(float).ravel()),
             )
         )
-        if self._tf is not None:
-            link = messages.transform(estimate.stamp, self._frame, base, estimate.odom_from_base)
-            self._tf.publish(TFMessage(transforms=[link]))
+        self._filter_poses.publish(wire.filter_pose_message(estimate.filter_pose, self._link.frame))
+        self._link.send(estimate.stamp, estimate.odom_from_base)
         if self._arrows.get_subscription_count():
             self._arrows.publish(markers.free_directions(messages.header(estimate.stamp, base), free))
         self.health.sent(estimate.stamp)
@@ -154,7 +154,7 @@ class OdometryNode(Shell):
         self._motion.drain()
         self._send(self._stage.drain())
         if (keyframe := self._stage.flush()) is not None:
-            self._hand_over(self._continuity.keyframe(keyframe))
+            self._hand_over(keyframe)
 
     async def _flush(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         self._close_stretch()

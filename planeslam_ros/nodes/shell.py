@@ -19,6 +19,7 @@ from rclpy.task import Future
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.health import Health
 from planeslam_ros.nodes.inputs import Gate, Input
+from planeslam_ros.nodes.options import Options
 from planeslam_ros.nodes.parameters import Parameters
 from planeslam_ros.settings import Settings
 
@@ -43,7 +44,7 @@ class Shell(Node):
         self.notices = self.health.notices
         self._source = Parameters(self, self.notices)
         self._source.declare(("config", *self.FIXED), self.LIVE, self.configure)
-        self.options = self._source.options
+        self._chores: list[Callable[[], None]] = []
         self._inputs: list[Input] = []
         self._ticks, self._next_tick, self._ticked_at = 0, Future(), 0
         self.time_passes = False
@@ -73,6 +74,23 @@ class Shell(Node):
         """As they are now."""
         return self._source.settings
 
+    @property
+    def options(self) -> Options:
+        """As they are now."""
+        return self._source.options
+
+    def is_explicit(self, option: str) -> bool:
+        """Whether the option was given, even if at its default."""
+        return option in self._source.explicit
+
+    def found_out(self, option: str, value: Any) -> None:
+        """Change an option that the user left to the node."""
+        self._source.found_out(option, value)
+
+    def every_tick(self, chore: Callable[[], None]) -> None:
+        """Have this called before each `tick`."""
+        self._chores.append(chore)
+
     def configure(self) -> None:
         """Build the stage from the settings. It is called again when a live parameter changes."""
 
@@ -93,6 +111,7 @@ class Shell(Node):
         on_messages: Callable[[list[Any]], None],
         qos: int | QoSProfile,
         parked: bool = False,
+        raw: bool = False,
     ) -> Input:
         """Subscribe to a topic of one of these types."""
 
@@ -101,7 +120,7 @@ class Shell(Node):
                 on_messages(messages)
 
         profile = QoSProfile(depth=qos) if isinstance(qos, int) else qos
-        self._inputs.append(Input(self, kinds, topic, deliver, profile, parked))
+        self._inputs.append(Input(self, kinds, topic, deliver, profile, parked, raw))
         return self._inputs[-1]
 
     def each(self, topic: str, on_message: Callable[[Any], None]) -> Callable[[list[Any]], None]:
@@ -155,7 +174,8 @@ class Shell(Node):
         self.time_passes = before not in (0, self._ticked_at)
         for source in self._inputs if reporting else ():
             source.match()
-        with self.surviving("housekeeping"):
-            self.tick()
+        for chore in (*self._chores, self.tick):
+            with self.surviving("housekeeping"):
+                chore()
         if reporting:
             self.health.publish()

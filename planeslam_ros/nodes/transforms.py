@@ -1,44 +1,93 @@
-"""Listening to TF."""
+"""Listening to TF, and sending on it."""
 
+import math
+import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from geometry_msgs.msg import TransformStamped
 from rclpy.time import Time
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes.inputs import latched
+from planeslam_ros.nodes.inputs import SILENCE, latched
 from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.static_links import StaticLinks
 from planeslam_ros.nodes.upstream import Buffer, TransformException
-from planeslam_ros.sensors.messages import pose_of, stamp_of
+from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
 from planeslam_ros.sensors.mounts import find_mount, missing_mount
 
 QUEUE = 100  # messages, as in tf2_ros
 JUMP_BACK = 1.0  # s by which a link's stamp falls when the clock has been set back
 
 
-class Transforms:
-    """A tf2 buffer that is filled when it is asked, or, given `on_change`, as messages come."""
+class Broadcaster:
+    """Sends on /tf, and knows its own links when they come back: rclpy does not tell who sent a message."""
 
-    def __init__(self, node: Shell, on_change: Callable[[], None] | None = None) -> None:
-        self._node, self._on_change, self._buffer = node, on_change, Buffer()
+    def __init__(self, node: Shell) -> None:
+        self._publisher = node.create_publisher(TFMessage, "/tf", QUEUE)
+        self._sent: deque[tuple[object, ...]] = deque(maxlen=4 * QUEUE)
+
+    def send(self, *links: TransformStamped) -> None:
+        """In one message."""
+        self._sent.extendleft(map(_identity, links))
+        self._publisher.publish(TFMessage(transforms=links))
+
+    def has_sent(self, link: TransformStamped) -> bool:
+        """Whether this is one of the latest links that were sent here."""
+        return _identity(link) in self._sent
+
+
+class Transforms:
+    """A tf2 buffer that is filled when it is asked. What `own` has sent is left out."""
+
+    def __init__(self, node: Shell, own: Broadcaster | None = None) -> None:
+        self._node, self._own, self._buffer = node, own, Buffer()
+        self._on_change: Callable[[], None] | None = None
         self._stamps: dict[str, float] = {}
-        self._sources = (
-            node.listen([TFMessage], "/tf_static", node.each("/tf_static", self._take_static), latched(QUEUE)),
-            node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=on_change is None),
-        )
+        self._parents: dict[str, str] = {}
+        self._heard_at: dict[str, float] = {}
+        self._static_links = StaticLinks()
+        take_static = node.each("/tf_static", self._take_static)
+        self._static = node.listen([TFMessage], "/tf_static", take_static, latched(QUEUE), parked=True, raw=True)
+        self._moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True)
+        node.every_tick(self._static.drain)
 
     def catch_up(self) -> None:
         """Take in what is waiting."""
-        for source in self._sources:
-            source.drain()
+        self._static.drain()
+        self._moving.drain()
+
+    def watch(self, on_change: Callable[[], None] | None) -> None:
+        """Forget the links that move, and call this after each message on /tf from now on. None ends that."""
+        self._on_change = None
+        self.catch_up()
+        self._forget()
+        self._on_change = on_change
+        self._moving.park(on_change is None)
+
+    def ancestry(self, frame: str) -> list[str]:
+        """The frame, its parent, and so on up to the root of its tree."""
+        chain = [frame]
+        while (parent := self._parents.get(chain[-1])) is not None and parent not in chain:
+            chain.append(parent)
+        return chain
+
+    def is_sent(self, child: str) -> bool:
+        """Whether another node sends this frame's link to its parent: a static one, or a moving one of late."""
+        return time.monotonic() - self._heard_at.get(child, -math.inf) < SILENCE
+
+    def is_static(self, child: str) -> bool:
+        """Whether this frame's link to its parent came on /tf_static."""
+        return self._heard_at.get(child) == math.inf
 
     def at(self, target: str, source: str, stamp: float = 0.0) -> tuple[float, Pose] | None:
         """The stamp and `target_from_source` at an instant, by default the latest; None if TF does not tell."""
-        target, source, time = target.lstrip("/"), source.lstrip("/"), Time(nanoseconds=max(round(stamp * 1e9), 0))
+        instant = Time(nanoseconds=max(round(stamp * 1e9), 0))
         try:
-            found = self._buffer.lookup_transform_core(target, source, time)
+            found = self._buffer.lookup_transform_core(target.lstrip("/"), source.lstrip("/"), instant)
         except TransformException:
             return None
         return stamp_of(found), pose_of(found.transform)
@@ -61,16 +110,36 @@ class Transforms:
             node.health.has(f"the {sensor} mount")
         return mount
 
-    def _take_static(self, message: TFMessage) -> None:
-        for link in message.transforms:
+    def _take_static(self, serialised: bytes) -> None:
+        for link in self._static_links.changes(serialised):
             self._buffer.set_transform_static(link, "/tf_static")
+            self._note(link, math.inf)
 
     def _take(self, message: TFMessage) -> None:
         for link in message.transforms:
+            if self._own is not None and self._own.has_sent(link):
+                continue
             if (stamp := stamp_of(link)) < self._stamps.get(link.child_frame_id, stamp) - JUMP_BACK:
-                self._buffer.clear()
-                self._stamps.clear()
+                self._forget()
             self._buffer.set_transform(link, "/tf")
             self._stamps[link.child_frame_id] = stamp
+            self._note(link, time.monotonic())
         if self._on_change is not None:
             self._on_change()
+
+    def _note(self, link: TransformStamped, heard_at: float) -> None:
+        self._parents[_child_of(link)] = frame_of(link)
+        self._heard_at[_child_of(link)] = heard_at
+
+    def _forget(self) -> None:
+        self._buffer.clear()
+        self._stamps.clear()
+
+
+def _child_of(link: TransformStamped) -> str:
+    return str(link.child_frame_id).lstrip("/")
+
+
+def _identity(link: TransformStamped) -> tuple[object, ...]:
+    stamp, place, turn = link.header.stamp, link.transform.translation, link.transform.rotation
+    return stamp.nanosec, stamp.sec, link.child_frame_id, place.x, place.y, turn.z

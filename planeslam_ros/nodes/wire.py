@@ -1,10 +1,12 @@
-"""Observations and motion as the standard messages that pass between the nodes. What is read back is checked."""
+"""Observations, motion and poses as the standard messages that pass between the nodes. What is read back is checked."""
 
+import array
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from sensor_msgs.msg import PointCloud2
+from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayout
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.frontend.observation import Guess, Observation, Sensor
@@ -13,6 +15,8 @@ from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes import messages
 from planeslam_ros.nodes.tables import Table, packed, unpacked
+from planeslam_ros.odometry.outputs import FilterPose
+from planeslam_ros.odometry.record import are_rigid
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 
 PARTS = {"points": PointCloud2, "facets": PointCloud2, "guess": PoseWithCovarianceStamped}
@@ -23,7 +27,10 @@ POINTS = Table(np.float32, x=1, y=1, z=1, normal=3, time=1, noise=1, facet=1, rg
 FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
 MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7)
 """A row is the IMU's or the wheels'; the other's fields are NaN."""
+FILTER_POSE = "planeslam/filter_pose"
+_FILTER_POSE_SIZE = 1 + 2 * 16 + 36
 _LARGEST = 1e9
+_LATEST_STAMP = 2.0**31 - 100  # s; a Time holds no more, and TF is stamped ahead
 
 
 def observation_parts(observation: Observation, base: str, previous: float) -> Parts:
@@ -92,6 +99,26 @@ def motion(cloud: PointCloud2) -> Motion:
     sound = _sane(rows[:count, 1:10], wheels[:, 1:]) and np.isfinite(rows[:, 0]).all() and wheels[:, 4:].any(1).all()
     _require(sound and all((part[1:, 0] > part[:-1, 0]).all() for part in (imu, wheels)), "samples are out of order")
     return Motion(imu, wheels, rows[0, 7:10].copy() if count else np.zeros(3))
+
+
+def filter_pose_message(frame: FilterPose, odom: str) -> Float64MultiArray:
+    """The stamp, both poses and the covariance, row by row, labelled `odom@session`."""
+    numbers = np.concatenate(([frame.stamp], frame.odom_from_base, frame.world_from_base, frame.covariance), axis=None)
+    layout = MultiArrayLayout(dim=[MultiArrayDimension(label=f"{odom}@{frame.session}", size=len(numbers))])
+    return Float64MultiArray(layout=layout, data=array.array("d", numbers.tobytes()))
+
+
+def filter_pose(message: Float64MultiArray) -> tuple[str, FilterPose]:
+    """The inverse: the name of the `odom` frame, and the pose."""
+    odom, _, session = (message.layout.dim[0].label if message.layout.dim else "").rpartition("@")
+    named = odom and session.isdecimal() and len(session) <= 20
+    _require(named and len(message.data) == _FILTER_POSE_SIZE, "a pose is not laid out as this version's")
+    stamp, poses, covariance = np.split(np.array(message.data), (1, 33))
+    poses = poses.reshape(2, 4, 4)
+    _require(
+        abs(stamp[0]) < _LATEST_STAMP and are_rigid(poses) and np.isfinite(covariance).all(), "a pose is not valid"
+    )
+    return odom, FilterPose(int(session), float(stamp[0]), poses[0], poses[1], covariance.reshape(6, 6))
 
 
 def _sane(*arrays: Floats) -> bool:

@@ -33,9 +33,12 @@ class Filter:
     Attributes:
         poses: (1 + anchors, 4, 4) the base's pose in the world, then the anchors'.
         state: (MOVING,) the rest, by the slices above. With an IMU, VELOCITY is that of the IMU itself.
+        previous_slot: the anchor, after those asked for, that holds the previous frame's pose.
     """
 
     def __init__(self, anchors: int) -> None:
+        self.previous_slot = anchors
+        anchors += 1
         self.poses = np.tile(np.eye(4), (1 + anchors, 1, 1))
         self.state = np.zeros(MOVING)
         self.state[WHEEL_SCALE] = 1.0
@@ -50,6 +53,11 @@ class Filter:
     def anchors(self) -> Floats:
         """`world_from_anchor` of every slot."""
         return self.poses[1:]
+
+    @property
+    def step(self) -> Pose:
+        """`previous_from_base`. The previous frame's pose is an anchor, so a correction of the past is no step."""
+        return pose.inverse(self.anchors[self.previous_slot]) @ self.poses[0]
 
     def coast(self, seconds: float, noise_density: Floats) -> None:
         """Go on at constant velocity. `noise_density` is (6,), of the accelerations that this leaves out."""
@@ -113,7 +121,7 @@ class Filter:
 
     def place(self, slot: int, world_from_anchor: Pose, covariance: Floats | float = 0.0) -> None:
         """Put an anchor, whose pose was found from the base's, into a slot; what was there is forgotten."""
-        block, carry = self.block(slot), rigid_step(self.poses[0, :3, 3], world_from_anchor[:3, 3])
+        block, carry = self.block(slot), pose.rigid_step(self.poses[0, :3, 3], world_from_anchor[:3, 3])
         self.anchors[slot] = world_from_anchor
         rows = carry @ self.covariance[POSE]
         self.covariance[block], self.covariance[:, block] = rows, rows.T
@@ -126,7 +134,7 @@ class Filter:
 
     def relative_covariance(self, slot: int) -> Floats:
         """The 6x6 covariance of the base's pose, in fixed axes, were this anchor known exactly."""
-        block, carry = self.block(slot), rigid_step(self.anchors[slot, :3, 3], self.poses[0, :3, 3])
+        block, carry = self.block(slot), pose.rigid_step(self.anchors[slot, :3, 3], self.poses[0, :3, 3])
         cross = self.covariance[POSE, block] @ carry.T
         return self.covariance[POSE, POSE] - cross - cross.T + carry @ self.covariance[block, block] @ carry.T
 
@@ -167,13 +175,6 @@ class Filter:
         if len(roots):
             rows = self.rows_against(np.full(len(roots), slot), roots)
             self.update(rows, roots @ pose.difference(world_from_base, self.poses[0]))
-
-
-def rigid_step(origin: Floats, point: Floats) -> Floats:
-    """The 6x6 matrix that takes a body's step at `origin`, in fixed axes, to the same motion at `point`."""
-    carry = np.eye(6)
-    carry[POSITION, ROTATION] = pose.skew(origin - point)
-    return carry
 
 
 def information_roots(information: Floats) -> Floats:

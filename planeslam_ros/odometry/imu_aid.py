@@ -57,6 +57,13 @@ class ImuAid:
         gravity = self._filter.state[GRAVITY]
         return -gravity / math.sqrt(gravity @ gravity) if self._started and self._usable else None
 
+    @property
+    def up_sigma(self) -> float:
+        """The standard deviation of `up` about one axis, in radians."""
+        up, covariance = self.up, self._filter.covariance[GRAVITY, GRAVITY]
+        assert up is not None
+        return math.sqrt(max(covariance.trace() - up @ covariance @ up, 0.0) / 2) / motion.GRAVITY
+
     def start(self, observation: Observation, level: bool) -> None:
         """Take gravity from the force felt now, if that is still to do. `level` also stands the world upright."""
         imu = self._history.imu

@@ -9,8 +9,10 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.odometry.blindness import BlindnessMonitor
 from planeslam_ros.odometry.direct import ChainedGuesses, KeyframeIcp
 from planeslam_ros.odometry.estimator import Estimator
+from planeslam_ros.odometry.odom_frame import OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.odometry.papers.facet_window import FacetWindow
 from planeslam_ros.odometry.papers.plane_pairs import PlanePairs
@@ -28,7 +30,6 @@ ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] =
 PATIENCE = 0.25  # s of later observations for which one waits for the IMU, the wheels or another range sensor
 JUMP_BACK, JUMP_AHEAD = 1.0, 10.0  # s; a stamp that is farther from the last is a stray, or the clock has jumped
 LONGEST_PAUSE = 600.0  # s between two frames that still follow on from each other
-LONG_BLIND = 3.0  # s
 
 
 class Odometry:
@@ -36,6 +37,7 @@ class Odometry:
 
     Attributes:
         dropped: how many observations were left out for their stamps.
+        odom: the published pose, which goes on from session to session.
     """
 
     def __init__(self, settings: Settings, notices: Notices, session: int = 0) -> None:
@@ -44,6 +46,7 @@ class Odometry:
         self._waiting: list[Observation] = []
         self._suspect: Observation | None = None
         self.dropped = 0
+        self.odom = OdomFrame()
         self._begin(session)
 
     def add_motion(self, motion: Motion) -> list[Estimate]:
@@ -81,7 +84,7 @@ class Odometry:
         return self._session.flush()
 
     def reset(self) -> Keyframe | None:
-        """Flush, and start the next session at the origin."""
+        """Flush, and start the next session."""
         closing = self.flush()
         self.dropped += len(self._waiting)
         self._waiting = []
@@ -90,10 +93,11 @@ class Odometry:
 
     def _begin(self, name: int) -> None:
         estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
-        self._session = Session(name, estimator, self._settings.odometry)
+        self._session = Session(name, estimator, self.odom, self._settings.odometry)
+        self._blindness = BlindnessMonitor(self._notices)
         self._newest: dict[str, float] = {}
         self._last: Estimate | None = None
-        self._tracked, self._sighted = -math.inf, math.inf
+        self._tracked = -math.inf
 
     def _is_near(self, observation: Observation) -> bool:
         return -JUMP_BACK < observation.stamp - max(self._newest.values(), default=observation.stamp) < JUMP_AHEAD
@@ -150,13 +154,5 @@ class Odometry:
     def _track(self, observation: Observation) -> Estimate:
         self._last = estimate = self._session.track(observation)
         self._tracked = observation.stamp
-        if estimate.aid or not len(estimate.degeneracy.translations) or math.isinf(self._sighted):
-            self._sighted = observation.stamp
-        elif observation.stamp - self._sighted > LONG_BLIND:
-            self._sighted = observation.stamp
-            self._notices.warn(
-                "blind",
-                f"for over {LONG_BLIND:g} s the range sensor could not see motion along some direction, and no IMU or"
-                " wheels helped: distances there are guessed. Add an IMU or wheel odometry",
-            )
+        self._blindness.check(estimate)
         return estimate

@@ -1,10 +1,11 @@
 """What odometry hands on: an estimate for every frame, and now and then a keyframe for mapping."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from planeslam_ros.frontend.observation import Sensor
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bytes, Floats, Pose
 from planeslam_ros.geometry.facets import Facets
 
@@ -21,6 +22,8 @@ FRAME = np.dtype(
 )
 """What is kept of every frame."""
 
+UNCERTAIN_SIGMA = 0.5  # m; a robot whose position is less sure than this cannot aim at a door
+
 
 @dataclass(frozen=True, eq=False)
 class Degeneracy:
@@ -35,6 +38,14 @@ class Degeneracy:
     translations: Floats
     rotations: Floats
     weakest_axis: Floats
+
+    def projection(self, rotation: Floats) -> Floats:
+        """The 6x6 projection onto the free directions, in the fixed axes in which the base has this rotation."""
+        translations, rotations = self.translations @ rotation.T, self.rotations @ rotation.T
+        projection = np.zeros((6, 6))
+        projection[:3, :3] = translations.T @ translations
+        projection[3:, 3:] = rotations.T @ rotations
+        return projection
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,8 +62,8 @@ class Keyframe:
     """A deskewed view in the base's frame, and all that odometry has learnt since the keyframe before.
 
     Attributes:
-        session: names one unbroken run of odometry. A reset or a jump of the clock starts another, whose `odom`
-            is not tied to the last one's.
+        session: names one unbroken run of odometry. A reset or a jump of the clock starts another, and nothing
+            tells how the robot moved in between.
         number: counts from 0 within the session.
         odom_from_base: the pose as it was published live.
         up: (3,) the direction against gravity in the base's frame; None while neither an IMU nor a floor tells it.
@@ -80,6 +91,30 @@ class Keyframe:
 
 
 @dataclass(frozen=True, eq=False)
+class FilterPose:
+    """One frame's pose as the filter has it, beside the one that is published. The pose in `map` is made from it.
+
+    Attributes:
+        world_from_base: in the session's own frame. Unlike `odom_from_base`, it takes every correction at once.
+        covariance: 6x6 in that frame's fixed axes.
+    """
+
+    session: int
+    stamp: float
+    odom_from_base: Pose
+    world_from_base: Pose
+    covariance: Floats
+
+    def covariance_since(self, earlier: "FilterPose") -> Floats:
+        """What the motion since an earlier frame has added to the covariance, in the same axes."""
+        carry = pose.rigid_step(earlier.world_from_base[:3, 3], self.world_from_base[:3, 3])
+        return self.covariance - carry @ earlier.covariance @ carry.T
+
+
+_AT_THE_ORIGIN = FilterPose(0, 0.0, np.eye(4), np.eye(4), np.zeros((6, 6)))
+
+
+@dataclass(frozen=True, eq=False)
 class Estimate:
     """The pose at one frame.
 
@@ -99,3 +134,4 @@ class Estimate:
     degeneracy: Degeneracy
     aid: str
     keyframe: Keyframe | None = None
+    filter_pose: FilterPose = field(default=_AT_THE_ORIGIN, kw_only=True)

@@ -11,7 +11,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.odometry.degeneracy import PLANAR
 from planeslam_ros.odometry.deskew import deskewed
-from planeslam_ros.odometry.filter import MOVING, POSITION, ROTATION, SPIN, TWIST, VELOCITY, WHEEL_SCALE, Filter
+from planeslam_ros.odometry.filter import MOVING, POSE, POSITION, ROTATION, SPIN, TWIST, VELOCITY, WHEEL_SCALE, Filter
 from planeslam_ros.odometry.imu_aid import ImuAid
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.settings import Settings
@@ -34,6 +34,7 @@ class Predictor:
     Attributes:
         aid: what carried the last step, as in an Estimate.
         seconds: the length of that step.
+        free: what the range sensor left free at the last frame that was settled.
     """
 
     def __init__(self, filter_: Filter, history: MotionHistory, settings: Settings, notices: Notices) -> None:
@@ -42,6 +43,7 @@ class Predictor:
         self._distrust, self._top_speed, self._pace = 1.0, 0.0, np.zeros(3)
         self._stamp: float | None = None
         self._by_wheels: Pose | None = None
+        self.free = Degeneracy(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(3))
         self.aid, self.seconds = "", 0.0
 
     @property
@@ -111,10 +113,7 @@ class Predictor:
         miss = pose.difference(seen, self._filter.poses[0])
         surprise = float(miss @ np.linalg.solve(np.eye(6) + information @ doubt, information @ miss))
         if surprise > WRONG:
-            spread = np.zeros((MOVING, 3))
-            spread[POSITION, 0], spread[ROTATION, 1] = 3 * miss[:3], 3 * miss[3:]
-            spread[VELOCITY, 2] = miss[:3] / max(self.seconds, 0.05)
-            self._filter.covariance[:MOVING, :MOVING] += spread @ spread.T
+            self._give_way(miss)
         factor = DISTRUST_GROWS ** min(surprise / WRONG, 1.0) if surprise > DOUBTFUL else DISTRUST_FADES
         self._distrust = min(max(self._distrust * factor, 1.0), MOST_DISTRUST)
         if self._distrust == 1.0 and "imu" in self.aid:
@@ -129,6 +128,7 @@ class Predictor:
         With only an IMU, one that seems to stand is taken to. With no aid it keeps its recent mean pace, which the
         last frames before going blind do not show well; with one plane at most in sight, it comes to rest.
         """
+        self.free = free
         velocity, spin = self._filter.state[VELOCITY], self._filter.state[SPIN]
         if not self.aid:
             rotation, share = self._filter.poses[0, :3, :3], 1 - math.exp(-self.seconds / FADES)
@@ -138,6 +138,21 @@ class Predictor:
         standing = velocity @ velocity < STILL_SPEED**2 and spin @ spin < STILL_SPIN**2
         if self.aid == "imu" and len(free.translations) and standing:
             self._filter.update(np.eye(9)[VELOCITY] / STILL_SIGMA, -velocity / STILL_SIGMA)
+
+    def _give_way(self, miss: Floats) -> None:
+        """Widen the covariance along a step that the prediction missed by.
+
+        An IMU is never far wrong in one step, and a blind base drifts unseen: such an error is the previous pose's too.
+        """
+        filter_ = self._filter
+        previous = filter_.anchors[filter_.previous_slot]
+        inherited = np.eye(6) if "imu" in self.aid else self.free.projection(previous[:3, :3])
+        spread = np.zeros((len(filter_.covariance), 3))
+        spread[POSITION, 0], spread[ROTATION, 1] = 3 * miss[:3], 3 * miss[3:]
+        spread[VELOCITY, 2] = miss[:3] / max(self.seconds, 0.05)
+        carry = pose.rigid_step(filter_.poses[0, :3, 3], previous[:3, 3])
+        spread[filter_.block(filter_.previous_slot)] = carry @ inherited @ spread[POSE]
+        filter_.covariance += spread @ spread.T
 
     def _compare_wheels(self, before: Pose, rolled: Pose) -> None:
         """The wheels' travel measures the velocity; the gyro knows the turn far better."""

@@ -62,6 +62,14 @@ class MapStore:
         with self._writing(), self._database:
             self._database.execute("REPLACE INTO notes VALUES (?, ?)", (name, text))
 
+    def copy_to(self, path: Path) -> None:
+        """Write all that is stored into a new file."""
+        try:
+            with closing(sqlite3.connect(path)) as copy:
+                self._database.backup(copy)
+        except sqlite3.Error as error:
+            raise PlaneslamError(f"cannot write {path}: {error}; make room or choose another folder") from error
+
     def close(self) -> None:
         """Let go of the file."""
         self._database.close()

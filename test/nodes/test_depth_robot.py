@@ -22,6 +22,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.nodes import sensor_messages
 from planeslam_ros.nodes.inputs import latched
 from planeslam_ros.nodes.map_topics import CLOUD
+from planeslam_ros.nodes.odom_link import SENDS_ODOM
 from planeslam_ros.nodes.tables import unpacked
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.store import load_map
@@ -68,7 +69,9 @@ def robot(tmp_path_factory):
             topic = name.removeprefix("/robot2/")
             if topic.startswith(("planeslam/", "map")) and topic not in robot.heard:
                 package, _, message = kind.split("/")
-                robot.listen(getattr(import_module(f"{package}.msg"), message), topic)
+                robot.listen(
+                    getattr(import_module(f"{package}.msg"), message), topic, latched() if topic == SENDS_ODOM else 200
+                )
         robot.spin(0.5)
         robot.stamps, robot.rest = robot.play(between(events, 0, 8)), between(events, 8, 12)
         robot.saved = robot.call("save_map")

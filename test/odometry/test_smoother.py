@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from support.tracking import observed, track
+from support.tracking import covered, observed, track
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
@@ -136,11 +136,13 @@ def test_a_long_blind_stretch_without_an_aid_is_warned_of_once():
 @pytest.mark.parametrize(("imu", "limit"), [(True, 0.03), (False, 0.05)])
 def test_tracking_resumes_after_a_second_with_no_returns(imu, limit):
     simulation = replace(through_the_corridor(LIDAR, Imu()), seconds=6.0)
-    events = [e.emptied() if not isinstance(e, Motion) and 3 < e.stamp - EPOCH < 4 else e for e in observed(simulation)]
-    run = track(simulation, events, {"imu.enabled": imu})
+    run = track(simulation, covered(simulation, 3, 4), {"imu.enabled": imu})
     assert list(run.free).count(3) == 11
     assert np.isfinite(run.errors).all()
-    assert np.abs(run.errors[-1]).max() < limit
+    first, last = run.estimates[0].filter_pose, run.estimates[-1].filter_pose
+    travel = pose.inverse(first.world_from_base) @ last.world_from_base
+    true_travel = pose.inverse(simulation.pose_at(first.stamp)) @ simulation.pose_at(last.stamp)
+    assert np.abs(pose.difference(travel, true_travel)).max() < limit
 
 
 @pytest.mark.parametrize("imu", [True, False])

@@ -14,6 +14,7 @@ from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.odometry import Odometry
 from planeslam_ros.results.evaluation import trajectory_errors
+from planeslam_ros.simulation.sensor import EPOCH
 
 
 @functools.cache
@@ -50,6 +51,21 @@ class Tracked:
         true = (odom_from_world @ self.simulation.pose_at(estimate.stamp) for estimate in self.estimates)
         return np.array([pose.difference(e.odom_from_base, t) for e, t in zip(self.estimates, true, strict=True)])
 
+    @property
+    def step_errors(self):
+        """By how much each step of odom differs from the true step, in metres and in radians."""
+        poses = np.array([(e.odom_from_base, self.simulation.pose_at(e.stamp)) for e in self.estimates])
+        steps = np.linalg.solve(poses[:-1], poses[1:])
+        return np.array([np.linalg.norm(pose.difference(*pair).reshape(2, 3), axis=1) for pair in steps])
+
+    def followed(self, mapper):
+        """The pose in `map` as it was known at each frame, or None, when this mapper takes the run."""
+        for estimate in self.estimates:
+            mapper.follow(estimate.filter_pose)
+            if estimate.keyframe is not None:
+                mapper.add(estimate.keyframe)
+            yield None if mapper.map_from_odom is None else mapper.map_from_odom @ estimate.odom_from_base
+
     @functools.cached_property
     def snapshot(self):
         mapper = Mapper(load_settings(None, {"loops.enabled": False}), Notices())
@@ -67,6 +83,13 @@ class Tracked:
     def free(self):
         """The number of free translations at each frame."""
         return np.array([len(estimate.degeneracy.translations) for estimate in self.estimates])
+
+
+def covered(simulation, start, end):
+    """What odometry is given when the range sensor returns nothing between these seconds."""
+    return [
+        e.emptied() if not isinstance(e, Motion) and start < e.stamp - EPOCH < end else e for e in observed(simulation)
+    ]
 
 
 def track(simulation, events=None, settings=None):

@@ -1,6 +1,6 @@
 """From a detector's guesses to a closure that can be believed, or to none."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -55,10 +55,15 @@ class Match:
         return self.apart_from(self.query.map_from_anchor)
 
     @property
+    def conflicts(self) -> bool:
+        """Whether more of either submap lies in the other's free space than doors and passers-by explain."""
+        return self.agreement.conflict >= _MOST_CONFLICT
+
+    @property
     def is_sound(self) -> bool:
         """Whether the submaps overlap enough, and neither has surfaces in the other's free space."""
         seen = self.agreement
-        consistent = seen.conflict < _MOST_CONFLICT and seen.worst_conflict < _MOST_WORST_CONFLICT
+        consistent = not self.conflicts and seen.worst_conflict < _MOST_WORST_CONFLICT
         return consistent and seen.overlap > _LEAST_OVERLAP and bool(self.information.any())
 
     def apart_from(self, map_from_base: Pose) -> Floats:
@@ -71,6 +76,12 @@ class Match:
         """Whether another pose of the anchor is the same answer."""
         step = self.apart_from(map_from_base)
         return bool(np.linalg.norm(step[:3]) < _SAME_DISTANCE and np.linalg.norm(step[3:]) < _SAME_ANGLE)
+
+    def with_prior(self, covariance: Floats) -> "Match":
+        """This match, with a position of this 3x3 covariance standing in along the directions that it leaves free."""
+        information = self.information.copy()
+        information[:3, :3] += self.free.T @ np.linalg.inv(self.free @ covariance @ self.free.T) @ self.free
+        return replace(self, information=information)
 
     def edge(self) -> Edge:
         """The closure."""

@@ -29,6 +29,7 @@ class Reckoning(Estimator):
     def __init__(self, settings: Settings, history: MotionHistory, notices: Notices) -> None:
         super().__init__(settings, history, notices, extra=1)
         self._slot = self.window.size
+        self._predicted, self._was_free = self.filter.pose, self.predictor.free
 
     def _reckoned(self) -> tuple[Pose, Floats]:
         """`reference_from_base` by dead reckoning, and its covariance in body axes."""
@@ -48,14 +49,17 @@ class Reckoning(Estimator):
         information = to_world @ information @ to_world.T
 
         self.predictor.judge(world_from_base, information, self.filter.relative_covariance(self._slot))
-        keyframes = self.filter.anchors[: self._slot].copy()
+        self._predicted, self._was_free = self.filter.pose, self.predictor.free
+        past = [*range(self._slot), self.filter.previous_slot]
+        poses = self.filter.anchors[past]
         self.filter.observe_pose(world_from_base, information, self._slot)
-        self.filter.anchors[: self._slot] = keyframes  # neither paper goes back to them
+        self.filter.anchors[past] = poses  # neither paper goes back to them
         self.predictor.settle(free)
 
     def _adopt(self, world_from_base: Pose) -> None:
         """Move the base to this pose, and with it all that the filter knows relative to the base."""
         filter_ = self.filter
+        self._correct_previous(world_from_base)
         # Through a quaternion, or the rounding errors of these chained products would double at every frame.
         change = pose.from_row(pose.to_row(world_from_base @ pose.inverse(filter_.poses[0])))
         filter_.poses[0], filter_.anchors[self._slot] = change @ filter_.poses[0], change @ filter_.anchors[self._slot]
@@ -65,6 +69,12 @@ class Reckoning(Estimator):
         for slot in range(self._slot + 1):
             turn[filter_.block(slot), filter_.block(slot)] = pose.turn_axes(change[:3, :3])
         filter_.covariance = turn @ filter_.covariance @ turn.T
+
+    def _correct_previous(self, world_from_base: Pose) -> None:
+        """What the facets correct along a direction that was free is drift of the past, and no step of the base."""
+        drift = self._was_free.projection(self._predicted[:3, :3]) @ pose.difference(world_from_base, self._predicted)
+        change = pose.nudged(self._predicted, drift) @ pose.inverse(self._predicted)
+        self.filter.anchors[self.filter.previous_slot] = change @ self.filter.anchors[self.filter.previous_slot]
 
     def _refer_to_here(self, information: Floats) -> None:
         """Make this view the reference. Its pose is only as sure as the facets made it, however good the gyro is."""

@@ -1,0 +1,35 @@
+"""Tells what is new on /tf_static. Some drivers send their links again a hundred times a second, with new stamps."""
+
+from collections import deque
+
+from geometry_msgs.msg import TransformStamped
+from rclpy.serialization import deserialize_message
+from tf2_msgs.msg import TFMessage
+
+REMEMBERED = 50  # messages; more than a robot has publishers of static links
+_FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
+
+
+class StaticLinks:
+    """A message that differs from a known one only by its stamps is not even decoded."""
+
+    def __init__(self) -> None:
+        self._messages: deque[bytes] = deque(maxlen=REMEMBERED)
+        self._links: dict[str, object] = {}
+
+    def changes(self, serialised: bytes) -> list[TransformStamped]:
+        """The links of a TFMessage that are new, or other than they were."""
+        unstamped = serialised.replace(serialised[_FIRST_STAMP], bytes(8))
+        if unstamped in self._messages:
+            return []
+        links = deserialize_message(serialised, TFMessage).transforms
+        changed = [link for link in links if self._links.get(link.child_frame_id) != _content(link)]
+        if changed:
+            self._links |= {link.child_frame_id: _content(link) for link in changed}
+            self._messages.clear()  # one that was known could now change a link back
+        self._messages.appendleft(unstamped)
+        return changed
+
+
+def _content(link: TransformStamped) -> object:
+    return link.header.frame_id, link.transform

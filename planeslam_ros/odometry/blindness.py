@@ -1,0 +1,55 @@
+"""Warns when the range sensor has been blind for too long."""
+
+import math
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.geometry import pose
+from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, Estimate, FilterPose
+
+MAX_UNAIDED_SECONDS = 3.0  # blind and without an aid; a guess at the speed is good for about that long
+MIN_SIGHTED_SECONDS = 1.0  # that end a blind stretch; a glimpse of something does not
+
+
+class BlindnessMonitor:
+    """Follows the blind stretches of one session: those in which some translation is free."""
+
+    def __init__(self, notices: Notices) -> None:
+        self._notices = notices
+        self._previous: FilterPose | None = None
+        self._start: FilterPose | None = None
+        self._blind_at = self._guessing_since = -math.inf
+        self._warned = False
+
+    def check(self, estimate: Estimate) -> None:
+        """Take the next estimate."""
+        now, blind = estimate.filter_pose, len(estimate.degeneracy.translations) > 0
+        if self._previous is None or estimate.aid or not blind:
+            self._guessing_since = now.stamp
+        if blind and self._previous is not None:
+            self._start = self._start or self._previous
+            self._blind_at = now.stamp
+            self._check_duration(now)
+            self._check_growth(self._start, now, estimate.aid)
+        elif now.stamp - self._blind_at > MIN_SIGHTED_SECONDS:
+            self._start, self._warned = None, False
+        self._previous = now
+
+    def _check_duration(self, now: FilterPose) -> None:
+        if now.stamp - self._guessing_since > MAX_UNAIDED_SECONDS:
+            self._guessing_since = now.stamp
+            self._notices.warn(
+                "blind",
+                f"for over {MAX_UNAIDED_SECONDS:g} s the range sensor could not see motion along some direction, and no"
+                " IMU or wheels helped: distances there are guessed. Add an IMU or wheel odometry",
+            )
+
+    def _check_growth(self, start: FilterPose, now: FilterPose, aid: str) -> None:
+        if self._warned or pose.position_sigma(now.covariance_since(start)) <= UNCERTAIN_SIGMA:
+            return
+        self._warned = True
+        remedy = "keep something in sight that faces that way" + ("" if "wheels" in aid else ", or add wheel odometry")
+        self._notices.warn(
+            "uncertain",
+            f"the position is uncertain: the range sensor could not see motion along some direction for"
+            f" {now.stamp - start.stamp:.1f} s, which added over {UNCERTAIN_SIGMA:g} m of standard deviation; {remedy}",
+        )
