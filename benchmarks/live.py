@@ -21,9 +21,11 @@ from nav_msgs.msg import OccupancyGrid, Odometry
 from sensor_msgs.msg import CameraInfo
 
 from benchmarks.cache import CACHE
+from planeslam_ros.geometry import pose
 from planeslam_ros.nodes import description, network
 from planeslam_ros.nodes.replay import command
-from planeslam_ros.results.evaluation import evaluate_files
+from planeslam_ros.results.evaluation import evaluate_files, read_trajectory, trajectory_errors
+from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag
 from planeslam_ros.simulation.cameras import Kinect
 from planeslam_ros.simulation.motion_sensors import Imu
@@ -35,7 +37,7 @@ TOPICS = {
     FRAMES: CameraInfo,
     "planeslam/odom": Odometry,
     "planeslam/pose": PoseWithCovarianceStamped,
-    "map": OccupancyGrid,  # built only for a subscriber, such as nav2
+    "map": OccupancyGrid,  # as nav2 would
 }
 Sent = dict[str, dict[int, float]]
 """When each topic's message of each stamp, in milliseconds, was sent."""
@@ -50,8 +52,12 @@ def recording() -> Path:
     return folder
 
 
-def watch(children: dict[str, psutil.Popen]) -> tuple[Sent, dict[str, float]]:
-    """Listen until the player ends. Returns what was sent when, and each process's share of a core meanwhile."""
+def watch(children: dict[str, psutil.Popen]) -> tuple[Sent, dict[str, float], np.ndarray]:
+    """Listen until the player ends.
+
+    Returns what was sent when, each process's share of a core meanwhile, and the live trajectory in `map`.
+    """
+    in_map = []
     node, sent, readings = rclpy.create_node("benchmark"), {topic: {} for topic in TOPICS}, []
     subscriptions = {
         topic: node.create_subscription(kind, topic, lambda _: None, 100) for topic, kind in TOPICS.items()
@@ -62,11 +68,13 @@ def watch(children: dict[str, psutil.Popen]) -> tuple[Sent, dict[str, float]]:
             while taken := subscription.handle.take_message(subscription.msg_type, False):
                 stamp = taken[0].header.stamp
                 sent[topic][stamp.sec * 1000 + round(stamp.nanosec / 1e6)] = taken[1]["source_timestamp"] / 1e9
+                if topic == "planeslam/pose":
+                    in_map.append([stamp_of(taken[0]), *pose.to_row(pose_of(taken[0].pose.pose))])
         if len(sent[FRAMES]) > frames:
             readings.append([time.monotonic(), *(sum(child.cpu_times()[:2]) for child in children.values())])
         time.sleep(0.5)
     seconds, *cpu = np.subtract(readings[-1], readings[0])
-    return sent, dict(zip(children, np.divide(cpu, seconds).tolist(), strict=True))
+    return sent, dict(zip(children, np.divide(cpu, seconds).tolist(), strict=True)), np.array(in_map)
 
 
 def latency_line(sent: Sent, topic: str) -> str:
@@ -90,7 +98,7 @@ def main() -> None:
         processes = description.replay(folder / "bag", survey, {"output_dir": out, "input.duration": duration})
         children = {each.name: psutil.Popen(command(each)) for each in processes}
         try:
-            sent, cores = watch(children)
+            sent, cores, in_map = watch(children)
         finally:
             for child in children.values():
                 if child.poll() is None:
@@ -101,7 +109,8 @@ def main() -> None:
     del cores["player"]
     print(f"a virtual machine's host took {psutil.cpu_times_percent().steal:.1f}% of the CPU time away")
     print(f"{report['frames']} frames, {report['dropped_frames']} dropped, {report['loop_closures']} loop closures")
-    print(errors.lines()[0])
+    print("final:", errors.lines()[0])
+    print("live in map:", trajectory_errors(in_map, read_trajectory(folder / "groundtruth.tum")).lines()[0])
     print(f"cores: {sum(cores.values()):.2f} =", " + ".join(f"{name} {share:.2f}" for name, share in cores.items()))
     print(latency_line(sent, "planeslam/odom"), latency_line(sent, "planeslam/pose"), sep="\n")
 

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 from benchmarks import long_runs
 from benchmarks.cases import CORRIDOR_LASER, LOGS, OFFICE_KINECT, TRACKED, Case, Source
-from benchmarks.runs import Contender, Ours, Peer
+from benchmarks.runs import Contender, InMap, Ours, Peer
 
 AUTO = Ours("auto")
+IN_MAP = InMap("auto, in map")
 LOG_SECONDS = 600  # of each laser log, for the ablations
 
 
@@ -42,7 +43,7 @@ def constraints(case: Case) -> list[Contender]:
 
 
 CONSTRAINED = (OFFICE_KINECT, CORRIDOR_LASER, *LOGS)
-PARTS = ("auto", "long", "papers", "ablations", "peers")
+PARTS = ("auto", "in-map", "long", "papers", "ablations", "peers")
 
 
 def runs(part: str) -> Iterator[tuple[Contender, Source]]:
@@ -52,6 +53,8 @@ def runs(part: str) -> Iterator[tuple[Contender, Source]]:
         return
     if part == "ablations":
         entries = [(OFFICE_KINECT, projections()), *((case, constraints(case)) for case in CONSTRAINED)]
+    elif part == "in-map":
+        entries = [(case, [IN_MAP]) for case in TRACKED]
     else:
         entered = {"auto": auto, "papers": papers, "peers": peers}[part]
         entries = [(case, entered(case)) for case in (*TRACKED, *LOGS)]

@@ -16,6 +16,8 @@ from benchmarks.cases import Source
 from planeslam_ros.config import load_settings
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry import pose
+from planeslam_ros.mapping.mapper import Mapper
+from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import open_recording
 from planeslam_ros.results.evaluation import evaluate_files, read_trajectory
 from planeslam_ros.results.files import write_trajectory
@@ -93,6 +95,27 @@ class Ours(Contender):
             figures[f"{stage}_ms"] = 1e3 * report["cpu_seconds"].get(stage, 0.0) / report["frames"]
         sizes = {f"{name}_kb": (out / name).stat().st_size / 1e3 for name in ("planes.json", "map.ply", "map.db")}
         return figures | sizes | json.loads(cost.read_text())
+
+
+@dataclass(frozen=True)
+class InMap(Contender):
+    """Our defaults through the Python API. The live pose is that in `map`, which a robot drives on."""
+
+    def _identity(self) -> str:
+        return "the live pose in map"
+
+    def _run(self, recording: Path, out: Path) -> Figures:
+        settings, notices, rows = load_settings(), Notices(), []
+        mapper = Mapper(settings, notices)
+        pipeline = Pipeline(settings, notices, mapper)
+        with open_recording(recording, settings, notices) as opened:
+            for measurement in opened.measurements():
+                for estimate in pipeline.process(measurement):
+                    if mapper.map_from_odom is not None:
+                        rows.append([estimate.stamp, *pose.to_row(mapper.map_from_odom @ estimate.odom_from_base)])
+        out.mkdir()
+        write_trajectory(out / LIVE, np.array(rows))
+        return {}
 
 
 @dataclass(frozen=True)

@@ -54,6 +54,14 @@ def comparison(case: Case) -> Rows:
         yield contender.label, final, cells.spread("live_ate_rmse"), *means
 
 
+def in_map() -> Rows:
+    """The live pose in `map`, between the live one in `odom` and the final one."""
+    yield "Case", "ATE in odom, m", "ATE in map, m", "Worst error in map, m", "Final ATE, m"
+    for case in TRACKED:
+        auto, live = Cells(plan.AUTO, case), Cells(plan.IN_MAP, case)
+        yield case.name, auto.mean("live_ate_rmse"), live.mean("ate_rmse"), live.mean("ate_max"), auto.mean("ate_rmse")
+
+
 def logs() -> Rows:
     """The laser logs, by their relations."""
     yield "Log", "Method", "Error, m", "Error, degrees", "Loops", "Tracking, ms", "Whole run, s", "Memory, MB"
@@ -121,6 +129,7 @@ def long() -> Rows:
 
 TABLES: dict[str, Callable[[], Rows]] = {
     **{case.name: partial(comparison, case) for case in TRACKED},
+    "in-map": in_map,
     "logs": logs,
     "stages-simulated": partial(stages, TRACKED[:4]),
     "stages-real": partial(stages, (*TRACKED[4:], *LOGS)),

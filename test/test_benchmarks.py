@@ -44,5 +44,6 @@ def test_a_scene_is_written_mapped_and_scored_and_a_changed_one_is_not_taken_for
     figures = plan.AUTO.figures(source)
     assert figures["frames"] == 39
     assert 0 < figures["ate_rmse"] < 0.02
+    assert plan.IN_MAP.measure(source) and 0 < plan.IN_MAP.figures(source)["ate_rmse"] < 0.02
     with pytest.raises(runs.NotMeasuredError):
         plan.AUTO.figures(cases.Simulated("short", replace(simulation, seed=2)))

@@ -71,7 +71,7 @@ class Mapper:
         self._live.place(self.placement)
 
     def follow(self, frame: FilterPose) -> None:
-        """Take odometry's next frame, before its keyframe. `map_from_odom` is then as of that frame."""
+        """Take odometry's next frame, and then add its keyframe. `map_from_odom` is then as of that frame."""
         self._live.follow(frame)
 
     def hint(self, map_from_base: Pose, covariance: Floats | None = None) -> None:

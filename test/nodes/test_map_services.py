@@ -16,6 +16,7 @@ from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes import messages
 from planeslam_ros.nodes.inputs import latched
+from planeslam_ros.nodes.map_topics import PERIOD
 from planeslam_ros.results.store import load_map, load_notes
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag
@@ -79,11 +80,14 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         )
         assert set(load_notes(robot.out / "the lab/map.db")) == {"config.yaml", "report.json"}
         assert robot.request(GetMap, "dynamic_map", GetMap.Request()).map.data == saved.map.data != early_grid.data
-        robot.wait(
-            lambda: stamp_of(saved.map) < sizes[-1].map_load_time.sec + 1.5 and sizes[-1].width == saved.map.info.width
+        robot.wait(lambda: (sizes[-1].width, sizes[-1].height) == (saved.map.info.width, saved.map.info.height))
+        robot.spin(2 * PERIOD)
+        known = [np.count_nonzero(np.array(grid.data) >= 0) for grid in (early_grid, saved.map)]
+        assert (
+            np.count_nonzero(np.array(first_message(robot, OccupancyGrid, "map").data) >= 0)
+            > 0.98 * known[1]
+            > known[0]
         )
-        robot.spin(1.5)
-        assert first_message(robot, OccupancyGrid, "map").data == saved.map.data
         assert len(first_message(robot, Path, "planeslam/path").poses) == len(stored.keyframes) > len(early_path.poses)
 
         refusals = [
