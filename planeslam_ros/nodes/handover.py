@@ -4,6 +4,7 @@ DDS's own reliability ends with a process or a long cut of the link; this does n
 """
 
 import array
+import math
 import secrets
 import tempfile
 import time
@@ -91,13 +92,13 @@ class Inbox:
         self._receipts = node.create_publisher(UInt32, RECEIPTS, 10)
         self._flush = node.create_client(Trigger, FLUSH, callback_group=ReentrantCallbackGroup())
         self._taken = self._stored = -1
-        self._wants_keyframe = False
+        self._ask_at = math.inf
         node.listen([UInt8MultiArray], RECORDS, node.each(RECORDS, self._take), 2)
         node.every_tick(self._ask)
 
     def ask_for_keyframe(self) -> None:
-        """Have odometry make one of its present view, as soon as it can be reached. A parked robot makes none."""
-        self._wants_keyframe = True
+        """Keep asking odometry for one of its present view, until one comes. A parked robot makes none by itself."""
+        self._ask_at = 0.0
 
     async def gather(self) -> None:
         """Ask odometry for a closing keyframe, and wait for as long as keyframes keep coming."""
@@ -114,8 +115,8 @@ class Inbox:
         flushed.cancel()
 
     def _ask(self) -> None:
-        if self._wants_keyframe and self._flush.service_is_ready():
-            self._wants_keyframe = False
+        if time.monotonic() > self._ask_at and self._flush.service_is_ready():
+            self._ask_at = time.monotonic() + RESEND
             self._flush.call_async(Trigger.Request())
 
     def _take(self, message: UInt8MultiArray) -> None:
@@ -123,7 +124,7 @@ class Inbox:
         if number == self._stored:
             self._receipts.publish(UInt32(data=number))
         elif number != self._taken:
-            self._taken = number
+            self._taken, self._ask_at = number, math.inf
             self._store(message.data.tobytes()).add_done_callback(lambda _: self._acknowledge(number))
 
     def _acknowledge(self, number: int) -> None:
