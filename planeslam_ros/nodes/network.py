@@ -2,7 +2,7 @@
 
 import random
 import socket
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 PRIVATE_DOMAINS = range(215, 233)
@@ -14,27 +14,25 @@ def large_messages(environment: Mapping[str, str]) -> dict[str, str]:
     """Give Fast DDS room for images in shared memory, unless the user has configured it."""
     if any(map(environment.get, _PROFILE_VARIABLES)):
         return {}
-    local = (
-        environment.get("ROS_AUTOMATIC_DISCOVERY_RANGE") == "LOCALHOST" or environment.get("ROS_LOCALHOST_ONLY") == "1"
-    )
-    return {_PROFILE_VARIABLES[0]: str(Path(__file__).with_name("fastdds_localhost.xml" if local else "fastdds.xml"))}
+    return {_PROFILE_VARIABLES[0]: str(Path(__file__).with_name("fastdds.xml"))}
 
 
 def isolated(environment: Mapping[str, str]) -> dict[str, str]:
     """Keep to this machine, and to a private domain unless one is set, so that no robot hears our /clock or /tf."""
     changes = {
-        "ROS_DOMAIN_ID": environment.get("ROS_DOMAIN_ID") or str(_unused_domain()),
+        "ROS_DOMAIN_ID": environment.get("ROS_DOMAIN_ID") or str(unused_domain(PRIVATE_DOMAINS)),
         "ROS_AUTOMATIC_DISCOVERY_RANGE": "LOCALHOST",
         "ROS_STATIC_PEERS": "",
         "ROS_DISCOVERY_SERVER": "",
     }
     if environment.get("ROS_DISTRO") == "humble":
         changes["ROS_LOCALHOST_ONLY"] = "1"
-    return changes | large_messages({**environment, **changes})
+    return changes | large_messages(environment)
 
 
-def _unused_domain() -> int:
-    domains = random.SystemRandom().sample(PRIVATE_DOMAINS, len(PRIVATE_DOMAINS))
+def unused_domain(choices: Sequence[int]) -> int:
+    """One that no process on this machine is in, if there is any."""
+    domains = random.SystemRandom().sample(choices, len(choices))
     return next(filter(_is_unused, domains), domains[0])
 
 
