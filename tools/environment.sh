@@ -27,6 +27,11 @@ build_tf2_msgs() {
 "$python" -c 'import sys; sys.exit(None if (3, 10) <= sys.version_info[:2] <= (3, 12) else
   "Python 3.10 to 3.12 is needed; name one, as in: make setup PYTHON=python3.12")'
 "$tools/system_packages.sh" core
+if [ "$(uname -m)" != x86_64 ] && "$python" -c 'import sys; sys.exit(sys.version_info >= (3, 12))'; then
+  echo "PyPI has no g2o wheel for this Python on $(uname -m), so pip builds it from source. That takes long."
+  "$tools/system_packages.sh" g2o
+  export CMAKE_POLICY_VERSION_MINIMUM=3.5 # CMake 4 refuses the older one that g2o's pybind11 asks for
+fi
 echo "Installing into $venv"
 if [ -n "${ROS_DISTRO:-}" ]; then
   if compgen -G "$venv/lib/*/site-packages/ros_wheels_bootstrapper.pth" >/dev/null; then

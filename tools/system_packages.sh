@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs what is missing of the system packages for the named needs: core, compiler, tests.
+# Installs what is missing of the system packages for the named needs: core, compiler, g2o, tests.
 # Where apt is not allowed it prints the line to run, and fails unless only `tests` are affected, which then skip.
 set -euo pipefail
 python=${PYTHON:-python3}
@@ -29,6 +29,13 @@ for group in "$@"; do
     compiler)
       need cmake command -v cmake
       need g++ command -v g++
+      need python3-dev headers
+      ;;
+    g2o) # Its source build clones pybind11, and pip brings it a CMake.
+      need g++ command -v g++
+      need git command -v git
+      need libeigen3-dev test -d /usr/include/eigen3
+      need make command -v make
       need python3-dev headers
       ;;
     tests)
