@@ -1,6 +1,7 @@
 # Each target does all the set-up that it needs.
 PYTHON ?= python3
 export PYTHON
+WORKERS ?= 2
 VENV := .venv
 BIN := $(VENV)/bin
 ENVIRONMENT := $(VENV)/.installed-$(or $(ROS_DISTRO),without-ros)
@@ -18,7 +19,7 @@ replay: setup
 
 test: setup lint
 	@tools/system_packages.sh tests
-	$(BIN)/python -m pytest $(ARGS)
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -30,8 +30,15 @@ PATIENCE = 180  # s; only a failing test waits this long, or one that has the ke
 
 
 def private_environment():
-    """A domain of the test's own, whichever the developer's shell has. rclpy checks the type of every field."""
-    return network.isolated({**os.environ, "ROS_DOMAIN_ID": ""}) | {"ROS_PYTHON_CHECK_FIELDS": "1"}
+    """A domain of the test's own, whichever the developer's shell has. rclpy checks the type of every field.
+
+    Each of pytest-xdist's workers has its own share of the domains, or two could pick the same free one at once.
+    """
+    worker = int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    domains = network.PRIVATE_DOMAINS[worker :: int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", "1"))]
+    assert domains, f"there are ROS domains for {len(network.PRIVATE_DOMAINS)} workers at most"
+    domain = str(network.unused_domain(domains))
+    return network.isolated({**os.environ, "ROS_DOMAIN_ID": domain}) | {"ROS_PYTHON_CHECK_FIELDS": "1"}
 
 
 def end(child):
