@@ -2,9 +2,8 @@
 
 from launch import LaunchDescription
 
-from planeslam_ros.nodes.drivers import Device, Driver, on_robot
+from planeslam_ros.nodes import launching
 
 
 def generate_launch_description() -> LaunchDescription:
-    hokuyo = Driver("urg_node", "urg_node_driver", {"serial_port": "/dev/ttyACM0", "laser_frame_id": "laser"})
-    return on_robot("laser", Device([hokuyo], "laser"), wheels="true", publish_tf="false")
+    return launching.launch_file("laser")

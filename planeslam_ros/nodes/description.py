@@ -11,6 +11,11 @@ from typing import Any
 
 from planeslam_ros.errors import PlaneslamError
 
+PACKAGE = "planeslam_ros"
+CANNOT_START = 1
+"""A node's exit code after a fault that the user must mend. Starting it again would only repeat the fault."""
+CRASHED = 70
+"""Its exit code after a bug, EX_SOFTWARE of sysexits.h. Python's own would be 1."""
 RANGE_SENSORS = ("depth", "lidar", "laser")
 SENSORS = (*RANGE_SENSORS, "imu", "wheels")
 PARTS = ("all", "tracking", "mapping")
@@ -19,11 +24,21 @@ _READ_BY_THE_PLAYER = {"depth.intrinsics": "", "depth.scale": 0.0}
 
 @dataclass(frozen=True)
 class Process:
-    """One node, named as its console script."""
+    """One node, named as its executable.
+
+    Attributes:
+        namespace: absolute; empty leaves it to whoever starts the process.
+        node_name: in place of the one that the executable gives itself.
+        arguments: those before ROS's own.
+    """
 
     name: str
     parameters: Mapping[str, object]
     remappings: Mapping[str, str] = field(default_factory=dict)
+    package: str = PACKAGE
+    namespace: str = ""
+    node_name: str = ""
+    arguments: tuple[str, ...] = ()
 
 
 def results_folder(given: str) -> Path:

@@ -1,11 +1,13 @@
 """The nodes' console scripts. Nothing heavy is imported before Ctrl-C is taken care of."""
 
 import importlib
+import traceback
 from functools import partial
 
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.threads import hold_blas
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.nodes.description import CANNOT_START, CRASHED
 
 NODES = {
     "depth_frontend": "frontends:DepthFrontendNode",
@@ -25,15 +27,19 @@ def run(name: str) -> int:
     try:
         with terminal.stop_request() as stop:
             getattr(importlib.import_module(f"planeslam_ros.nodes.{module}"), kind).main(name, stop)
-    except ModuleNotFoundError as error:
-        terminal.fail(f"{name} needs {error.name}; source a ROS 2, or run `make setup` (see docs/robot.md)")
+    except ImportError as error:
+        lack = f"needs {error.name}" if isinstance(error, ModuleNotFoundError) else f"cannot load a library ({error})"
+        terminal.fail(f"{name} {lack}; source a ROS 2, or run `make setup` (see docs/robot.md)")
     except PlaneslamError as error:
         terminal.fail(f"{name}: {error}")
     except KeyboardInterrupt:
         return terminal.INTERRUPTED
+    except Exception:
+        traceback.print_exc()
+        return CRASHED
     else:
         return 0
-    return 1
+    return CANNOT_START
 
 
 depth_frontend, lidar_frontend, laser_frontend, imu_fusion, odometry, graph_optimizer, player = (

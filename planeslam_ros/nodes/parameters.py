@@ -33,6 +33,8 @@ class Parameters:
             if name.startswith(_ROS_OWN):
                 continue
             node.undeclare_parameter(name)
+            if _is_unset(name, parameter.value):
+                continue
             if name in OPTIONS:
                 options[name] = config.checked(name, parameter.value, OPTIONS[name])
                 continue
@@ -74,6 +76,12 @@ class Parameters:
         """Show an option as the node has settled it, so that a dump of its parameters runs the same way again."""
         self.options = replace(self.options, **{name: value})
         self._node.set_parameters([Parameter(name, value=value)])
+
+
+def _is_unset(name: str, value: Any) -> bool:
+    """`ros2 param dump` writes an unset list as null, which ROS reads back as the text "null"."""
+    declaration = OPTIONS.get(name) or config.declarations().get(name)
+    return bool(declaration and declaration.length) and value in (None, "null")
 
 
 def _descriptor(declaration: Declaration, read_only: bool) -> ParameterDescriptor:

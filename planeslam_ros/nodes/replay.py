@@ -22,12 +22,18 @@ POLL = 0.1  # s
 
 
 def command(process: description.Process, namespace: str = "") -> list[str]:
-    """The command line of a node. JSON is YAML, and keeps text that looks like a number text."""
-    line = [sys.executable, "-m", "planeslam_ros.nodes", process.name, "--ros-args"]
+    """The command line of one of our nodes."""
+    return [sys.executable, "-m", "planeslam_ros.nodes", process.name, *ros_arguments(process, namespace)]
+
+
+def ros_arguments(process: description.Process, namespace: str = "") -> list[str]:
+    """Its parameters, names and remappings. JSON is YAML, and keeps text that looks like a number text."""
+    line = ["--ros-args"]
     for name, value in process.parameters.items():
         line += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
-    for name, topic in {**process.remappings, **({"__ns": namespace} if namespace else {})}.items():
-        line += ["-r", f"{name}:={topic}"]
+    names = {"__ns": namespace or process.namespace, "__node": process.node_name}
+    for name, target in {**process.remappings, **names}.items():
+        line += ["-r", f"{name}:={target}"] if target else []
     return line
 
 

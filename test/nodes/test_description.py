@@ -3,11 +3,13 @@
 import subprocess
 import sys
 from pathlib import Path
+from unittest import mock
+from xml.etree import ElementTree
 
 import pytest
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import description, network
+from planeslam_ros.nodes import description, main, network
 from planeslam_ros.nodes.inputs import BACKLOG, thinned
 from planeslam_ros.nodes.pace import Pace
 
@@ -39,7 +41,7 @@ def test_a_depth_scale_is_applied_once_in_a_replay():
 
 def test_the_description_needs_nothing_that_the_systems_python_lacks():
     check = "import sys, planeslam_ros.nodes.{}; sys.exit('numpy' in sys.modules)"
-    for module in ("description", "network", "options"):
+    for module in ("launch_plan", "main"):
         assert subprocess.run([sys.executable, "-c", check.format(module)]).returncode == 0
 
 
@@ -51,6 +53,21 @@ def test_a_replay_keeps_to_localhost_and_a_private_domain_unless_one_is_set():
     changes = network.isolated({"ROS_DOMAIN_ID": "7", "ROS_DISTRO": "humble", "FASTRTPS_DEFAULT_PROFILES_FILE": "mine"})
     assert (changes["ROS_DOMAIN_ID"], changes["ROS_LOCALHOST_ONLY"]) == ("7", "1")
     assert "FASTRTPS_DEFAULT_PROFILES_FILE" not in changes
+
+
+@pytest.mark.parametrize("profile", Path(network.__file__).parent.glob("*.xml"), ids=lambda path: path.name)
+def test_no_profile_of_ours_can_undo_localhost_only(profile):
+    """On Humble, rmw_fastrtps adds a UDP transport for localhost to those of the profile, and takes none away."""
+    root = ElementTree.parse(profile)
+    assert [kind.text for kind in root.findall(".//{*}transport_descriptor/{*}type")] == ["SHM"]
+    assert root.find(".//{*}useBuiltinTransports") is None  # where the network is allowed, they carry it
+
+
+def test_a_bug_and_a_fault_of_configuration_end_a_node_with_different_codes(monkeypatch, capsys):
+    for fault, code, text in ((PlaneslamError("no map"), 1, "odometry: no map"), (KeyError("bug"), 70, "Traceback")):
+        monkeypatch.setattr("planeslam_ros.nodes.shell.Shell.main", mock.Mock(side_effect=fault))
+        assert main.run("odometry") == code
+        assert text in capsys.readouterr().err
 
 
 def test_a_backlog_is_thinned_evenly_and_keeps_its_newest():
