@@ -1,4 +1,4 @@
-"""The launch files, under the real `ros2 launch`. The drivers are stand-ins that write down how they were started."""
+"""The launch files, under the real `ros2 launch`. Other packages' executables only write down how they were started."""
 
 import json
 import os
@@ -6,12 +6,18 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
+from contextlib import suppress
+from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
+import yaml
 from ament_index_python.packages import get_packages_with_prefixes
-from support.robot import PATIENCE, Robot, between, private_environment
+from support import installation
+from support.bench import CASES, Bench, assert_tracks
+from support.installation import section, write
+from support.robot import PATIENCE, Robot, between
 from support.rounds import round_the_lab
 
 from planeslam_ros.simulation.bag import write_bag
@@ -21,147 +27,260 @@ pytest.importorskip("launch_ros", reason="launch_ros comes with a ROS install, a
 if not shutil.which("ros2") or "planeslam_ros" not in get_packages_with_prefixes():
     pytest.skip("needs this package built by colcon, and its workspace sourced", allow_module_level=True)
 
-PACKAGES = {
-    "planeslam_ros": (
-        "depth_frontend",
-        "lidar_frontend",
-        "laser_frontend",
-        "imu_fusion",
-        "odometry",
-        "graph_optimizer",
-    ),
-    "kinect2_bridge": ("kinect2_bridge_node",),
-    "openni2_camera": ("openni2_camera_driver",),
-    "velodyne_driver": ("velodyne_driver_node",),
-    "velodyne_pointcloud": ("velodyne_transform_node",),
-    "urg_node": ("urg_node_driver",),
-    "umx_driver": ("um7_driver",),
-    "microstrain_inertial_driver": ("microstrain_inertial_driver_node",),
-    "tf2_ros": ("static_transform_publisher",),
-    "rviz2": ("rviz2",),
-}
-STAND_IN = f"""#!{sys.executable}
-import json, os, pathlib, sys, yaml
-files = [sys.argv[k + 1] for k, word in enumerate(sys.argv) if word == "--params-file"]
-sections = [section for name in files for section in yaml.full_load(open(name)).values()]
-parameters = {{key: value for section in sections for key, value in section["ros__parameters"].items()}}
-start = [pathlib.Path(sys.argv[0]).name, " ".join(sys.argv[1:]), parameters]
-pathlib.Path(f"start-{{os.getpid()}}.json").write_text(json.dumps(start))
+OURS = Path(get_packages_with_prefixes()["planeslam_ros"], "share/planeslam_ros")
+LASER_NODES = ("laser_frontend", "imu_fusion", "odometry", "graph_optimizer")
+NAV2 = """
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+
+DEFAULTS = {"params_file": "nav2_params.yaml", "use_sim_time": "true", "namespace": "nav", "map": "depot.yaml"}
+
+def generate_launch_description():
+    declared = [DeclareLaunchArgument(name, default_value=value) for name, value in DEFAULTS.items()]
+    server = Node(package="nav2", executable="server", arguments=[LaunchConfiguration(name) for name in DEFAULTS])
+    return LaunchDescription([*declared, server])
+"""
+PARENT = """
+import json, pathlib
+from launch import LaunchDescription
+from launch.actions import IncludeLaunchDescription, OpaqueFunction
+
+def note(context, name):
+    state = dict(configurations=context.launch_configurations, environment=dict(context.environment))
+    pathlib.Path(__file__).with_name(name).write_text(json.dumps(state))
+
+def generate_launch_description():
+    return LaunchDescription([
+        OpaqueFunction(function=note, args=["before"]),
+        IncludeLaunchDescription({ours!r}, launch_arguments={arguments!r}),
+        OpaqueFunction(function=note, args=["after"]),
+        IncludeLaunchDescription({nav2!r}),
+    ])
 """
 
 
-def launch_line(name, **arguments):
-    return ["ros2", "launch", "planeslam_ros", f"{name}.launch.py", *(f"{k}:={v}" for k, v in arguments.items())]
+class Launch:
+    """`ros2 launch` of one of our files in the robot's domain; with `included`, of a parent of it and nav2's."""
 
+    def __init__(self, robot, file, included=None, **arguments):
+        self.robot, self._log = robot, robot.folder / "launch.log"
+        self._prefix = installation.install(robot.folder / "prefix")
+        installation.add(self._prefix, "nav2", "server")
+        target = ["planeslam_ros", f"{file}.launch.py"]
+        if included is not None:
+            names = {"ours": OURS / "launch" / target[1], "nav2": write(robot.folder / "nav2.launch.py", NAV2)}
+            parent = PARENT.format(arguments=list(included.items()), **{key: str(path) for key, path in names.items()})
+            target = [str(write(robot.folder / "parent.launch.py", parent))]
+        given = [f"{name}:={value}" for name, value in ({"output_dir": robot.out} | arguments).items()]
+        environment = {name: value for name, value in os.environ.items() if name != "FASTRTPS_DEFAULT_PROFILES_FILE"}
+        environment["AMENT_PREFIX_PATH"] = f"{self._prefix}:{os.environ['AMENT_PREFIX_PATH']}"
+        with self._log.open("w") as output:
+            self.process = subprocess.Popen(
+                ["ros2", "launch", *target, *given],
+                cwd=robot.folder,
+                env=environment | {"ROS_LOG_DIR": str(robot.folder), "PYTHONUNBUFFERED": "1"},
+                stdout=output,
+                stderr=output,
+                start_new_session=True,
+                preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background job ignores it
+            )
+        robot.callback(self._end)
 
-def launch(folder, name, environment=None, **arguments):
-    variables = os.environ | private_environment() | {"ROS_LOG_DIR": str(folder)} | (environment or {})
-    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "timeout": PATIENCE}
-    return subprocess.run(launch_line(name, **arguments), cwd=folder, env=variables, **options)
+    @property
+    def output(self):
+        return self._log.read_text()
+
+    def pids(self, name):
+        return [int(pid) for pid in re.findall(rf"{name}-\d+\]: process started with pid \[(\d+)", self.output)]
+
+    def await_nodes(self, *names):
+        self.wait(lambda: all(name in self.robot.status for name in names))
+        self.wait(lambda: all(self.robot.figure(name, "heard") != "False" for name in names))
+
+    def wait(self, condition):
+        self.robot.wait(lambda: self.process.poll() is not None or condition())
+        assert self.process.poll() is None, self.output
+
+    def recorded(self):
+        """How each process of another package was started, once all have said so."""
+
+        def notes():
+            names = (*installation.EXECUTABLES.values(), "server")
+            return [self._prefix / f"{pid}.json" for name in names for pid in self.pids(name)]
+
+        self.wait(lambda: notes() and all(map(Path.exists, notes())))
+        return [json.loads(note.read_text()) for note in notes()]
+
+    def nav2(self):
+        self.wait(lambda: self.pids("server"))
+        return self.recorded()[-1]
+
+    def interrupt(self):
+        os.killpg(self.process.pid, signal.SIGINT)
+        return self.process.wait(PATIENCE)
+
+    def _end(self):
+        if self.process.poll() is None:
+            with suppress(subprocess.TimeoutExpired):
+                self.interrupt()
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
 
 
 @pytest.fixture
-def started(tmp_path):
-    """Launches with a stand-in for every executable, and gives each one's command line and parameters by its name."""
-    prefix, ours = tmp_path / "prefix", get_packages_with_prefixes()["planeslam_ros"]
-    index = prefix / "share/ament_index/resource_index/packages"
-    index.mkdir(parents=True)
-    for package, executables in PACKAGES.items():
-        (index / package).touch()
-        (prefix / "lib" / package).mkdir(parents=True)
-        for path in (prefix / "lib" / package / name for name in executables):
-            path.write_text(STAND_IN)
-            path.chmod(0o755)
-    (prefix / "share/planeslam_ros").symlink_to(f"{ours}/share/planeslam_ros")
-    defaults = prefix / "share/microstrain_inertial_driver/microstrain_inertial_driver_common/config/params.yml"
-    defaults.parent.mkdir(parents=True)
-    defaults.write_text("imu_data_rate: 100\ntf_mode: 1\n")
-
-    def start(name, without=(), **arguments):
-        for package in without:
-            (index / package).unlink()
-        ended = launch(tmp_path, name, {"AMENT_PREFIX_PATH": str(prefix)}, respawn="false", **arguments)
-        found = {"output": ended.stdout, "static_transform_publisher": ("", {})}
-        for executable, line, parameters in (json.loads(path.read_text()) for path in tmp_path.glob("start-*.json")):
-            found[executable] = (found.get(executable, [""])[0] + line, parameters)
-        return found
-
-    return start
+def robot(tmp_path):
+    with Robot(tmp_path) as robot:
+        yield robot
 
 
-def test_kinect2_with_a_um7_in_a_namespace(started):
-    nodes = started(
-        "kinect2", imu="um7", mount="0.1 0 0.5 0 0.2 0", namespace="robot2", method="imu-planes", rviz="true"
-    )
-    assert "depth/image:=kinect2/sd/image_depth_rect" in nodes["depth_frontend"][0]
-    assert nodes["odometry"][1]["method"] == "imu-planes"
-    assert nodes["kinect2_bridge_node"][1]["publish_tf"] is True and nodes["um7_driver"][1]["update_rate"] == 60
-    assert all("__ns:=/robot2" in nodes[name][0] for name in ("imu_fusion", "um7_driver", "graph_optimizer", "rviz2"))
-    mounts = nodes["static_transform_publisher"][0]
-    assert "--z 0.5 --roll 0.0 --pitch 0.2 --yaw 0.0 --frame-id base_link --child-frame-id kinect2_link_body" in mounts
-    assert f"--yaw {-np.pi / 2} --frame-id kinect2_link_body --child-frame-id kinect2_link " in mounts
-    assert "--child-frame-id imu_link" in mounts
+def dump(node):
+    line = ["ros2", "param", "dump", "--no-daemon", "--spin-time", "2", f"/{node}"]
+    return subprocess.run(line, capture_output=True, text=True, check=True, timeout=PATIENCE).stdout
 
 
-def test_xtion_with_a_params_file_and_a_missing_imu_driver(started, tmp_path):
-    (tmp_path / "robot.yaml").write_text("/**:\n  ros__parameters: {method: direct-depth, depth_mode: QVGA_30Hz}\n")
-    nodes = started("xtion", ["umx_driver"], imu="um7", params_file=tmp_path / "robot.yaml", mount="urdf")
-    assert "depth/image:=camera/depth/image_raw" in nodes["depth_frontend"][0]
-    assert "__ns:=/camera" in nodes["openni2_camera_driver"][0]
-    assert nodes["openni2_camera_driver"][1]["depth_mode"] == "QVGA_30Hz"
-    assert nodes["odometry"][1]["method"] == "direct-depth"
-    assert "umx_driver is not installed, so um7_driver is left out: build ros-drivers/um7" in nodes["output"]
-    assert "optical" not in nodes["static_transform_publisher"][0]
+def parameters(text):
+    (content,) = yaml.safe_load(text).values()
+    return content["ros__parameters"]
 
 
-def test_vlp16_with_a_microstrain(started):
-    nodes = started("vlp16", imu="microstrain")
-    converter, imu = nodes["velodyne_transform_node"][1], nodes["microstrain_inertial_driver_node"][1]
-    assert (converter["model"], converter["min_range"]) == ("VLP16", 0.4)
-    assert converter["calibration"].endswith("velodyne_pointcloud/params/VLP16db.yaml")
-    assert (imu["imu_data_rate"], imu["tf_mode"]) == (100, 0)
-    assert "points:=velodyne_points" in nodes["lidar_frontend"][0]
+@pytest.mark.parametrize("name", CASES)
+def test_a_launch_file_tracks_from_its_drivers_messages(tmp_path, name):
+    case = CASES[name]
+    with Bench(tmp_path, case) as bench:
+        launch = Launch(bench, case.file, **case.arguments)
+        launch.wait(lambda: launch.pids("graph_optimizer"))
+        launch.await_nodes(*re.findall(r"(\w+_frontend|imu_fusion|odometry|graph_optimizer)-\d+\]", launch.output))
+        for start in launch.recorded() if case.file != "slam" else ():
+            bench.plug(Path(start["line"][0]).name, start["line"][1:])
+        assert_tracks(bench)
+        assert launch.interrupt() == 0 and "Traceback" not in launch.output
+    assert (bench.out / "map.pgm").exists()
 
 
-def test_laser_without_its_driver_takes_slam_toolboxs_place(started):
-    nodes = started("laser", driver="false", map="office.db", localize="true")
-    assert "urg_node_driver" not in nodes and not nodes["static_transform_publisher"][0]
-    assert nodes["imu_fusion"][1] == nodes["imu_fusion"][1] | {"publish_tf": False, "imu.enabled": False}
-    assert (nodes["graph_optimizer"][1]["map_file"], nodes["graph_optimizer"][1]["localize"]) == ("office.db", True)
+def test_the_microstrain_has_its_vendors_name_and_a_port_of_its_own(tmp_path):
+    params = write(tmp_path / "imu.yaml", section("microstrain_inertial_driver", imu_data_rate=200))
+    with Bench(tmp_path, CASES["xtion-jazzy"]) as bench:
+        launch = Launch(bench, "laser", imu="microstrain", params_file=params)
+        launch.await_nodes("odometry")
+        for start in launch.recorded():
+            bench.plug(Path(start["line"][0]).name, start["line"][1:])
+        laser, imu, *_ = bench.stand_ins
+        assert (imu.node.get_name(), imu.parameters["imu_data_rate"]) == ("microstrain_inertial_driver", 200)
+        assert imu.parameters["port"] != laser.parameters["serial_port"]
 
 
-def test_a_wrong_argument_starts_nothing_and_is_named(started):
-    nodes = started("laser", imu="xsens")
-    assert "imu must be um7, microstrain, other or none, not 'xsens'" in nodes["output"] and "odometry" not in nodes
+def test_rviz_and_the_mounts_follow_the_namespace_and_its_tf(robot):
+    launch = Launch(robot, "xtion", namespace="robot2", namespace_tf="true", rviz="true")
+    launch.wait(lambda: launch.pids("rviz2"))
+    starts = launch.recorded()
+    assert len(starts) == 4 and all("/tf_static:=/robot2/tf_static" in start["line"] for start in starts)
+    assert "__ns:=/robot2" in starts[-1]["line"] and Path(starts[-1]["line"][2]).is_file()
+    assert all(Path(start["environment"]["FASTRTPS_DEFAULT_PROFILES_FILE"]).is_file() for start in starts)
 
 
-def test_replay_plays_saves_and_ends(tmp_path):
-    bag = write_bag(round_the_lab(Laser(), seconds=3), tmp_path / "my bag")
-    ended = launch(tmp_path, "replay", bag=bag, output_dir="out", namespace="robot2")
-    assert ended.returncode == 0 and "Traceback" not in ended.stdout, ended.stdout
-    report = json.loads((tmp_path / "out/report.json").read_text())
-    assert report["frames"] + report["dropped_frames"] == 29
+@pytest.mark.parametrize("file", sorted(path.name for path in OURS.glob("launch/*.py")))
+def test_show_args_lists_a_files_arguments(file):
+    shown = subprocess.run(["ros2", "launch", "planeslam_ros", file, "--show-args"], capture_output=True, text=True)
+    assert "'params_file'" in shown.stdout and "'initial_pose'" in shown.stdout
 
 
-def test_a_killed_node_is_respawned_and_ctrl_c_saves(tmp_path):
-    trip, log = round_the_lab(Laser(), seconds=6), tmp_path / "launch.log"
-    events = list(trip.events())
-    with Robot(tmp_path) as robot, log.open("w") as output:
-        line, variables = launch_line("slam", sensors="laser", output_dir=robot.out), {"ROS_LOG_DIR": str(tmp_path)}
-        options = {"stdout": output, "stderr": output, "start_new_session": True}
-        options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
-        launcher = robot.running["launch"] = subprocess.Popen(line, env=os.environ | variables, **options)
-        robot.callback(lambda: launcher.poll() is None and os.killpg(launcher.pid, signal.SIGKILL))
-        robot.wait(lambda: len(robot.status) == 3)
-        robot.mount(trip.sensors)
-        stamps = robot.play(between(events, 0, 3))
-        os.kill(
-            int(re.search(r"graph_optimizer-\d\]: process started with pid \[(\d+)", log.read_text())[1]),
-            signal.SIGKILL,
-        )
-        robot.wait(lambda: log.read_text().count("the map is kept in") == 2)
-        stamps += robot.play(between(events, 3, 6))
-        robot.wait(lambda: len(robot.odometry) == len(stamps) and robot.figure("odometry", "keyframes waiting") == "0")
-        os.killpg(launcher.pid, signal.SIGINT)
-        assert launcher.wait(PATIENCE) == 0 and "Traceback" not in log.read_text()
+@pytest.mark.parametrize("file", ["slam", "laser", "replay", "demo"])
+def test_including_us_changes_nothing_for_nav2(robot, file):
+    given = {"method": "auto"}
+    if file == "replay":
+        given["bag"] = str(write_bag(round_the_lab(Laser(), seconds=9), robot.folder / "bag"))
+    nav2 = Launch(robot, file, included=given).nav2()
+    assert nav2["line"][1:5] == ["nav2_params.yaml", "true", "nav", "depot.yaml"]
+    before, after = (json.loads((robot.folder / name).read_text()) for name in ("before", "after"))
+    assert after["configurations"] == before["configurations"] | given
+    assert after["environment"] == before["environment"]
+
+
+def test_arguments_come_from_the_command_line_and_the_includer_and_override_the_file(robot):
+    text = section("/**", odometry={"window": 7}) + section("odometry", method="e-slam", frames={"base": "b"})
+    given = {"params_file": write(robot.folder / "params.yaml", text), "method": "rank-deficient"}
+    Launch(robot, "laser", included={"base_frame": "chassis"}, **given).await_nodes("odometry")
+    found = parameters(dump("odometry"))
+    assert (found["method"], found["frames"]["base"], found["odometry"]["window"]) == ("rank-deficient", "chassis", 7)
+
+
+def test_nav2s_own_params_file_is_warned_of(robot):
+    params = write(robot.folder / "nav2.yaml", section("amcl", alpha1=0.2))
+    launch = Launch(robot, "laser", included={}, params_file=params)
+    launch.await_nodes(*LASER_NODES)
+    assert "nav2.yaml is not applied" in launch.output and launch.nav2()["line"][1] == str(params)
+
+
+def test_the_dumps_of_all_the_nodes_are_a_params_file(robot):
+    nodes, sensors = ("depth_frontend", "lidar_frontend", *LASER_NODES), "depth,lidar,laser,imu"
+    first = Launch(robot, "slam", sensors=sensors, method="imu-planes", base_frame="chassis")
+    first.await_nodes(*nodes)
+    dumps = {node: dump(node) for node in nodes}
+    assert first.interrupt() == 0 and "mount: null" in dumps["graph_optimizer"]
+    robot.spin(0.5)
+    robot.status.clear()
+
+    params, again = write(robot.folder / "dump.yaml", "".join(dumps.values())), robot.folder / "again"
+    second = Launch(robot, "slam", sensors=sensors, params_file=params, output_dir=again)
+    second.wait(lambda: "process has died" in second.output or len(robot.status) == len(nodes))
+    assert "process has died" not in second.output and "unknown setting" not in second.output
+    assert {node: dump(node).replace(str(again), str(robot.out)) for node in nodes} == dumps
+
+
+FAULTS = {
+    "map": ("/nowhere/map.db", "cannot read /nowhere/map.db"),
+    "method": ("icp", "method must be"),
+}
+
+
+@pytest.mark.parametrize("argument", FAULTS)
+def test_a_fault_of_configuration_ends_a_launch_that_is_ours_alone(robot, argument):
+    value, line = FAULTS[argument]
+    launch = Launch(robot, "laser", **{argument: value})
+    robot.wait(lambda: launch.process.poll() is not None or len(launch.pids("graph_optimizer")) > 1)
+    assert launch.process.poll() == 1 and launch.output.count(line) == 1 and "Traceback" not in launch.output
+
+
+@pytest.mark.parametrize(
+    ("argument", "value", "line"),
+    [
+        *((argument, *fault) for argument, fault in FAULTS.items()),
+        ("map", "depot.yaml", "is a grid for nav2's map_server"),
+        ("mount", "1 2", "mount must be"),
+    ],
+)
+def test_a_fault_of_configuration_ends_our_processes_and_not_the_parents(robot, argument, value, line):
+    launch = Launch(robot, "laser", included={}, **{argument: value})
+    nav2, launcher = launch.nav2()["pid"], psutil.Process(launch.process.pid)
+
+    def only_nav2_is_left():
+        return [child.pid for child in launcher.children()] == [nav2]
+
+    launch.wait(lambda: only_nav2_is_left() or len(launch.pids("graph_optimizer")) > 1)
+    robot.spin(2.0)  # twice the delay of a respawn
+    assert only_nav2_is_left() and launch.output.count(line) == 1 and "Traceback" not in launch.output
+    assert launch.interrupt() == 0
+
+
+def test_replay_plays_saves_and_ends(robot):
+    bag = write_bag(round_the_lab(Laser(), seconds=3), robot.folder / "my bag")
+    launch = Launch(robot, "replay", bag=bag, output_dir="out", namespace="robot2", namespace_tf="true", speed=1)
+    assert launch.process.wait(PATIENCE) == 0 and "Traceback" not in launch.output, launch.output
+    report = json.loads((robot.out / "report.json").read_text())
+    assert report["frames"] > 0 and report["frames"] + report["dropped_frames"] == 29
+
+
+def test_a_killed_node_is_respawned_and_ctrl_c_saves(robot):
+    trip = round_the_lab(Laser(), seconds=6)
+    events, launch = list(trip.events()), Launch(robot, "slam", sensors="laser")
+    launch.await_nodes("laser_frontend", "odometry", "graph_optimizer")
+    robot.mount(trip.sensors)
+    stamps = robot.play(between(events, 0, 3))
+    os.kill(launch.pids("graph_optimizer")[0], signal.SIGKILL)
+    launch.wait(lambda: launch.output.count("the map is kept in") == 2)
+    stamps += robot.play(between(events, 3, 6))
+    launch.wait(lambda: len(robot.odometry) == len(stamps) and robot.figure("odometry", "keyframes waiting") == "0")
+    assert launch.interrupt() == 0 and "Traceback" not in launch.output
     assert np.loadtxt(robot.out / "trajectory.tum")[:, 0] == pytest.approx(stamps, abs=1e-5)
