@@ -15,7 +15,7 @@ PACKAGE = "planeslam_ros"
 CANNOT_START = 1
 """A node's exit code after a fault that the user must mend. Starting it again would only repeat the fault."""
 CRASHED = 70
-"""Its exit code after a bug, EX_SOFTWARE of sysexits.h. Python's own would be 1."""
+"""Its exit code after a bug that it met once it had started, EX_SOFTWARE of sysexits.h."""
 RANGE_SENSORS = ("depth", "lidar", "laser")
 SENSORS = (*RANGE_SENSORS, "imu", "wheels")
 PARTS = ("all", "tracking", "mapping")

@@ -43,7 +43,7 @@ def launch_file(name: str) -> LaunchDescription:
 def _start(context: LaunchContext, supervisor: Supervisor, file: str) -> list[Action]:
     try:
         plan = launch_plan.plan(file, context.launch_configurations, _host(context))
-    except PlaneslamError as error:
+    except (PlaneslamError, OSError) as error:
         return supervisor.fail(str(error))
     for warning in plan.warnings:
         get_logger(PACKAGE).warning(warning)

@@ -30,6 +30,8 @@ class Parameters:
     def __init__(self, node: Node, notices: Notices) -> None:
         self._node, self._given, options = node, {}, {}
         for name, parameter in node.get_parameters_by_prefix("").items():
+            if name == "use_sim_time" and not isinstance(parameter.value, bool):  # rclpy would keep to the wall clock
+                raise PlaneslamError(f"use_sim_time must be true or false, without quotes; not {parameter.value!r}")
             if name.startswith(_ROS_OWN):
                 continue
             node.undeclare_parameter(name)

@@ -3,7 +3,6 @@
 import subprocess
 import sys
 from pathlib import Path
-from unittest import mock
 from xml.etree import ElementTree
 
 import pytest
@@ -63,11 +62,24 @@ def test_no_profile_of_ours_can_undo_localhost_only(profile):
     assert root.find(".//{*}useBuiltinTransports") is None  # where the network is allowed, they carry it
 
 
-def test_a_bug_and_a_fault_of_configuration_end_a_node_with_different_codes(monkeypatch, capsys):
-    for fault, code, text in ((PlaneslamError("no map"), 1, "odometry: no map"), (KeyError("bug"), 70, "Traceback")):
-        monkeypatch.setattr("planeslam_ros.nodes.shell.Shell.main", mock.Mock(side_effect=fault))
-        assert main.run("odometry") == code
-        assert text in capsys.readouterr().err
+@pytest.mark.parametrize(
+    ("fault", "started", "code", "text"),
+    [
+        (PlaneslamError("no map"), False, 1, "planeslam: odometry: no map"),
+        (ImportError("libGL.so.1"), False, 1, "planeslam: odometry cannot load a library (libGL.so.1)"),
+        (KeyError("bug"), False, 1, "Traceback"),
+        (KeyError("bug"), True, 70, "Traceback"),
+    ],
+)
+def test_the_exit_code_tells_whether_a_node_is_worth_starting_again(monkeypatch, capsys, fault, started, code, text):
+    def live(_, stop):
+        if started:
+            stop.set()
+        raise fault
+
+    monkeypatch.setattr("planeslam_ros.nodes.shell.Shell.main", live)
+    assert main.run("odometry") == code
+    assert capsys.readouterr().err.startswith(text)
 
 
 def test_a_backlog_is_thinned_evenly_and_keeps_its_newest():

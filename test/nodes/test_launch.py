@@ -6,6 +6,7 @@ import re
 import shutil
 import signal
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
 
@@ -92,6 +93,10 @@ class Launch:
     def output(self):
         return self._log.read_text()
 
+    @property
+    def respawned(self):
+        return any(len(self.pids(name)) > 1 for name in LASER_NODES)
+
     def pids(self, name):
         return [int(pid) for pid in re.findall(rf"{name}-\d+\]: process started with pid \[(\d+)", self.output)]
 
@@ -131,13 +136,19 @@ class Launch:
 
 @pytest.fixture
 def robot(tmp_path):
+    write(tmp_path / "wrong.yaml", section("odometry", odometry={"window": 1000}))
     with Robot(tmp_path) as robot:
         yield robot
 
 
 def dump(node):
-    line = ["ros2", "param", "dump", "--no-daemon", "--spin-time", "2", f"/{node}"]
+    line = ["ros2", "param", "dump", "--no-daemon", "--spin-time", "3", f"/{node}"]
     return subprocess.run(line, capture_output=True, text=True, check=True, timeout=PATIENCE).stdout
+
+
+def dumps_of(nodes):
+    with ThreadPoolExecutor() as pool:
+        return dict(zip(nodes, pool.map(dump, nodes), strict=True))
 
 
 def parameters(text):
@@ -217,7 +228,7 @@ def test_the_dumps_of_all_the_nodes_are_a_params_file(robot):
     nodes, sensors = ("depth_frontend", "lidar_frontend", *LASER_NODES), "depth,lidar,laser,imu"
     first = Launch(robot, "slam", sensors=sensors, method="imu-planes", base_frame="chassis")
     first.await_nodes(*nodes)
-    dumps = {node: dump(node) for node in nodes}
+    dumps = dumps_of(nodes)
     assert first.interrupt() == 0 and "mount: null" in dumps["graph_optimizer"]
     robot.spin(0.5)
     robot.status.clear()
@@ -226,12 +237,13 @@ def test_the_dumps_of_all_the_nodes_are_a_params_file(robot):
     second = Launch(robot, "slam", sensors=sensors, params_file=params, output_dir=again)
     second.wait(lambda: "process has died" in second.output or len(robot.status) == len(nodes))
     assert "process has died" not in second.output and "unknown setting" not in second.output
-    assert {node: dump(node).replace(str(again), str(robot.out)) for node in nodes} == dumps
+    assert {node: text.replace(str(again), str(robot.out)) for node, text in dumps_of(nodes).items()} == dumps
 
 
 FAULTS = {
     "map": ("/nowhere/map.db", "cannot read /nowhere/map.db"),
     "method": ("icp", "method must be"),
+    "params_file": ("wrong.yaml", "odometry.window must be a whole number"),
 }
 
 
@@ -239,7 +251,7 @@ FAULTS = {
 def test_a_fault_of_configuration_ends_a_launch_that_is_ours_alone(robot, argument):
     value, line = FAULTS[argument]
     launch = Launch(robot, "laser", **{argument: value})
-    robot.wait(lambda: launch.process.poll() is not None or len(launch.pids("graph_optimizer")) > 1)
+    robot.wait(lambda: launch.process.poll() is not None or launch.respawned)
     assert launch.process.poll() == 1 and launch.output.count(line) == 1 and "Traceback" not in launch.output
 
 
@@ -258,7 +270,7 @@ def test_a_fault_of_configuration_ends_our_processes_and_not_the_parents(robot, 
     def only_nav2_is_left():
         return [child.pid for child in launcher.children()] == [nav2]
 
-    launch.wait(lambda: only_nav2_is_left() or len(launch.pids("graph_optimizer")) > 1)
+    launch.wait(lambda: only_nav2_is_left() or launch.respawned)
     robot.spin(2.0)  # twice the delay of a respawn
     assert only_nav2_is_left() and launch.output.count(line) == 1 and "Traceback" not in launch.output
     assert launch.interrupt() == 0
