@@ -54,7 +54,7 @@ def test_a_replay_keeps_to_localhost_and_a_private_domain_unless_one_is_set():
     assert "FASTRTPS_DEFAULT_PROFILES_FILE" not in changes
 
 
-@pytest.mark.parametrize("profile", Path(network.__file__).parent.glob("*.xml"), ids=lambda path: path.name)
+@pytest.mark.parametrize("profile", sorted(Path(network.__file__).parent.glob("*.xml")), ids=lambda path: path.name)
 def test_no_profile_of_ours_can_undo_localhost_only(profile):
     """On Humble, rmw_fastrtps adds a UDP transport for localhost to those of the profile, and takes none away."""
     root = ElementTree.parse(profile)

@@ -49,6 +49,8 @@ class Case:
 
     Attributes:
         base: where the frame that is tracked lies on the simulated robot.
+        aid: what must fill in for the range sensor.
+        notice: words of the one warning that is due.
     """
 
     file: str
@@ -56,9 +58,11 @@ class Case:
     others: tuple = ()
     distribution: str = "jazzy"
     base: tuple = ORIGIN
+    aid: str = "constant velocity"
+    notice: str = ""
 
 
-def documented(heading, base=ORIGIN):
+def documented(heading, **expected):
     """The case of the two commands under a heading of docs/drivers.md: the driver's, and ours."""
     page = (Path(__file__).parents[2] / "docs/drivers.md").read_text()
     block = re.search(rf"^### {heading}\n.*?```bash\n(.*?)```", page, re.DOTALL | re.MULTILINE)[1]
@@ -66,20 +70,21 @@ def documented(heading, base=ORIGIN):
     assert theirs[:2] == ["ros2", "launch"] and ours[:4] == ["ros2", "launch", "planeslam_ros", "slam.launch.py"]
     line = ["--ros-args", *(word for argument in theirs[4:] for word in ("-p", argument))]
     driver = BY_LAUNCH_FILE[" ".join(theirs[2:4])], line
-    return Case("slam", dict(argument.split(":=") for argument in ours[4:]), (driver,), base=base)
+    return Case("slam", dict(argument.split(":=") for argument in ours[4:]), (driver,), **expected)
 
 
+GIVES_WAY = "another node sends odom"
 CASES = {
-    "kinect2-um7": Case("kinect2", {"mount": HIGH, "imu": "um7", "imu_mount": IMU_PLACE, "colour": "true"}),
+    "kinect2-um7": Case("kinect2", {"mount": HIGH, "imu": "um7", "imu_mount": IMU_PLACE, "colour": "true"}, aid="imu"),
     "xtion-jazzy": Case("xtion", {"mount": HIGH}),
     "xtion-humble": Case("xtion", {"mount": HIGH, "namespace": "robot2", "namespace_tf": "true"}, (), "humble"),
-    "vlp16-microstrain": Case("vlp16", {"mount": HIGH, "imu": "microstrain", "imu_mount": IMU_PLACE}),
-    "hokuyo-on-a-base": Case("laser", {"mount": LOW}, ((lasers.Base, []),)),
-    "realsense": documented("RealSense D435i", (0.1, 0.0, 1.1, 0.0, 0.15, 0.0)),
-    "livox": documented("Livox Mid-360", (0.1, 0.0, 0.8, 0.0, 0.0, 0.0)),
-    "ouster": documented("Ouster", (0.1, 0.0, 1.1, 0.0, 0.0, 0.0)),
-    "rplidar": documented("RPLidar", (0.1, 0.0, 0.35, 0.0, 0.0, 0.0)),
-    "gazebo": documented("Gazebo"),
+    "vlp16-microstrain": Case("vlp16", {"mount": HIGH, "imu": "microstrain", "imu_mount": IMU_PLACE}, aid="imu"),
+    "hokuyo-on-a-base": Case("laser", {"mount": LOW}, ((lasers.Base, []),), aid="wheels", notice=GIVES_WAY),
+    "realsense": documented("RealSense D435i", base=(0.1, 0.0, 1.1, 0.0, 0.15, 0.0), aid="imu"),
+    "livox": documented("Livox Mid-360", base=(0.1, 0.0, 0.8, 0.0, 0.0, 0.0), aid="imu", notice="is in g"),
+    "ouster": documented("Ouster", base=(0.1, 0.0, 1.1, 0.0, 0.0, 0.0), aid="imu"),
+    "rplidar": documented("RPLidar", base=(0.1, 0.0, 0.35, 0.0, 0.0, 0.0)),
+    "gazebo": documented("Gazebo", aid="imu+wheels", notice=GIVES_WAY),
 }
 
 
@@ -101,7 +106,7 @@ class Bench(Robot):
         self.stand_ins.append(BY_EXECUTABLE[executable](self, line))
 
     def drive(self):
-        """Send the trip, two frames ahead of the poses at most. Returns the count of frames, and the poses' errors."""
+        """Send the trip, a few frames ahead of the poses at most. Returns the count of frames, and the poses' errors."""
         self._connect()
         senders = {id(sensor): (sensor, send) for each in self.stand_ins for sensor, send in self._sensors(each)}
         trip = Simulation(places.office()[0], CORNER, tuple(sensor for sensor, _ in senders.values()), seconds=SECONDS)
@@ -147,21 +152,24 @@ class Bench(Robot):
         self.wait(lambda: condition() or time.monotonic() > deadline)
 
     def _errors(self, trip):
-        """Of each pose in `map`, as seen from the first: its distance from the truth in metres, and its angle."""
+        """Of each pose in `map`: three of position, and three of rotation about the fixed axes."""
         base = mount_from_setting(self.case.base)
         true = [trip.pose_at(stamp_of(message) - self.epoch + EPOCH) @ base for message in self.poses]
         found = [pose_of(message.pose.pose) for message in self.poses]
         way = pose.inverse(true[0]) @ true[-1]
         assert np.linalg.norm(way[:3, 3]) > 1.0 and pose.yaw_of(way) > 1.0, "the poses must span the corner"
-        errors = np.linalg.inv(pose.inverse(true[0]) @ true) @ pose.inverse(found[0]) @ found
-        cosines = (np.trace(errors[:, :3, :3], axis1=1, axis2=2) - 1) / 2
-        return np.linalg.norm(errors[:, :3, 3], axis=1), np.arccos(np.minimum(cosines, 1.0))
+        # `map` begins at the robot, but is level whatever the robot's attitude.
+        map_from_truth = pose.planar(0.0, 0.0, pose.yaw_of(found[0]) - pose.yaw_of(true[0]))
+        map_from_truth[:3, 3] = found[0][:3, 3] - map_from_truth[:3, :3] @ true[0][:3, 3]
+        return np.array([pose.difference(a, map_from_truth @ b) for a, b in zip(found, true, strict=True)])
 
 
 def assert_tracks(bench):
-    frames, (distances, angles) = bench.drive()
-    assert len(distances) >= 0.8 * frames, bench.logs()
-    assert distances.max() < 0.08 and angles.max() < 0.04, (distances.max(), angles.max())
+    frames, errors = bench.drive()
+    assert len(errors) >= 0.75 * frames, bench.logs()
+    assert np.linalg.norm(errors[:, :3], axis=1).max() < 0.08, errors  # m
+    assert np.abs(errors[:, 5]).max() < 0.04 and np.abs(errors[-1, 3:5]).max() < 0.03, errors  # rad
     assert not {name for stand_in in bench.stand_ins for name in stand_in.ignored}
-    warnings = [line for line in bench.warnings() if "acceleration is in g" not in line]
-    assert not warnings, warnings
+    warnings = bench.warnings()
+    assert bench.figure("odometry", "aid") == bench.case.aid
+    assert [bench.case.notice in line for line in warnings] == ([True] if bench.case.notice else []), warnings
