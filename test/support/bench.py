@@ -23,6 +23,7 @@ from planeslam_ros.simulation.simulation import Simulation
 CORNER = Route(((1.6, -3.8), Rest(0.5), (1.9, -3.0), (0.8, -2.6)), speed=0.7)
 """Among furniture, so that a depth camera is never blind."""
 SECONDS = 3.8
+AHEAD = 3  # frames that may be on their way through the nodes
 BY_EXECUTABLE = {
     "kinect2_bridge_node": cameras.Kinect2Bridge,
     "openni2_camera_driver": cameras.OpenNi2,
@@ -106,7 +107,7 @@ class Bench(Robot):
         self.stand_ins.append(BY_EXECUTABLE[executable](self, line))
 
     def drive(self):
-        """Send the trip, a few frames ahead of the poses at most. Returns the count of frames, and the poses' errors."""
+        """Send the trip as fast as the nodes follow. Returns the count of frames, and the poses' errors."""
         self._connect()
         senders = {id(sensor): (sensor, send) for each in self.stand_ins for sensor, send in self._sensors(each)}
         trip = Simulation(places.office()[0], CORNER, tuple(sensor for sensor, _ in senders.values()), seconds=SECONDS)
@@ -115,8 +116,8 @@ class Bench(Robot):
             senders[id(sensor)][1](measurement)
             if isinstance(measurement, DepthImage | Sweep | Scan):
                 stamps.append(measurement.stamp - EPOCH + self.epoch)
-                self._await_pose(self.odometry, stamps[-3:][0] - 0.5 / sensor.rate - 0.01, len(stamps) > 2)
-        self._await_pose(self.poses, stamps[-2], True)
+                self._keep_pace(stamps, 1 / sensor.rate)
+        self._briefly(lambda: self.poses and stamp_of(self.poses[-1]) >= stamps[-3])
         assert self.poses, self.logs()
         return len(stamps), self._errors(trip)
 
@@ -142,9 +143,12 @@ class Bench(Robot):
             self.wait(lambda group=group: any(publisher.get_subscription_count() for publisher in group))
         self.spin(0.5)
 
-    def _await_pose(self, heard, stamp, due):
-        if due:
-            self._briefly(lambda: heard and stamp_of(heard[-1]) >= stamp)
+    def _keep_pace(self, stamps, period):
+        """A sweep's pose is stamped up to a period before the sweep. Poses in `map` begin with the first keyframe."""
+        if len(stamps) >= AHEAD:
+            self._briefly(lambda: self.odometry and stamp_of(self.odometry[-1]) > stamps[-AHEAD] - 0.9 * period)
+        if len(stamps) == AHEAD:
+            self._briefly(lambda: self.figure("graph_optimizer", "keyframes") != "0")
 
     def _briefly(self, condition):
         """Frames can be lost. The test counts them at its end, instead of waiting here for ever."""
