@@ -15,7 +15,7 @@ from planeslam_ros.frontend.lidar.frontend import LidarFrontend
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
-from planeslam_ros.inertial.motion import GRAVITY, Motion
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY, Motion
 from planeslam_ros.odometry.outputs import Keyframe
 from planeslam_ros.sensors.measurements import Camera, DepthImage, Scan, Sweep
 from planeslam_ros.settings import Settings
@@ -63,7 +63,9 @@ def _odometry() -> list[Keyframe]:
     from planeslam_ros.odometry.odometry import Odometry
 
     odometry = Odometry(replace(_SETTINGS, odometry=replace(_SETTINGS.odometry, keyframe_distance=0.1)), Notices())
-    odometry.add_motion(Motion(imu=np.array([[t, 0, 0, 0, 0, 0, GRAVITY] for t in np.arange(-0.1, 2.0, 0.05)])))
+    odometry.add_motion(
+        Motion(imu=np.array([[t, 0, 0, 0, 0, 0, STANDARD_GRAVITY] for t in np.arange(-0.1, 2.0, 0.05)]))
+    )
     return [e.keyframe for stamp in np.arange(8) / 8 for e in odometry.add(_lidar(float(stamp))) if e.keyframe]
 
 

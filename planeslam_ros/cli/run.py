@@ -17,7 +17,7 @@ from planeslam_ros.cli.arguments import overrides
 from planeslam_ros.cli.terminal import count
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.mapping.mapper import Mapper
-from planeslam_ros.odometry.imu_aid import USELESS
+from planeslam_ros.odometry.filter.consistency import USELESS_IMU
 from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import Recording, open_recording
 from planeslam_ros.results.store import MapStore, load_map
@@ -104,7 +104,7 @@ def _begun(recording: Recording) -> Iterator[Measurement]:
 
 def _while_imu_serves(measurements: Iterator[Measurement], notices: Notices) -> Iterator[Measurement]:
     for measurement in measurements:
-        if USELESS in notices.counts:
+        if USELESS_IMU in notices.counts:
             raise _UselessImuError
         yield measurement
 

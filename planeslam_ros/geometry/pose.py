@@ -14,6 +14,8 @@ import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats, Pose
 
+UP = np.array([0.0, 0.0, 1.0])
+
 
 def skew(vector: Floats) -> Floats:
     """The matrix of the cross product: `skew(a) @ b` is a x b."""
@@ -133,6 +135,12 @@ def nudged(pose: Pose, step: Floats) -> Pose:
 def difference(pose: Pose, origin: Pose) -> Floats:
     """The step in fixed axes that `nudged` takes from `origin` to `pose`."""
     return np.concatenate((pose[:3, 3] - origin[:3, 3], log(pose[:3, :3] @ origin[:3, :3].T)))
+
+
+def lengths(step: Floats) -> tuple[float, float]:
+    """The distance and the angle of a six-vector."""
+    distance, angle = np.linalg.norm(step.reshape(2, 3), axis=1).tolist()
+    return distance, angle
 
 
 def interpolate(start: Pose, end: Pose, share: float) -> Pose:

@@ -6,8 +6,9 @@ import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats
 
-GRAVITY = 9.80665
+STANDARD_GRAVITY = 9.80665
 """In m/s^2. The local difference from it goes into the accelerometer's bias."""
+IMU_COLUMNS, WHEEL_COLUMNS = 7, 8  # of the rows of a Motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +21,6 @@ class Motion:
         lever: (3,) where the IMU sits in the base's frame.
     """
 
-    imu: Floats = field(default_factory=lambda: np.zeros((0, 7)))
-    wheels: Floats = field(default_factory=lambda: np.zeros((0, 8)))
+    imu: Floats = field(default_factory=lambda: np.zeros((0, IMU_COLUMNS)))
+    wheels: Floats = field(default_factory=lambda: np.zeros((0, WHEEL_COLUMNS)))
     lever: Floats = field(default_factory=lambda: np.zeros(3))

@@ -1,4 +1,4 @@
-"""IMU samples summed into one relative motion, with its covariance and its dependence on the biases."""
+"""Preintegration: IMU samples summed into one relative motion, with its covariance and its dependence on the biases."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,7 @@ from planeslam_ros.geometry.rotation_kernels import turn_in_place
 
 @dataclass(frozen=True, eq=False)
 class Preintegrated:
-    """What the IMU felt, gravity included, along the axes that it had at the start.
+    """The integrals of the IMU's rate and specific force, along the axes that it had at the start.
 
     Errors are ordered position, rotation, velocity; a rotation error turns the result about those same axes.
 
@@ -40,23 +40,25 @@ def preintegrate(samples: Floats, biases: Floats, gyro_noise: float, accel_noise
 def _integrate(
     samples: Floats, biases: Floats, gyro_noise: float, accel_noise: float
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-    position, velocity, rotation, force, rate = np.zeros(3), np.zeros(3), np.eye(3), np.zeros(3), np.zeros(3)
+    """By the midpoint rule: each step turns by half, adds the force, and turns by the other half."""
+    position, velocity, rotation = np.zeros(3), np.zeros(3), np.eye(3)
+    force, half_turn = np.zeros(3), np.zeros(3)
     covariance, by_bias = np.zeros((9, 9)), np.zeros((9, 6))
     for i in range(len(samples) - 1):
         dt = samples[i + 1, 0] - samples[i, 0]
         for a in range(3):
-            rate[a] = ((samples[i, 1 + a] + samples[i + 1, 1 + a]) / 2 - biases[a]) * dt / 2
-        _turn_body(rotation, rate)
+            half_turn[a] = ((samples[i, 1 + a] + samples[i + 1, 1 + a]) / 2 - biases[a]) * dt / 2
+        _turn_body(rotation, half_turn)
         for a in range(3):
             force[a] = 0.0
             for b in range(3):
                 force[a] += rotation[a, b] * ((samples[i, 4 + b] + samples[i + 1, 4 + b]) / 2 - biases[3 + b])
             position[a] += (velocity[a] + force[a] * dt / 2) * dt
             velocity[a] += force[a] * dt
-        _carry(by_bias, force, dt)
-        _carry(covariance, force, dt)
+        _propagate_errors(by_bias, force, dt)
+        _propagate_errors(covariance, force, dt)
         covariance = covariance.T.copy()
-        _carry(covariance, force, dt)
+        _propagate_errors(covariance, force, dt)
         for a in range(3):
             covariance[a, a] += accel_noise**2 * dt**3 / 3
             covariance[a, 6 + a] += accel_noise**2 * dt**2 / 2
@@ -69,7 +71,7 @@ def _integrate(
                 by_bias[3 + a, b] -= rotation[a, b] * dt
                 by_bias[6 + a, 3 + b] -= rotation[a, b] * dt
                 by_bias[6 + a, b] += (force[after] * rotation[last, b] - force[last] * rotation[after, b]) * dt**2 / 2
-        _turn_body(rotation, rate)
+        _turn_body(rotation, half_turn)
     return position, rotation, velocity, covariance, by_bias
 
 
@@ -83,8 +85,8 @@ def _turn_body(rotation: Floats, r: Floats) -> None:
 
 
 @kernel
-def _carry(errors: Floats, force: Floats, dt: float) -> None:
-    """Carry each column of errors over one step: a rotation error misdirects the force."""
+def _propagate_errors(errors: Floats, force: Floats, dt: float) -> None:
+    """Propagate each column of errors over one step: a rotation error misdirects the force."""
     for k in range(errors.shape[1]):
         for a in range(3):
             after, last = (a + 1) % 3, (a + 2) % 3

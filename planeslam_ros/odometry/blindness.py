@@ -22,7 +22,8 @@ class BlindnessMonitor:
 
     def check(self, estimate: Estimate) -> None:
         """Take the next estimate."""
-        now, blind = estimate.filter_pose, len(estimate.degeneracy.translations) > 0
+        now = estimate.filter_pose
+        blind = len(estimate.degeneracy.translations) > 0
         if self._previous is None or estimate.aid or not blind:
             self._guessing_since = now.stamp
         if blind and self._previous is not None:
@@ -31,7 +32,8 @@ class BlindnessMonitor:
             self._check_duration(now)
             self._check_growth(self._start, now, estimate.aid)
         elif now.stamp - self._blind_at > MIN_SIGHTED_SECONDS:
-            self._start, self._warned = None, False
+            self._start = None
+            self._warned = False
         self._previous = now
 
     def _check_duration(self, now: FilterPose) -> None:

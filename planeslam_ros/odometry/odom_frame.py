@@ -9,7 +9,6 @@ CATCH_UP_SPEED = 0.1  # m/s at which a correction is taken in: a small share of 
 CATCH_UP_RATE = 0.1  # rad/s, likewise; it levels a start that is 12 degrees off in two seconds
 MAX_CATCH_UP_SECONDS = 0.25  # of one step, so that a silence of the sensor does not end in a jump
 TILT_SIGMAS = 2.45  # the 95% quantile of a tilt about two axes
-UP = np.array([0.0, 0.0, 1.0])
 
 
 class OdomFrame:
@@ -44,7 +43,7 @@ class OdomFrame:
         accelerometer of unknown bias can tell.
         """
         rotation = self._odom_from_world[:3, :3]
-        tilt = pose.shortest_arc(rotation @ up, UP)
+        tilt = pose.shortest_arc(rotation @ up, pose.UP)
         self._follows_imu = self._follows_imu or bool(np.linalg.norm(pose.log(tilt)) > TILT_SIGMAS * sigma)
         if self._follows_imu:
             levelled = tilt @ rotation

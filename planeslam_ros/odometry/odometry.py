@@ -10,14 +10,15 @@ from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.blindness import BlindnessMonitor
-from planeslam_ros.odometry.direct import ChainedGuesses, KeyframeIcp
-from planeslam_ros.odometry.estimator import Estimator
+from planeslam_ros.odometry.estimators.auto import Smoother
+from planeslam_ros.odometry.estimators.cho import PlanePairs
+from planeslam_ros.odometry.estimators.estimator import Estimator
+from planeslam_ros.odometry.estimators.ismail import ChainedGuesses
+from planeslam_ros.odometry.estimators.nashed import FacetWindow
+from planeslam_ros.odometry.estimators.zhao import KeyframeIcp
 from planeslam_ros.odometry.odom_frame import OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
-from planeslam_ros.odometry.papers.facet_window import FacetWindow
-from planeslam_ros.odometry.papers.plane_pairs import PlanePairs
 from planeslam_ros.odometry.session import Session
-from planeslam_ros.odometry.smoother import Smoother
 from planeslam_ros.settings import Settings
 
 ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] = {
@@ -27,9 +28,10 @@ ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] =
     "facet-window": FacetWindow,
     "front-end": ChainedGuesses,
 }
-PATIENCE = 0.25  # s of later observations for which one waits for the IMU, the wheels or another range sensor
-JUMP_BACK, JUMP_AHEAD = 1.0, 10.0  # s; a stamp that is farther from the last is a stray, or the clock has jumped
-LONGEST_PAUSE = 600.0  # s between two frames that still follow on from each other
+MAX_WAIT_SECONDS = 0.25  # of later observations, for which one waits for the aids or another range sensor to catch up
+MAX_BACK_SECONDS = 1.0  # no two sensors' queues differ by more, so an earlier stamp is a stray or the clock has jumped
+MAX_AHEAD_SECONDS = 10.0  # likewise ahead; the IMU cannot bridge a longer silence
+MAX_PAUSE_SECONDS = 600.0  # between two far stamps that still follow on from each other; two strays seldom come nearer
 
 
 class Odometry:
@@ -41,7 +43,8 @@ class Odometry:
     """
 
     def __init__(self, settings: Settings, notices: Notices, session: int = 0) -> None:
-        self._settings, self._notices = settings, notices
+        self._settings = settings
+        self._notices = notices
         self._history = MotionHistory()
         self._waiting: list[Observation] = []
         self._suspect: Observation | None = None
@@ -56,17 +59,7 @@ class Odometry:
 
     def add(self, observation: Observation) -> list[Estimate]:
         """Take an observation; returns the estimates that can be made now, oldest first."""
-        # One far stamp is a stray. A second that follows on from it shows a silence, or that the clock has jumped.
-        suspect, self._suspect, estimates = self._suspect, None, []
-        if (
-            suspect is not None
-            and not self._is_near(observation)
-            and 0 < observation.stamp - suspect.stamp < LONGEST_PAUSE
-        ):
-            estimates = [] if self._wheels_bridge(suspect.stamp) else self._start_afresh(suspect.stamp)
-            self._queue(suspect)
-        else:
-            self._drop(suspect)
+        estimates = self._resolve_far_stamp(observation)
         if self._is_near(observation):
             self._queue(observation)
         else:
@@ -76,7 +69,8 @@ class Odometry:
     def drain(self) -> list[Estimate]:
         """Track all that is waiting, with the motion there is."""
         self._drop(self._suspect)
-        waiting, self._waiting, self._suspect = self._waiting, [], None
+        self._suspect = None
+        waiting, self._waiting = self._waiting, []
         return [self._track(observation) for observation in waiting]
 
     def flush(self) -> Keyframe | None:
@@ -95,38 +89,52 @@ class Odometry:
         estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
         self._session = Session(name, estimator, self.odom, self._settings.odometry)
         self._blindness = BlindnessMonitor(self._notices)
-        self._newest: dict[str, float] = {}
+        self._newest_stamps: dict[str, float] = {}
         self._last: Estimate | None = None
-        self._tracked = -math.inf
+        self._tracked_stamp = -math.inf
 
     def _is_near(self, observation: Observation) -> bool:
-        return -JUMP_BACK < observation.stamp - max(self._newest.values(), default=observation.stamp) < JUMP_AHEAD
+        ahead = observation.stamp - max(self._newest_stamps.values(), default=observation.stamp)
+        return -MAX_BACK_SECONDS < ahead < MAX_AHEAD_SECONDS
+
+    def _resolve_far_stamp(self, following: Observation) -> list[Estimate]:
+        """One far stamp is a stray. A second that follows on from it shows a silence, or that the clock has jumped."""
+        suspect, self._suspect = self._suspect, None
+        if suspect is None:
+            return []
+        if self._is_near(following) or not 0 < following.stamp - suspect.stamp < MAX_PAUSE_SECONDS:
+            self._drop(suspect)
+            return []
+        estimates = [] if self._wheels_bridge(suspect.stamp) else self._start_afresh(suspect.stamp)
+        self._queue(suspect)
+        return estimates
 
     def _start_afresh(self, stamp: float) -> list[Estimate]:
         """End the session. Its closing keyframe rides on its last estimate, which may thus come twice."""
-        newest = max(self._newest.values())
+        newest = max(self._newest_stamps.values())
         self._notices.warn(
             "clock jump",
             f"the stamps jumped by {stamp - newest:+.1f} s, as when a bag loops or a sensor comes back;"
             " odometry starts afresh, and the map so far is kept",
         )
         estimates = self.drain()
-        last, closing = self._last, self.reset()
+        last = self._last
+        closing = self.reset()
         if last is not None and closing is not None:
             estimates = [*estimates[:-1], replace(last, keyframe=closing)]
         return estimates
 
     def _wheels_bridge(self, stamp: float) -> bool:
         """Whether the wheels tell how the base moved in a silence of the range sensor that ends at this stamp."""
-        rolling = self._last is not None and "wheels" in self._last.aid
-        return rolling and stamp > self._tracked and self._history.wheels_at(stamp) is not None
+        had_wheels = self._last is not None and "wheels" in self._last.aid
+        return had_wheels and stamp > self._tracked_stamp and self._history.wheels_at(stamp) is not None
 
     def _queue(self, observation: Observation) -> None:
-        if observation.stamp <= self._newest.get(observation.sensor, -math.inf):
+        if observation.stamp <= self._newest_stamps.get(observation.sensor, -math.inf):
             self._drop(observation)
             return
-        self._newest[observation.sensor] = observation.stamp
-        if observation.stamp < self._tracked:  # a second sensor's first frame; from now on the other waits for it
+        self._newest_stamps[observation.sensor] = observation.stamp
+        if observation.stamp < self._tracked_stamp:  # a second sensor's first frame; from now on the other waits for it
             self.dropped += 1
         else:
             bisect.insort(self._waiting, observation, key=lambda waiting: waiting.stamp)
@@ -145,14 +153,17 @@ class Odometry:
 
     def _is_due(self, observation: Observation) -> bool:
         stamp = observation.stamp
-        if max(self._newest.values()) - stamp > PATIENCE:
+        if max(self._newest_stamps.values()) - stamp > MAX_WAIT_SECONDS:
             return True
-        others_behind = any(0 < stamp - newest < PATIENCE for newest in self._newest.values())
+        if any(0 < stamp - newest < MAX_WAIT_SECONDS for newest in self._newest_stamps.values()):
+            return False  # another range sensor may yet send an earlier frame
         end = stamp + float(observation.times.max(initial=0.0))
-        return not others_behind and not self._history.awaits(end, self._tracked if self._tracked > -math.inf else end)
+        since = self._tracked_stamp if self._tracked_stamp > -math.inf else end
+        return not self._history.awaits(end, since)
 
     def _track(self, observation: Observation) -> Estimate:
-        self._last = estimate = self._session.track(observation)
-        self._tracked = observation.stamp
+        estimate = self._session.track(observation)
+        self._last = estimate
+        self._tracked_stamp = observation.stamp
         self._blindness.check(estimate)
         return estimate

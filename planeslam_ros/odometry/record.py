@@ -16,7 +16,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.outputs import FRAME, Keyframe, Link
 
-VERSION = 1
+VERSION = 1  # of the record's layout
 _MAGIC = b"PSKF"
 # Magic, version, sensor, session, number, stamp; then the counts: ups, points, colours, clear, facets, links, frames.
 _HEADER = struct.Struct("<4sHHQId7I")
@@ -26,8 +26,12 @@ _LINK = np.dtype([("number", "<u4"), ("previous_from_base", "<f8", (4, 4)), ("in
 _FACET = np.dtype(
     [("counts", "<f8"), ("centres", "<f8", 3), ("spreads", "<f8", (3, 3)), ("normals", "<f8", 3), ("noise", "<f8")]
 )
-_FARTHEST_POINT = 1e4  # metres from the base
-_FARTHEST_POSE = 1e8  # metres from the origin
+_MAX_RANGE = 1e4  # m from the base; no range sensor reaches as far
+_MAX_DISTANCE = 1e8  # m from the origin; UTM coordinates stay ten times nearer
+_MAX_INFORMATION = 1e30  # 1/m^2 or 1/rad^2; products of two such still fit a float
+_ROTATION_TOLERANCE = 1e-3  # on each entry of R R' - I; float32 and a printed quaternion do far better
+_UNIT_TOLERANCE = 1e-2  # on the length of a unit vector, likewise
+_EIGENVALUE_TOLERANCE = 1e-5  # share of the largest, by which rounding may take the least below zero
 
 
 def _layout(counts: tuple[int, ...]) -> list[tuple[Any, tuple[int, ...]]]:
@@ -77,8 +81,8 @@ def decode(record: bytes) -> Keyframe:
     poses, ups, points, normals, colours, clear, facets, links, frames = _arrays(body, tuple(counts))
 
     _require(sensor < len(_SENSORS) and len(colours) in (0, len(points)), "its header contradicts itself")
-    _require(all(_within(part, _FARTHEST_POINT) for part in (points, normals, clear)), "a point is out of range")
-    _require(all(_within(facets[name], _FARTHEST_POSE) for name in _FACET.names or ()), "a facet is out of range")
+    _require(all(_within(part, _MAX_RANGE) for part in (points, normals, clear)), "a point is out of range")
+    _require(all(_within(facets[name], _MAX_DISTANCE) for name in _FACET.names or ()), "a facet is out of range")
     _require(math.isfinite(stamp) and _sound_frames(frames), "a frame has no valid stamp or pose")
     _require(are_rigid(poses) and are_rigid(links["previous_from_base"]), "a pose is not a rigid motion")
     _require(are_information(links["information"]), "a link's information is not positive semidefinite")
@@ -103,19 +107,19 @@ def decode(record: bytes) -> Keyframe:
 
 def are_rigid(poses: Floats) -> bool:
     """Whether all of (N, 4, 4) are finite rigid motions."""
-    if not _within(poses, _FARTHEST_POSE):
+    if not _within(poses, _MAX_DISTANCE):
         return False
     rotations = poses[:, :3, :3]
-    orthonormal = _within(rotations @ rotations.transpose(0, 2, 1) - np.eye(3), 1e-3)
+    orthonormal = _within(rotations @ rotations.transpose(0, 2, 1) - np.eye(3), _ROTATION_TOLERANCE)
     return orthonormal and bool((np.linalg.det(rotations) > 0).all() and (poses[:, 3] == (0, 0, 0, 1)).all())
 
 
 def are_information(matrices: Floats) -> bool:
     """Whether all of (N, D, D) are finite and positive semidefinite, but for rounding."""
-    if not _within(matrices, 1e30):
+    if not _within(matrices, _MAX_INFORMATION):
         return False
     values = np.linalg.eigvalsh(matrices)
-    return bool((values[:, 0] >= -1e-5 * values[:, -1]).all())
+    return bool((values[:, 0] >= -_EIGENVALUE_TOLERANCE * values[:, -1]).all())
 
 
 def _arrays(body: memoryview, counts: tuple[int, ...]) -> list[np.ndarray]:
@@ -132,11 +136,11 @@ def _arrays(body: memoryview, counts: tuple[int, ...]) -> list[np.ndarray]:
 def _sound_frames(frames: np.ndarray) -> bool:
     poses = np.concatenate((frames["odom_from_base"], frames["keyframe_from_base"]))
     finite = all(np.isfinite(frames[name]).all() for name in ("stamp", "share", "weakest_axis"))
-    return finite and _within(poses, _FARTHEST_POSE) and _are_unit(poses[:, 3:])
+    return finite and _within(poses, _MAX_DISTANCE) and _are_unit(poses[:, 3:])
 
 
 def _are_unit(rows: Floats) -> bool:
-    return _within(rows, 2.0) and _within(np.linalg.norm(rows, axis=1) - 1, 1e-2)
+    return _within(rows, 2.0) and _within(np.linalg.norm(rows, axis=1) - 1, _UNIT_TOLERANCE)
 
 
 def _within(values: Floats, limit: float) -> bool:

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.sensors.measurements import ImuSample, Measurement, WheelSample
 from planeslam_ros.simulation.route import Trajectory
 from planeslam_ros.simulation.sensor import EPOCH, Mount, Sensor
@@ -48,7 +48,7 @@ class Imu(Sensor):
         acceleration = (before - 2 * now + after)[:, :3, 3] / _DELTA**2
         gyro = turn.as_rotvec() / (2 * _DELTA)
         gyro += self._errors(len(times), self.gyro_noise, self.gyro_bias, self.gyro_walk, rng)
-        accel = attitude.apply(acceleration + np.array([0.0, 0.0, GRAVITY]), inverse=True)
+        accel = attitude.apply(acceleration + np.array([0.0, 0.0, STANDARD_GRAVITY]), inverse=True)
         accel += self._errors(len(times), self.accel_noise, self.accel_bias, self.accel_walk, rng)
         wander = Rotation.from_rotvec(self._errors(len(times), 0.0, 0.005, 3e-4, rng))
         reported = (wander * Rotation.from_rotvec([0.0, 0.0, rng.uniform(-math.pi, math.pi)]) * attitude).as_quat()

@@ -7,7 +7,7 @@ import pytest
 from support.bag_files import write_bag
 
 from planeslam_ros.cli.main import main
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.sensors.measurements import ImuSample
 from planeslam_ros.simulation import messages, scenes
 from planeslam_ros.simulation.motion_sensors import Imu
@@ -37,7 +37,9 @@ def track(tmp_path_factory):
 
 def test_an_imu_in_degrees_g_and_ned_gives_the_clean_trajectory(track):
     def odd(sample):
-        return replace(sample, gyro=np.degrees(sample.gyro) * NED, accel=sample.accel * NED / GRAVITY, orientation=None)
+        return replace(
+            sample, gyro=np.degrees(sample.gyro) * NED, accel=sample.accel * NED / STANDARD_GRAVITY, orientation=None
+        )
 
     np.testing.assert_allclose(track(odd), track(lambda sample: sample), atol=1e-3, rtol=0)
 

@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.conditioning import Conditioner
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.inertial.preintegration import preintegrate
 from planeslam_ros.sensors.measurements import ImuSample
 from planeslam_ros.settings import Settings
@@ -57,7 +57,7 @@ def test_a_second_of_preintegration_follows_the_optical_truth(data, name, degree
         if trial.is_seen(k - 3, k, k + 3, k + second):
             summed, start = preintegrate(rows[k : k + second + 1], biases, 4e-4, 4e-3), trial.world_from_base(k)
             velocity = (trial.positions[k + 3] - trial.positions[k - 3]) * trial.rate / 6
-            fall = np.array([0, 0, GRAVITY * summed.seconds**2 / 2])
+            fall = np.array([0, 0, STANDARD_GRAVITY * summed.seconds**2 / 2])
             end = trial.positions[k] + velocity * summed.seconds + start @ summed.position - fall
             shifts.append(np.linalg.norm(end - trial.positions[k + second]))
             turns.append(np.linalg.norm(pose.log((start @ summed.rotation).T @ trial.world_from_base(k + second))))
@@ -74,7 +74,7 @@ def test_a_second_of_preintegration_follows_the_optical_truth(data, name, degree
 def test_real_noise_in_degrees_and_g_is_recognised_at_once(data, name):
     trial = Trial(data, name)
     np.testing.assert_allclose(
-        trial.conditioned(0, 600, 180 / np.pi, 1 / GRAVITY)[0], trial.conditioned(0, 600)[0], atol=1e-9
+        trial.conditioned(0, 600, 180 / np.pi, 1 / STANDARD_GRAVITY)[0], trial.conditioned(0, 600)[0], atol=1e-9
     )
 
 

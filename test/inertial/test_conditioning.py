@@ -6,10 +6,10 @@ from planeslam_ros.config import load_settings
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.conditioning import Conditioner
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
 
-UP = np.array([0, 0, GRAVITY])
+UP = np.array([0, 0, STANDARD_GRAVITY])
 NED = np.array([1, -1, -1])
 
 
@@ -44,10 +44,10 @@ def stamped(stamps):
     ("factors", "said"),
     [
         ([1] * 6, ""),
-        ([1, 1, 1, *[1 / GRAVITY] * 3], "in g"),
+        ([1, 1, 1, *[1 / STANDARD_GRAVITY] * 3], "in g"),
         ([*[180 / np.pi] * 3, 1, 1, 1], "degrees"),
         ([*NED, *NED], "NED"),
-        ([*NED * 180 / np.pi, *NED / GRAVITY], "NED"),
+        ([*NED * 180 / np.pi, *NED / STANDARD_GRAVITY], "NED"),
     ],
     ids=["SI", "g", "degrees", "NED", "all three"],
 )
@@ -70,12 +70,12 @@ def test_the_settings_settle_the_unit_and_the_axes():
     got, warned, _ = condition(clean * [1, *NED * 180 / np.pi, *NED], {"imu.gyro_unit": "deg", "imu.axes": "ned"})
     np.testing.assert_allclose(got, clean, atol=1e-9)
     assert not warned
-    assert condition(clean * [1, *NED, *NED], {"imu.axes": "enu"})[0][0, 6] == -GRAVITY
+    assert condition(clean * [1, *NED, *NED], {"imu.axes": "enu"})[0][0, 6] == -STANDARD_GRAVITY
 
 
 def test_a_lidar_that_is_its_own_base_may_hang_upside_down():
     got, warned, _ = condition(turning(noise=0) * [1, *NED, *NED], on_robot=False)
-    assert (got[0, 6], warned) == (-GRAVITY, "")
+    assert (got[0, 6], warned) == (-STANDARD_GRAVITY, "")
 
 
 def test_samples_are_turned_into_the_bases_axes_and_onto_its_clock():

@@ -7,10 +7,12 @@ import pytest
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.facets import Facets
-from planeslam_ros.odometry.papers.coplanar import Pairs
-from planeslam_ros.odometry.papers.moments import CHO_RATIO, NASHED_RATIO, Span
-from planeslam_ros.odometry.papers.plane_pairs import associate, project, register_planes
-from planeslam_ros.odometry.papers.pose_window import Node, optimise
+from planeslam_ros.odometry.estimators.cho import MIN_EIGENVALUE_RATIO as CHO_RATIO
+from planeslam_ros.odometry.estimators.cho import associate, project, register_planes
+from planeslam_ros.odometry.estimators.coplanar import Pairs
+from planeslam_ros.odometry.estimators.nashed_window import MIN_EIGENVALUE_RATIO as NASHED_RATIO
+from planeslam_ros.odometry.estimators.nashed_window import Node, optimise
+from planeslam_ros.odometry.estimators.second_moment import Span
 
 X, Y, Z = np.eye(3)
 MOTION = pose.from_vector(np.array([0.1, -0.05, 0.02, 0.03, -0.02, 0.05]))
@@ -122,7 +124,7 @@ def test_the_window_finds_every_pose_from_pairs_that_skip_over_blind_ones():
         pairs = pairs_of(corner, place)[np.arange(3 if k in (2, 4) else 0)]
         start = pose.nudged(place, rng.normal(0, 0.01, 6) * (k > 0))
         nodes.append(node(start, MOTION, 0.05, pairs, np.full(len(pairs), k)))
-    optimise(nodes, "soft", planar=False, rounds=20)
+    optimise(nodes, "soft", planar=False, iterations=20)
     assert np.array([n.world_from_base for n in nodes]) == pytest.approx(np.array(truth), abs=1e-4)
 
 
@@ -132,7 +134,7 @@ def test_null_space_constraints_hold_back_what_a_false_pair_invents():
 
     def slide(null_space):
         nodes = [node(place, inertial, 0.05, pairs, np.ones(3, int)) for place in (np.eye(4), inertial)]
-        optimise(nodes, null_space, planar=False, rounds=20)
+        optimise(nodes, null_space, planar=False, iterations=20)
         return nodes[1].world_from_base[0, 3] - 0.1
 
     assert abs(slide("hard")) < 1e-3

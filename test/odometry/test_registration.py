@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.odometry.registration import register
-from planeslam_ros.odometry.surfels import AGREEING_COSINE, Surfels
+from planeslam_ros.odometry.matching.icp import register
+from planeslam_ros.odometry.matching.surfels import AGREEING_COSINE, Surfels
 
 X, Y, Z = np.eye(3)
 OFF = pose.from_vector(np.array([0.08, -0.06, 0.05, 0.01, -0.015, 0.02]))

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.simulation.building import Building, Space, Wall
 from planeslam_ros.simulation.cameras import Kinect, Xtion
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
@@ -79,7 +79,7 @@ def test_a_perfect_imu_integrates_to_the_true_path():
     rotation, position, velocity = start[:3, :3], start[:3, 3], np.zeros(3)
     for first, second in pairwise(samples):
         turned = rotation @ pose.exp((first.gyro + second.gyro) / 2 * dt)
-        acceleration = (rotation @ first.accel + turned @ second.accel) / 2 - (0, 0, GRAVITY)
+        acceleration = (rotation @ first.accel + turned @ second.accel) / 2 - (0, 0, STANDARD_GRAVITY)
         position, velocity = position + velocity * dt + acceleration * dt**2 / 2, velocity + acceleration * dt
         rotation = turned
     assert pose.make(rotation, position) == pytest.approx(simulation.pose_at(samples[-1].stamp) @ mount, abs=3e-3)

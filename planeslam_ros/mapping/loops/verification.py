@@ -11,8 +11,8 @@ from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.mapping.loops.visibility import Agreement, Views, compare
 from planeslam_ros.mapping.snapshot import Edge
 from planeslam_ros.mapping.solver import LEAST_INFORMATION
-from planeslam_ros.odometry.registration import register
-from planeslam_ros.odometry.surfels import Surfels
+from planeslam_ros.odometry.matching.icp import register
+from planeslam_ros.odometry.matching.surfels import Surfels
 
 _REACH = 0.4  # metres that a guess may be off
 _SURFEL_CELL = 0.15  # metres

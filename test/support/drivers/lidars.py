@@ -9,7 +9,7 @@ from rclpy.qos import qos_profile_sensor_data, qos_profile_system_default
 from sensor_msgs.msg import Imu, PointCloud2
 from support.drivers.stand_in import StandIn, cloud, moved
 
-from planeslam_ros.inertial.motion import GRAVITY
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.nodes import messages, sensor_messages
 from planeslam_ros.simulation import motion_sensors
 from planeslam_ros.simulation.scanners import Vlp16
@@ -164,5 +164,5 @@ class Livox(StandIn):
         """In g, in a frame whose name is fixed, and with nothing said of the orientation that it lacks."""
         message = Imu(header=messages.header(sample.stamp, "livox_frame"))
         message.angular_velocity = messages.vector(sample.gyro)
-        message.linear_acceleration = messages.vector(sample.accel / GRAVITY)
+        message.linear_acceleration = messages.vector(sample.accel / STANDARD_GRAVITY)
         self._imu.publish(message)

@@ -1,0 +1,148 @@
+"""The estimator of `auto`: points, planes, the IMU and the wheels, tightly coupled in one fixed-lag smoother."""
+
+import numpy as np
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Ints
+from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.odometry.estimators.estimator import Estimator, TrackedFrame
+from planeslam_ros.odometry.filter import landmarks, planes, points
+from planeslam_ros.odometry.filter.aid import Interval
+from planeslam_ros.odometry.filter.consistency import MOVING_THINGS_CHI2
+from planeslam_ros.odometry.filter.relative_motion import MIN_FRAME_SECONDS
+from planeslam_ros.odometry.matching.deskew import is_worth_repeating
+from planeslam_ros.odometry.matching.frame_matcher import FrameMatcher
+from planeslam_ros.odometry.matching.icp import Registration
+from planeslam_ros.odometry.matching.local_map import LocalMap
+from planeslam_ros.odometry.matching.recovery import Recovery
+from planeslam_ros.odometry.matching.sampling import sample
+from planeslam_ros.odometry.outputs import Link
+from planeslam_ros.settings import Settings
+
+MIN_POINTS = 20  # in a view and in the map; with fewer, their overlap and their chi-squared are chance
+CORRELATION_SECONDS = 0.1  # frames that follow more quickly share their errors, so a faster sensor does not know more
+NOVEL_OVERLAP = 0.6  # under it a view becomes a keyframe, while enough of it still overlaps to tie it on
+NOVEL_SUPPORT = 6  # points that are worth a keyframe: twice as many as hold a direction
+FACING_COSINE = np.sqrt(0.5)  # a normal within 45 degrees of a direction faces it more than any other
+
+
+class Smoother(Estimator):
+    """Registers each frame against the local map and the landmarks, and takes only what they can see."""
+
+    def __init__(self, settings: Settings, history: MotionHistory, notices: Notices) -> None:
+        super().__init__(settings, history, notices, settings.odometry.window, landmarks.SLOTS)
+        self._map = LocalMap(self.window.size)
+        self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
+        self._recovery = Recovery()
+
+    def track(self, observation: Observation, planar: bool) -> TrackedFrame:
+        interval = self.propagator.propagate(observation, planar)
+        view = self.deskew(observation, interval)
+        matcher = self._matcher(observation, planar)
+        view, registration = self._register(matcher, observation, view, interval)
+        static = self._reject_moving_things(matcher, registration, interval)
+        self.monitor.check_innovation(interval, static.pose, static.information, matcher.covariance, self.was_free)
+        on_landmarks = self._update(view, static, interval)
+        self.bound_blind_drift(interval, static.degeneracy)
+        return TrackedFrame(view, interval, static.degeneracy, _is_novel(registration), on_landmarks)
+
+    def add_keyframe(self, frame: TrackedFrame) -> tuple[Link, ...]:
+        assert frame.landmarks is not None
+        self._map.add(frame.view, self.filter.pose, self.window.number + 1, self.filter.clones)
+        links = super().add_keyframe(frame)
+        self._landmarks.add_keyframe(frame.view.facets, frame.landmarks)
+        return links
+
+    def _matcher(self, observation: Observation, planar: bool) -> FrameMatcher:
+        covariance = self.filter.relative_covariance(self.window.oldest_slot)
+        return FrameMatcher(
+            self._map.target(self.filter.clones), self.filter.pose, covariance, observation.sensor, planar
+        )
+
+    def _register(
+        self, matcher: FrameMatcher, observation: Observation, view: Observation, interval: Interval
+    ) -> tuple[Observation, Registration]:
+        """Where the deskewed view fits; and the view, which is deskewed anew if that shows the predicted motion wrong.
+
+        ICP starts at the prediction or, unaided, at the front end's guess.
+        """
+        sampled = sample(view)
+        if not len(sampled):
+            return view.emptied(), matcher.unmatched()
+        guess = None if view.guess is None else matcher.start_from(view.guess, interval.world_from_previous)
+        registration = matcher.align(sampled, None if interval.aids else guess)
+        deskewed_by = self.propagator.twist()[0]
+        trusts_imu = self.monitor.trusts_imu(interval)
+
+        comparable = min(len(sampled), len(self._map)) >= MIN_POINTS
+        if comparable and self._recovery.seems_lost(registration):
+            searched = view if trusts_imu else observation  # a wrong motion also deskews wrongly
+            expectation = self._recovery.expectation(matcher.predicted, view.stamp, aided=bool(interval.aids))
+            widely = view.sensor != "depth" and not trusts_imu  # a camera's narrow view fits in too many wrong places
+            better = self._recovery.search(matcher, sample(searched), registration, guess, expectation, widely)
+            if better is not None:
+                view, registration, deskewed_by = searched, better, np.zeros(6)
+        if comparable and not self._recovery.accept(registration, view.stamp):
+            return view.emptied(), matcher.unmatched()
+
+        if not trusts_imu and interval.seconds >= MIN_FRAME_SECONDS:
+            twist = _mean_twist(interval, registration)
+            if is_worth_repeating(observation, twist - deskewed_by):
+                view = self.deskew(observation, interval, twist)
+                registration = matcher.align(sample(view), registration.pose)
+        return view, registration
+
+    def _reject_moving_things(
+        self, matcher: FrameMatcher, registration: Registration, interval: Interval
+    ) -> Registration:
+        """If the points contradict a trusted IMU but the wide facets among them do not, someone is walking by."""
+        if not self.monitor.trusts_imu(interval):
+            return registration
+        chi2 = self._chi2(registration)
+        if self.monitor.suspects_moving_things(interval, chi2):
+            of_wide_facets = matcher.align(registration.sampled[registration.sampled.wide])
+            if of_wide_facets.inlier_weights.sum() >= MIN_POINTS:
+                wide_chi2 = self._chi2(of_wide_facets)
+                if wide_chi2 < MOVING_THINGS_CHI2:
+                    registration, chi2 = of_wide_facets, wide_chi2
+        return matcher.unmatched() if self.monitor.imu_overrules_points(interval, chi2) else registration
+
+    def _chi2(self, registration: Registration) -> float:
+        return self.filter.chi2(points.residuals(self.filter, registration, self._map.owners).innovation(self.filter))
+
+    def _update(self, view: Observation, registration: Registration, interval: Interval) -> Ints:
+        """One Kalman update by the planes and the points. Returns each facet's landmark.
+
+        A facet that lies on a landmark stands for its own points, which would else count twice.
+        """
+        matches = self._landmarks.associate(view.facets, registration.pose)
+        of_planes = planes.residuals(self.filter, registration, view.facets, matches)
+        labels = registration.sampled.labels[registration.point_indices]
+        off_landmarks = np.append(matches.landmarks, -1)[labels] < 0
+        of_points = points.residuals(self.filter, registration, self._map.owners, off_landmarks)
+        residuals = of_points.joined(of_planes).weighted(_independent_share(interval))
+        if len(residuals.values):
+            self.filter.update(residuals.innovation(self.filter))
+        return matches.landmarks
+
+
+def _mean_twist(interval: Interval, registration: Registration) -> Floats:
+    return pose.to_vector(pose.inverse(interval.world_from_previous) @ registration.pose) / interval.seconds
+
+
+def _independent_share(interval: Interval) -> float:
+    """How much of a frame's information is new. One that shares its stamp is another sensor's, and wholly new."""
+    return min(interval.seconds / CORRELATION_SECONDS, 1.0) if interval.seconds else 1.0
+
+
+def _is_novel(registration: Registration) -> bool:
+    """Whether much of the view is new, or some new surface would hold a direction that is now free."""
+    if registration.overlap < NOVEL_OVERLAP:
+        return len(registration.sampled) >= NOVEL_SUPPORT
+    free = registration.degeneracy.translations
+    if not len(free):
+        return False
+    facing = np.abs(registration.sampled.normals @ free.T).max(1) > FACING_COSINE
+    return bool(np.count_nonzero(facing) >= NOVEL_SUPPORT)

@@ -1,0 +1,135 @@
+"""All trust in the aids: what they predict is held against what the range sensor sees."""
+
+import math
+
+import numpy as np
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.odometry.filter.aid import Interval
+from planeslam_ros.odometry.filter.eskf import Eskf
+from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, IMU, POSE, POSITION, ROTATION, VELOCITY, clone_block
+from planeslam_ros.odometry.outputs import Degeneracy
+
+IMU_NAME = "imu"
+USELESS_IMU = "imu useless"
+"""The kind of notice for an IMU that was set aside before it had ever proved sound."""
+
+SLIP_CHI2 = 16.0  # the 99.9% quantile for 3 degrees of freedom: wheels that differ more from the IMU slip
+MOVING_THINGS_CHI2 = 12.0  # the 94% quantile for 6: points that differ more from a trusted IMU may be on a passer-by
+INCONSISTENT_CHI2 = 15.0  # the 98% quantile for 6: beyond it the process noise is raised
+DIVERGED_CHI2 = 40.0  # the 99.99995% quantile for 6: beyond it the prediction is wrong, and not just noisy
+
+NOISE_GROWTH = 1.6  # factor on the process noise at a diverged frame; seven in a row reach MAX_NOISE_SCALE
+NOISE_DECAY = 0.98  # factor at a consistent frame; it takes 23 of them to make up for a diverged one
+TRUSTED_NOISE_SCALE = 2.0  # under it an IMU is trusted, so that one diverged frame is forgiven
+MAX_NOISE_SCALE = 20.0  # an IMU that needs so much more noise than its own is of no use
+
+INFLATION = 3.0  # a diverged prediction's covariance gains this many times its error, so that the measurement prevails
+MIN_INFLATION_SECONDS = (
+    0.05  # that error is taken to have built up over at least this long, which bounds the velocity's
+)
+PROVING_ANGLE = 1.0  # rad of turning in agreement; no wrong mount, sign or unit survives as much
+# Ten to twenty times the initial sigmas of the biases, the mount's rotation, the scales and the delay, in their units.
+MAX_IMU_CALIBRATION = np.repeat([0.2, 2.0, 0.2, 0.15, 0.15], [3, 3, 3, 6, 1])
+
+SUSPICION_SECONDS = 0.5  # for which small surfaces stay suspect, since someone who walks seems to stand at each step
+MAX_OVERRULING_SECONDS = 0.15  # for which a proven IMU outweighs all the points: a frame or two of someone close by
+
+
+class ConsistencyMonitor:
+    """Tests the innovations, scales the process noise by them, and in the end sets a faulty IMU aside.
+
+    Attributes:
+        noise_scale: the factor on the process noise's standard deviations; 1 while the predictions hold.
+        imu_usable: false once the IMU has been set aside, or if it is switched off.
+    """
+
+    def __init__(self, filter_: Eskf, imu_enabled: bool, notices: Notices) -> None:
+        self._filter = filter_
+        self._notices = notices
+        self.noise_scale = 1.0
+        self.imu_usable = imu_enabled
+        self._agreed_angle = 0.0
+        self._contradicted_at = -math.inf
+        self._contradicted_seconds = 0.0
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the predictions have held of late."""
+        return self.noise_scale < TRUSTED_NOISE_SCALE
+
+    @property
+    def imu_proven(self) -> bool:
+        """Whether the IMU has agreed with the range sensor through enough turning to show that it is sound."""
+        return self._agreed_angle > PROVING_ANGLE
+
+    def trusts_imu(self, interval: Interval) -> bool:
+        """Whether the IMU covered this interval, and has not been contradicted of late."""
+        return IMU_NAME in interval.aids and self.is_consistent
+
+    def check_innovation(
+        self, interval: Interval, measured: Pose, information: Floats, covariance: Floats, was_free: Degeneracy
+    ) -> None:
+        """Hold the predicted pose, of this covariance, against the measured one, of this information.
+
+        `was_free` is what the range sensor left free at the frame before.
+        """
+        innovation = pose.difference(measured, self._filter.world_from_base)
+        # r' (P + R)^-1 r, in a form that allows the information to lack directions.
+        chi2 = float(innovation @ np.linalg.solve(np.eye(6) + information @ covariance, information @ innovation))
+        if chi2 > DIVERGED_CHI2:
+            self._inflate(interval, innovation, was_free)
+        factor = NOISE_GROWTH ** min(chi2 / DIVERGED_CHI2, 1.0) if chi2 > INCONSISTENT_CHI2 else NOISE_DECAY
+        self.noise_scale = min(max(self.noise_scale * factor, 1.0), MAX_NOISE_SCALE)
+        if IMU_NAME not in interval.aids:
+            return
+        if self.noise_scale == 1.0:
+            self._agreed_angle += interval.seconds * float(np.linalg.norm(self._filter.state[ANGULAR_VELOCITY]))
+        elif self.noise_scale == MAX_NOISE_SCALE:
+            self.set_imu_aside("its motion disagrees with what the range sensor sees")
+            self.noise_scale = 1.0
+
+    def check_imu_calibration(self) -> None:
+        """Set the IMU aside if it takes a calibration that no sound one needs."""
+        if (np.abs(self._filter.state[IMU]) > MAX_IMU_CALIBRATION).any():
+            self.set_imu_aside("no likely mount, scale or delay makes it agree with what the range sensor sees")
+
+    def set_imu_aside(self, reason: str) -> None:
+        """Use the IMU no more, and say why."""
+        self.imu_usable = False
+        kind = "imu failed" if self.imu_proven else USELESS_IMU
+        remedy = "check its TF or imu.mount, its units, and imu.time_offset"
+        self._notices.warn(kind, f"the IMU is set aside: {reason}; {remedy}")
+
+    def suspects_moving_things(self, interval: Interval, chi2: float) -> bool:
+        """Whether the points, whose innovation now has this chi-squared, have contradicted a trusted IMU of late."""
+        if chi2 > MOVING_THINGS_CHI2:
+            self._contradicted_at = interval.end
+        return interval.end - self._contradicted_at < SUSPICION_SECONDS
+
+    def imu_overrules_points(self, interval: Interval, chi2: float) -> bool:
+        """Whether to ignore points of this chi-squared. A proven IMU is believed for a moment, and then they are."""
+        if chi2 > MOVING_THINGS_CHI2 and self.imu_proven:
+            self._contradicted_seconds += interval.seconds
+        else:
+            self._contradicted_seconds = 0.0
+        return 0 < self._contradicted_seconds < MAX_OVERRULING_SECONDS
+
+    def _inflate(self, interval: Interval, innovation: Floats, was_free: Degeneracy) -> None:
+        """Widen the covariance along the innovation, for the position, the rotation and the velocity apart.
+
+        An IMU is never far wrong in one interval, and a base drifts unseen along a free direction. Such an error is the
+        previous frame's too, and `odom` must not take it for a step.
+        """
+        filter_ = self._filter
+        root = np.zeros((len(filter_.covariance), 3))
+        root[POSITION, 0] = INFLATION * innovation[:3]
+        root[ROTATION, 1] = INFLATION * innovation[3:]
+        root[VELOCITY, 2] = innovation[:3] / max(interval.seconds, MIN_INFLATION_SECONDS)
+        previous = filter_.clones[filter_.previous_slot]
+        shared = np.eye(6) if IMU_NAME in interval.aids else was_free.projection(previous[:3, :3])
+        to_previous = pose.rigid_step(filter_.world_from_base[:3, 3], previous[:3, 3])
+        root[clone_block(filter_.previous_slot)] = to_previous @ shared @ root[POSE]
+        filter_.inflate(root @ root.T)

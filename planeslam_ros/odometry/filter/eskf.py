@@ -1,0 +1,203 @@
+"""The error-state Kalman filter. It alone writes the state and the covariance.
+
+Beside the moving base it holds clones: poses that stand still in the world, such as earlier keyframes. A plane is held
+in the same form. Whatever is learnt now also corrects the clones, which makes the filter a fixed-lag smoother. It also
+keeps the covariance honest: a match with the map fixes the base relative to a clone, never in the world.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.rotation_kernels import nudge_in_place
+from planeslam_ros.odometry.filter.state import (
+    ANGULAR_VELOCITY,
+    CORE,
+    GRAVITY,
+    INITIAL_SIGMAS,
+    POSE,
+    POSITION,
+    ROTATION,
+    VELOCITY,
+    WHEEL_SCALE,
+    clone_block,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Where a motion model takes the base.
+
+    Attributes:
+        state: (CORE,) the rest of the state afterwards.
+        transition: (CORE, CORE) the Jacobian F of the new errors by the old.
+        noise: (CORE, CORE) the process noise Q.
+    """
+
+    world_from_base: Pose
+    state: Floats
+    transition: Floats
+    noise: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Innovation:
+    """What was measured less what was predicted: `value = jacobian @ error + noise`, whitened to unit noise.
+
+    The Jacobian may leave out the columns at the end of the state that it does not depend on.
+    """
+
+    jacobian: Floats
+    value: Floats
+
+
+class Eskf:
+    """The estimate and its covariance. Its attributes are read-only views.
+
+    Attributes:
+        world_from_base: the base's pose.
+        clones: (slots, 4, 4) `world_from_clone` of every slot.
+        state: (CORE,) the rest, by the slices of `state.py`. With an IMU, VELOCITY is that of the IMU itself.
+        previous_slot: the slot, after those asked for, that holds the previous frame's pose.
+    """
+
+    def __init__(self, slots: int) -> None:
+        self.previous_slot = slots
+        clones = slots + 1
+        self._poses = np.tile(np.eye(4), (1 + clones, 1, 1))
+        self._state = np.zeros(CORE)
+        self._state[WHEEL_SCALE] = 1.0
+        self._covariance = np.diag(np.append(INITIAL_SIGMAS**2, np.zeros(6 * clones)))
+        self.world_from_base = _read_only(self._poses[0])
+        self.clones = _read_only(self._poses[1:])
+        self.state = _read_only(self._state)
+        self.covariance = _read_only(self._covariance)
+
+    @property
+    def pose(self) -> Pose:
+        """A copy of `world_from_base`, to keep."""
+        return self._poses[0].copy()
+
+    @property
+    def rotation(self) -> Floats:
+        """That of `world_from_base`."""
+        return self.world_from_base[:3, :3]
+
+    @property
+    def previous_from_base(self) -> Pose:
+        """The motion since the previous frame. A correction of the past moves both ends, and so is no part of it."""
+        return pose.inverse(self.clones[self.previous_slot]) @ self.world_from_base
+
+    def propagate(self, prediction: Prediction) -> None:
+        """P = F P F' + Q. The clones stand still, so only the core's rows and columns change."""
+        self._poses[0] = prediction.world_from_base
+        self._state[:] = prediction.state
+        rows = prediction.transition @ self._covariance[:CORE]
+        core = rows[:, :CORE] @ prediction.transition.T + prediction.noise
+        rows[:, :CORE] = (core + core.T) / 2
+        self._covariance[:CORE] = rows
+        self._covariance[:, :CORE] = rows.T
+
+    def chi2(self, innovation: Innovation) -> float:
+        """The normalised innovation squared (NIS), r' (H P H' + I)^-1 r, for a Jacobian over the whole state."""
+        jacobian, value = innovation.jacobian, innovation.value
+        return float(value @ np.linalg.solve(jacobian @ self._covariance @ jacobian.T + np.eye(len(value)), value))
+
+    def update(self, innovation: Innovation, max_chi2: float = np.inf) -> bool:
+        """The Kalman update, unless the innovation's chi-squared is over the gate. Returns whether it was made.
+
+        With H P H' + I = L L' and G = L^-1 H P, the correction is G' L^-1 r and the covariance becomes P - G' G.
+        """
+        jacobian = innovation.jacobian
+        count, columns = jacobian.shape
+        cross = jacobian @ self._covariance[:columns]
+        whiten = np.linalg.inv(np.linalg.cholesky(cross[:, :columns] @ jacobian.T + np.eye(count)))
+        normalised = whiten @ innovation.value
+        if not normalised @ normalised <= max_chi2:
+            return False
+        gain = whiten @ cross
+        self._covariance -= gain.T.copy() @ gain
+        correction = normalised @ gain
+        self._state[POSE.stop :] += correction[POSE.stop : CORE]
+        nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))
+        return True
+
+    def clone(self, slot: int, world_from_clone: Pose, covariance: Floats | float = 0.0) -> None:
+        """Put a pose that was found from the base's, with this covariance of its own, into a slot.
+
+        What the slot held is marginalised.
+        """
+        block = clone_block(slot)
+        by_base = pose.rigid_step(self._poses[0, :3, 3], world_from_clone[:3, 3])
+        self._poses[1 + slot] = world_from_clone
+        rows = by_base @ self._covariance[POSE]
+        self._covariance[block] = rows
+        self._covariance[:, block] = rows.T
+        self._covariance[block, block] = rows[:, POSE] @ by_base.T + covariance
+
+    def initialise(self, part: slice, value: Floats, covariance: Floats) -> None:
+        """Set a part of the state afresh, uncorrelated with the rest."""
+        self._state[part] = value
+        self._covariance[part] = 0.0
+        self._covariance[:, part] = 0.0
+        self._covariance[part, part] = covariance
+
+    def inflate(self, covariance: Floats) -> None:
+        """Add to the covariance of as many leading entries of the state as this matrix has rows."""
+        self._covariance[: len(covariance), : len(covariance)] += covariance
+
+    def set_velocity(self, velocity: Floats) -> None:
+        """Replace the estimate, and leave its covariance."""
+        self._state[VELOCITY] = velocity
+
+    def set_rotation(self, rotation: Floats) -> None:
+        """Replace the base's rotation, and leave its covariance."""
+        self._poses[0, :3, :3] = rotation
+
+    def set_clones(self, slots: Sequence[int], poses: Floats) -> None:
+        """Replace these clones' poses, and leave their covariance."""
+        self._poses[1:][list(slots)] = poses
+
+    def move_rigidly(self, new_from_old: Pose, slot: int) -> None:
+        """Move the base and one clone, and turn the errors of all slots up to it, and of the motion, with them."""
+        self._poses[0] = new_from_old @ self._poses[0]
+        self._poses[1 + slot] = new_from_old @ self._poses[1 + slot]
+        rotation = new_from_old[:3, :3]
+        turn = np.eye(len(self._covariance))
+        for part in (POSITION, ROTATION, VELOCITY, ANGULAR_VELOCITY, GRAVITY):
+            turn[part, part] = rotation
+            self._state[part] = rotation @ self._state[part]
+        for block in map(clone_block, range(slot + 1)):
+            turn[block, block] = pose.turn_axes(rotation)
+        self._covariance[:] = turn @ self._covariance @ turn.T
+
+    def relative_covariance(self, slot: int) -> Floats:
+        """The 6x6 covariance of the base's pose, in fixed axes, were this clone known exactly."""
+        block, covariance = clone_block(slot), self._covariance
+        by_clone = pose.rigid_step(self.clones[slot, :3, 3], self._poses[0, :3, 3])
+        cross = covariance[POSE, block] @ by_clone.T
+        return covariance[POSE, POSE] - cross - cross.T + by_clone @ covariance[block, block] @ by_clone.T
+
+    def relative_jacobian(self, slots: Ints, by_base: Floats) -> Floats:
+        """The Jacobian over the whole state of N measurements of the base, each against the clone in one slot.
+
+        `by_base` is (N, 6), over the base's pose. Moving the base and the clone together must change nothing, which
+        gives the clone's columns.
+        """
+        jacobian = np.zeros((len(slots), len(self._covariance)))
+        jacobian[:, POSE] = by_base
+        x, y, z = (self._poses[0, :3, 3] - self.clones[slots, :3, 3]).T
+        tx, ty, tz, rx, ry, rz = by_base.T
+        by_clone = np.array((tx, ty, tz, rx + y * tz - z * ty, ry + z * tx - x * tz, rz + x * ty - y * tx))
+        columns = CORE + 6 * slots + np.arange(6)[:, None]
+        jacobian[np.arange(len(slots)), columns] = -by_clone
+        return jacobian
+
+
+def _read_only(array: Floats) -> Floats:
+    view = array.view()
+    view.flags.writeable = False
+    return view

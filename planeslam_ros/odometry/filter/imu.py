@@ -1,0 +1,154 @@
+"""The IMU as an aid: gravity at the start, the noise that its samples show, and its delay."""
+
+import math
+
+import numpy as np
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
+from planeslam_ros.inertial.preintegration import preintegrate
+from planeslam_ros.odometry.filter import imu_model
+from planeslam_ros.odometry.filter.aid import Aid, Interval
+from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonitor
+from planeslam_ros.odometry.filter.eskf import Eskf
+from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, GRAVITY, IMU_DELAY
+from planeslam_ros.odometry.level import usual_up
+from planeslam_ros.settings.inertial import ImuSettings
+
+GRAVITY_SECONDS = 0.5  # to either side of the first frame, over which the specific force is averaged: about a stride
+GRAVITY_SIGMA_ACROSS = 1.0  # m/s^2; a start in motion may accelerate by as much
+GRAVITY_SIGMA_ALONG = 0.1  # m/s^2; its length is known, but for the accelerometer's bias
+MIN_FORCE = STANDARD_GRAVITY / 2  # m/s^2; less is a fall or a jolt, and shows no direction
+UPSIDE_DOWN_COSINE = -0.5  # against the usual up: nobody holds a rig over 120 degrees off
+LEVEL_COSINE = math.cos(math.radians(2.0))  # a start that is more nearly level is level, within the mount's error
+MAX_CLOCK_SECONDS = 10.0  # between the IMU's stamps and the range sensor's; no queue is as long, so it is another clock
+NOISE_FRAMES = 16  # between two looks at the samples' noise, which changes slowly
+NOISE_MEMORY = 3  # weight of the last figure against a lower new one: noise is raised at once, and lowered slowly
+NOTABLE_DELAY = 0.02  # s, the delay's initial sigma; the user is told of a greater one
+NOTABLE_DELAY_SIGMA = NOTABLE_DELAY / 10  # s, to which it must be known by then
+
+
+class ImuAid(Aid):
+    """Propagates the filter, from the first frame at which gravity shows and for as long as the monitor allows."""
+
+    name = IMU_NAME
+
+    def __init__(
+        self,
+        filter_: Eskf,
+        monitor: ConsistencyMonitor,
+        history: MotionHistory,
+        settings: ImuSettings,
+        notices: Notices,
+    ) -> None:
+        self._filter = filter_
+        self._monitor = monitor
+        self._history = history
+        self._settings = settings
+        self._notices = notices
+        self._noise = np.array([settings.gyro_noise, settings.accel_noise])
+        self._bias_walk = np.repeat([settings.gyro_walk, settings.accel_walk], 3)
+        self._frames = 0
+        self._has_gravity = False
+        self._told_delay = False
+        history.imu_delay = 0.0
+
+    @property
+    def in_use(self) -> bool:
+        """Whether it has started, and has not been set aside."""
+        return self._has_gravity and self._monitor.imu_usable
+
+    @property
+    def lever(self) -> Floats:
+        """Where it sits in the base's frame."""
+        return self._history.lever
+
+    @property
+    def up(self) -> Floats:
+        """The direction against gravity in the filter's world, while it is in use."""
+        gravity = self._filter.state[GRAVITY]
+        return -gravity / math.sqrt(gravity @ gravity)
+
+    @property
+    def up_sigma(self) -> float:
+        """The standard deviation of `up` about one axis, in radians."""
+        up, covariance = self.up, self._filter.covariance[GRAVITY, GRAVITY]
+        return math.sqrt(max(covariance.trace() - up @ covariance @ up, 0.0) / 2) / STANDARD_GRAVITY
+
+    def begin_frame(self, observation: Observation, planar: bool, first: bool) -> None:
+        """Take gravity from the specific force, if that is still to do. At the first frame it also levels the world."""
+        if self._has_gravity or not self._monitor.imu_usable or not len(self._history.imu):
+            return
+        self._check_clock(observation.stamp)
+        if (up := self._up_in_base(observation.stamp)) is None:
+            return
+        if up @ usual_up(observation) < UPSIDE_DOWN_COSINE:
+            self._monitor.set_imu_aside("it feels gravity pointing up")
+            return
+        if first and not planar and up[2] < LEVEL_COSINE:
+            self._filter.set_rotation(pose.shortest_arc(up, pose.UP))
+        self._initialise_gravity(self._filter.rotation @ up)
+
+    def propagate(self, interval: Interval) -> bool:
+        if self.in_use:
+            self._monitor.check_imu_calibration()
+        if self.in_use:
+            self._follow_delay()
+        if (samples := self.samples(interval.start, interval.end)) is None:
+            return False
+        gyro_noise, accel_noise = (self._measured_noise() * interval.noise_scale).tolist()
+        delta = preintegrate(samples, np.zeros(6), gyro_noise, accel_noise)
+        bias_walk = self._bias_walk * interval.noise_scale
+        self._filter.propagate(imu_model.predict(self._filter, samples, delta, self.lever, bias_walk))
+        sample_variance = gyro_noise**2 * len(samples) / delta.seconds
+        self._filter.initialise(ANGULAR_VELOCITY, self._filter.rotation @ samples[-1, 1:4], sample_variance * np.eye(3))
+        return True
+
+    def samples(self, start: float, end: float) -> Floats | None:
+        """Calibrated rows of stamp, rate and specific force for this time; None if there are none to use."""
+        rows = self._history.imu_between(start, end) if self.in_use else None
+        return None if rows is None else imu_model.calibrated(rows, self._filter.state)
+
+    def _check_clock(self, stamp: float) -> None:
+        apart = self._history.imu[-1, 0] - stamp
+        if abs(apart) > MAX_CLOCK_SECONDS:
+            remedy = "put both on one clock, or set imu.time_offset"
+            text = f"the IMU's stamps are {apart:+.3f} s from the range sensor's, so it is not used; {remedy}"
+            self._notices.warn("imu clock", text)
+
+    def _up_in_base(self, stamp: float) -> Floats | None:
+        imu = self._history.imu
+        forces = imu[np.abs(imu[:, 0] - stamp) < GRAVITY_SECONDS, 4:]
+        if not len(forces):
+            return None
+        length = float(np.linalg.norm(forces.mean(0)))
+        return None if length < MIN_FORCE else forces.mean(0) / length
+
+    def _initialise_gravity(self, up: Floats) -> None:
+        across, along = GRAVITY_SIGMA_ACROSS**2, GRAVITY_SIGMA_ALONG**2
+        self._filter.initialise(
+            GRAVITY, -STANDARD_GRAVITY * up, across * np.eye(3) + (along - across) * np.outer(up, up)
+        )
+        self._has_gravity = True
+
+    def _measured_noise(self) -> Floats:
+        """The densities of gyro and accelerometer: the settings', or what the samples show if that is more."""
+        if self._frames % NOISE_FRAMES == 0:
+            shown = np.maximum(self._history.imu_noise(), (self._settings.gyro_noise, self._settings.accel_noise))
+            self._noise = np.maximum(shown, (shown + NOISE_MEMORY * self._noise) / (1 + NOISE_MEMORY))
+        self._frames += 1
+        return self._noise
+
+    def _follow_delay(self) -> None:
+        """Take the samples by the delay as it is now estimated, and name a notable one once."""
+        delay = float(self._filter.state[IMU_DELAY])
+        self._history.imu_delay = delay
+        known = self._filter.covariance[IMU_DELAY, IMU_DELAY] < NOTABLE_DELAY_SIGMA**2
+        if known and abs(delay) > NOTABLE_DELAY and not self._told_delay:
+            self._told_delay = True
+            remedy = f"imu.time_offset={self._settings.time_offset - delay:.3f} mends it from the start"
+            self._notices.warn("imu delay", f"the IMU's stamps are {delay:+.3f} s off, which is corrected; {remedy}")

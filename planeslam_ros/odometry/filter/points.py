@@ -1,0 +1,51 @@
+"""The update by points: each one's distance from the plane of the surfel that ICP has matched it with."""
+
+import numpy as np
+
+from planeslam_ros.compiled import kernel
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.odometry.filter.eskf import Eskf
+from planeslam_ros.odometry.filter.residuals import Residuals, information_roots
+from planeslam_ros.odometry.filter.state import CORE, POSE
+from planeslam_ros.odometry.matching.icp import Registration
+
+
+def residuals(filter_: Eskf, registration: Registration, owners: Ints, used: Bools | None = None) -> Residuals:
+    """The matches, or those that are `used`, compressed into six rows at most.
+
+    `owners` gives each surfel's keyframe by its slot. A match measures the base against that clone, so hundreds of
+    rows would span the whole window. They are projected onto the directions of the base's pose that they hold.
+    """
+    used = np.ones(len(registration.residuals), bool) if used is None else used
+    levers = registration.pose[:3, 3] - filter_.clones[:, :3, 3]
+    slots = owners[registration.surfel_indices]
+    information, gradient = _normal_equations(registration.jacobians, registration.residuals, slots, used, levers)
+    roots = information_roots(information[:, POSE])
+    whiten = roots / (roots * roots).sum(1)[:, None]
+    return Residuals(registration.pose, whiten @ information, whiten @ gradient)
+
+
+@kernel
+def _normal_equations(
+    jacobians: Floats, residuals: Floats, slots: Ints, used: Bools, levers: Floats
+) -> tuple[Floats, Floats]:
+    """J' H and J' r, where J is the matches' Jacobian over the base's pose and H is `Eskf.relative_jacobian` of it."""
+    information = np.zeros((6, CORE + 6 * len(levers)))
+    gradient = np.zeros(6)
+    by_clone = np.empty(6)
+    for i in range(len(residuals)):
+        if not used[i]:
+            continue
+        slot = slots[i]
+        for a in range(3):
+            b, c = (a + 1) % 3, (a + 2) % 3
+            by_clone[a] = jacobians[i, a]
+            by_clone[3 + a] = (
+                jacobians[i, 3 + a] + levers[slot, b] * jacobians[i, c] - levers[slot, c] * jacobians[i, b]
+            )
+        for a in range(6):
+            gradient[a] += jacobians[i, a] * residuals[i]
+            for b in range(6):
+                information[a, b] += jacobians[i, a] * jacobians[i, b]
+                information[a, CORE + 6 * slot + b] -= jacobians[i, a] * by_clone[b]
+    return information, gradient

@@ -1,0 +1,82 @@
+"""Wheel odometry. It predicts the pose where there is no IMU, and measures the velocity where there is one."""
+
+import math
+
+import numpy as np
+
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.odometry.filter import relative_motion
+from planeslam_ros.odometry.filter.aid import Aid, Interval
+from planeslam_ros.odometry.filter.consistency import SLIP_CHI2
+from planeslam_ros.odometry.filter.eskf import Eskf, Innovation
+from planeslam_ros.odometry.filter.state import CORE, ROTATION, VELOCITY, WHEEL_SCALE
+from planeslam_ros.odometry.matching.degeneracy import PLANAR
+from planeslam_ros.settings.inertial import WheelSettings
+
+RESTING_NOISE = 3e-3  # m and rad per sqrt(s); a base that stands can still be rocked or pushed
+MAX_RESTING_SECONDS = 10.0  # for which that noise adds up, so that a long silence of the range sensor loses no pose
+HALF_TRACK = 0.25  # m that a wheel of a usual base rolls while it turns a radian on the spot
+
+
+class WheelAid(Aid):
+    """Uses the wheel delta: the base's motion between two frames by the wheels' own odometry."""
+
+    name = "wheels"
+
+    def __init__(self, filter_: Eskf, history: MotionHistory, settings: WheelSettings) -> None:
+        self._filter = filter_
+        self._history = history
+        self._settings = settings
+        self._at_previous_frame: Pose | None = None
+        self._at_frame: Pose | None = None
+
+    def begin_frame(self, observation: Observation, planar: bool, first: bool) -> None:
+        self._at_previous_frame = self._at_frame
+        self._at_frame = self._history.wheels_at(observation.stamp)
+
+    def skip_frame(self) -> None:
+        self._at_frame = None
+
+    def propagate(self, interval: Interval) -> bool:
+        """Wheels know nothing of bumps and ramps, so a base that is not held to the plane may also sway."""
+        if (delta := self._delta()) is None:
+            return False
+        variances = self._variances(delta, interval.seconds)
+        covariance = np.diag(np.where(PLANAR, variances, 0.0) if interval.planar else variances)
+        self._filter.propagate(
+            relative_motion.predict(self._filter, delta, covariance, interval.seconds, by_wheels=True)
+        )
+        return True
+
+    def update(self, interval: Interval) -> bool:
+        """The innovation is the wheels' travel less the predicted one, in the previous frame's axes.
+
+        Their turn is not used: a gyro knows it far better.
+        """
+        if (delta := self._delta()) is None:
+            return False
+        to_previous = interval.world_from_previous[:3, :3].T
+        travel = self._filter.world_from_base[:3, 3] - interval.world_from_previous[:3, 3]
+        jacobian = np.zeros((3, CORE))
+        jacobian[:, VELOCITY] = to_previous * interval.seconds
+        jacobian[:, ROTATION] = to_previous @ pose.skew(travel)
+        jacobian[:, WHEEL_SCALE] = -delta[:3, 3]
+        innovation = self._filter.state[WHEEL_SCALE] * delta[:3, 3] - to_previous @ travel
+        sigma = math.sqrt(self._variances(delta, interval.seconds)[0])
+        self._filter.update(Innovation(jacobian / sigma, innovation / sigma), SLIP_CHI2)
+        return True
+
+    def _delta(self) -> Pose | None:
+        if not self._settings.enabled or self._at_previous_frame is None or self._at_frame is None:
+            return None
+        return pose.inverse(self._at_previous_frame) @ self._at_frame
+
+    def _variances(self, delta: Pose, seconds: float) -> Floats:
+        """Of a delta's translation and rotation. They grow in proportion to the way, as in a random walk."""
+        distance, angle = pose.lengths(pose.to_vector(delta))
+        of_translation = self._settings.distance_noise**2 * (distance + angle * HALF_TRACK)
+        of_rotation = self._settings.turn_noise**2 * (distance + angle)
+        return np.repeat([of_translation, of_rotation], 3) + RESTING_NOISE**2 * min(seconds, MAX_RESTING_SECONDS)

@@ -1,0 +1,144 @@
+"""The degeneracy test: which directions a set of matched surfaces leaves free.
+
+The papers compare the eigenvalues of the normals' second moment. That ratio throws away a door jamb of ten points
+in a corridor of a thousand, and noisy normals lift it where nothing is seen. Here the eigenvectors only propose the
+directions. One is held if a few points truly face it, and if it is weak, only those points measure it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from planeslam_ros.compiled import kernel
+from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.odometry.outputs import Degeneracy
+
+MIN_SUPPORT = 3.0  # points that must face a direction in 3D; one or two can be false matches
+MIN_PLANAR_SUPPORT = 1.5  # the same of a 2D scan, which has no more than a few on a door jamb
+WEAK_MOMENT = 0.04  # mean squared cosine, under which the normals' noise is a real part of a direction's information
+FREE_SIGMAS = np.repeat([0.5, 0.05], 3)  # m and rad by which a free direction may be off, after a long blind stretch
+PLANAR = np.array([True, True, False, False, False, True])
+"""The entries of a pose's six-vector that a base on the plane can change: x, y and yaw."""
+# For a base on the plane, these moments stand for z, roll and pitch. They are so large that those sort last.
+_OFF_PLANE_MOMENT = np.diag([0.0, 0.0, 3e3, 1e9, 2e9, 0.0])
+_SORTED_LAST = np.array([False, False, True, False, True, True])
+
+
+@dataclass(frozen=True, eq=False)
+class Directions:
+    """Six independent steps of the pose, in fixed axes: three translations, then three rotations, weakest first.
+
+    Attributes:
+        steps: 6x6, a step a column. A rotation comes with the translation that hides it best.
+        free: (6,) which are not seen.
+        fixed: (6,) which are not in question, for a robot that is held to the plane.
+    """
+
+    steps: Floats
+    free: Bools
+    fixed: Bools
+
+    @classmethod
+    def all_free(cls, planar: bool) -> "Directions":
+        """Nothing is held."""
+        fixed = ~PLANAR if planar else np.zeros(6, bool)
+        return cls(np.eye(6), ~fixed, fixed)
+
+    def without_free(self, jacobians: Floats) -> tuple[Floats, Floats]:
+        """(N, 6) whitened Jacobians over the pose, with nothing left of them along the free directions.
+
+        A residual may still truly depend a little on those. That is noise to it now, and the (N, N) matrix that comes
+        second whitens the rows again.
+        """
+        unmeasured = self.free | self.fixed
+        if not unmeasured.any():
+            return jacobians, np.eye(len(jacobians))
+        by_step = jacobians @ self.steps
+        noise_root = by_step * np.where(self.free, FREE_SIGMAS, 0.0)
+        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(noise_root)) + noise_root @ noise_root.T))
+        return np.where(unmeasured, 0.0, by_step) @ np.linalg.inv(self.steps), whiten
+
+    def free_part(self, step: Floats) -> Floats:
+        """What is left of a step of the pose along the directions that are not measured."""
+        unmeasured = self.free | self.fixed
+        if not unmeasured.any():
+            return np.zeros(6)
+        return self.steps @ np.where(unmeasured, np.linalg.solve(self.steps, step), 0.0)
+
+    def degeneracy(self, rotation: Floats) -> Degeneracy:
+        """The same for the user, in the frame of a base with this rotation."""
+        translations = self.steps[:3, :3].T @ rotation
+        rotations = self.steps[3:, 3:].T @ rotation
+        return Degeneracy(translations[self.free[:3]], rotations[self.free[3:]], translations[0])
+
+
+def analyse(
+    jacobians: Floats, arms: Floats, own_normals: Floats, min_cosines: Floats, weights: Floats, planar: bool
+) -> tuple[Directions, Floats]:
+    """The directions of N point-to-plane matches, and their Jacobians without the information that noise invents.
+
+    Args:
+        jacobians: (N, 6) the map's normal n, then arm x n.
+        arms: (N, 3) from the base to each point.
+        own_normals: (N, 3) the points' own normals, whose noise is independent of the map's.
+        min_cosines: (N,) see `SampledPoints`.
+        weights: (N,) from 0 for an outlier to 1.
+        planar: ask only about x, y and yaw.
+    """
+    total = weights.sum()
+    if total < MIN_SUPPORT:
+        return Directions.all_free(planar), np.zeros_like(jacobians)
+    moment = (jacobians.T * weights) @ jacobians / total
+    if planar:
+        moment = np.where(PLANAR & PLANAR[:, None], moment, 0.0) + _OFF_PLANE_MOMENT
+    steps = _eigen_steps(moment)
+    by_step = jacobians @ steps
+    support = _keep_facing(by_step, arms, own_normals, min_cosines, weights, steps)
+    fixed = _SORTED_LAST & planar
+    free = (support < (MIN_PLANAR_SUPPORT if planar else MIN_SUPPORT)) & ~fixed
+    return Directions(steps, free, fixed), np.where(free | fixed, 0.0, by_step) @ np.linalg.inv(steps)
+
+
+def _eigen_steps(moment: Floats) -> Floats:
+    """The eigenvectors of the translations' block, and those of the rotations' Schur complement.
+
+    A turn about a far corner moves the points much as a translation does, and the complement takes that part out.
+    """
+    steps = np.zeros((6, 6))
+    eigenvalues, steps[:3, :3] = np.linalg.eigh(moment[:3, :3])
+    translations = steps[:3, :3]
+    held_inverse = np.where(eigenvalues > WEAK_MOMENT, translations / np.maximum(eigenvalues, WEAK_MOMENT), 0.0)
+    mimicking = held_inverse @ translations.T @ moment[:3, 3:]
+    steps[3:, 3:] = np.linalg.eigh(moment[3:, 3:] - moment[3:, :3] @ mimicking)[1]
+    steps[:3, 3:] = -mimicking @ steps[3:, 3:]
+    return steps
+
+
+@kernel
+def _keep_facing(
+    by_step: Floats, arms: Floats, own_normals: Floats, min_cosines: Floats, weights: Floats, steps: Floats
+) -> Floats:
+    """The weight of the points that face each step. For a weak step, the other points' entries are zeroed.
+
+    A point faces a step if the way that the step moves it leans along both the map's normal and its own.
+    """
+    support = np.zeros(6)
+    facing = np.empty(len(by_step), np.bool_)
+    for k in range(6):
+        tx, ty, tz, rx, ry, rz = steps[0, k], steps[1, k], steps[2, k], steps[3, k], steps[4, k], steps[5, k]
+        moved_across = moved = 0.0
+        for i in range(len(by_step)):
+            x = tx + ry * arms[i, 2] - rz * arms[i, 1]
+            y = ty + rz * arms[i, 0] - rx * arms[i, 2]
+            z = tz + rx * arms[i, 1] - ry * arms[i, 0]
+            square = x * x + y * y + z * z
+            least = min_cosines[i] ** 2 * square
+            along_own = own_normals[i, 0] * x + own_normals[i, 1] * y + own_normals[i, 2] * z
+            facing[i] = (by_step[i, k] ** 2 > least) & (along_own**2 > least)
+            support[k] += weights[i] if facing[i] else 0.0
+            moved_across += weights[i] * by_step[i, k] ** 2
+            moved += weights[i] * square
+        if moved_across < WEAK_MOMENT * moved:
+            for i in range(len(by_step)):
+                by_step[i, k] = by_step[i, k] if facing[i] else 0.0
+    return support
