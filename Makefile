@@ -15,7 +15,7 @@ demo: setup
 
 # make replay INPUT=recording OUT=folder [ARGS="--method imu-planes"]
 replay: setup
-	@$(BIN)/python -m planeslam_ros.nodes.replay "$$INPUT" $${OUT:+--out "$$OUT"} $(ARGS)
+	@$(BIN)/python -m planeslam_ros.nodes.bringup.replay "$$INPUT" $${OUT:+--out "$$OUT"} $(ARGS)
 
 test: setup lint
 	@tools/system_packages.sh tests

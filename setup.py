@@ -68,8 +68,8 @@ setup(
     entry_points={
         "console_scripts": [
             f"planeslam = {PACKAGE}.cli.main:main",
-            f"survey_recording = {PACKAGE}.nodes.survey:main",
-            *(f"{node} = {PACKAGE}.nodes.main:{node}" for node in NODES),
+            f"survey_recording = {PACKAGE}.nodes.bringup.survey:main",
+            *(f"{node} = {PACKAGE}.nodes.bringup.main:{node}" for node in NODES),
         ]
     },
     zip_safe=False,

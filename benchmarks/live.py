@@ -22,8 +22,8 @@ from sensor_msgs.msg import CameraInfo
 
 from benchmarks.cache import CACHE
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import description, network
-from planeslam_ros.nodes.replay import command
+from planeslam_ros.nodes.bringup import description, network
+from planeslam_ros.nodes.bringup.replay import command
 from planeslam_ros.results.evaluation import evaluate_files, read_trajectory, trajectory_errors
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag

@@ -2,7 +2,7 @@
 
 from launch import LaunchDescription
 
-from planeslam_ros.nodes import launching
+from planeslam_ros.nodes.bringup import launching
 
 
 def generate_launch_description() -> LaunchDescription:

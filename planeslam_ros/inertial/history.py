@@ -46,7 +46,8 @@ class MotionHistory:
     def imu_between(self, start: float, end: float) -> Floats | None:
         """The IMU's rows, with one interpolated at either end; None if it does not cover the time."""
         imu = self.imu
-        start, end = start + self.imu_delay, end + self.imu_delay
+        start = start + self.imu_delay
+        end = end + self.imu_delay
         if len(imu) < 2 or start < imu[0, 0] - MAX_OVERHANG_SECONDS or end > imu[-1, 0] + MAX_OVERHANG_SECONDS:
             return None
         first, last = imu[:, 0].searchsorted((start, end), "right").tolist()
@@ -55,7 +56,8 @@ class MotionHistory:
         rows = imu[first : last + 1].copy()
         if (rows[1:, 0] - rows[:-1, 0]).max() > MAX_IMU_GAP_SECONDS:
             return None
-        rows[0], rows[-1] = _between(rows[0], rows[1], start), _between(rows[-2], rows[-1], end)
+        rows[0] = _between(rows[0], rows[1], start)
+        rows[-1] = _between(rows[-2], rows[-1], end)
         rows[:, 0] -= self.imu_delay
         return rows
 
@@ -75,7 +77,8 @@ class MotionHistory:
         if len(wheels) < 2 or not wheels[0, 0] - MAX_OVERHANG_SECONDS <= stamp <= wheels[-1, 0] + MAX_OVERHANG_SECONDS:
             return None
         after = min(max(int(wheels[:, 0].searchsorted(stamp)), 1), len(wheels) - 1)
-        early, late = wheels[after - 1], wheels[after]
+        early = wheels[after - 1]
+        late = wheels[after]
         if late[0] == stamp:
             return pose.from_row(late[1:])
         if late[0] - early[0] > MAX_WHEEL_GAP_SECONDS:

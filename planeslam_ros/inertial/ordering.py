@@ -36,7 +36,8 @@ class OrderedRows:
             self._drop("values that are not finite, or absurd")
             return False
         step = row[0] - self._last_stamp
-        far, self._far = self._far, None
+        far = self._far
+        self._far = None
         if far is not None and abs(step) > _MAX_STEP_SECONDS and self._follows_on(row[0], far[0]):
             self._accept_jump(far)
         elif not math.isnan(step):
@@ -50,7 +51,8 @@ class OrderedRows:
 
     def take(self) -> Floats:
         """The rows since the last call."""
-        rows, self.rows = self.rows, []
+        rows = self.rows
+        self.rows = []
         return np.array(rows, float).reshape(-1, self._columns)
 
     def _follows_on(self, stamp: float, far_stamp: float) -> bool:

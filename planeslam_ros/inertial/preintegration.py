@@ -41,9 +41,13 @@ def _integrate(
     samples: Floats, biases: Floats, gyro_noise: float, accel_noise: float
 ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
     """By the midpoint rule: each step turns by half, adds the force, and turns by the other half."""
-    position, velocity, rotation = np.zeros(3), np.zeros(3), np.eye(3)
-    force, half_turn = np.zeros(3), np.zeros(3)
-    covariance, by_bias = np.zeros((9, 9)), np.zeros((9, 6))
+    position = np.zeros(3)
+    velocity = np.zeros(3)
+    rotation = np.eye(3)
+    force = np.zeros(3)
+    half_turn = np.zeros(3)
+    covariance = np.zeros((9, 9))
+    by_bias = np.zeros((9, 6))
     for i in range(len(samples) - 1):
         dt = samples[i + 1, 0] - samples[i, 0]
         for a in range(3):
@@ -65,7 +69,8 @@ def _integrate(
             covariance[6 + a, a] += accel_noise**2 * dt**2 / 2
             covariance[6 + a, 6 + a] += accel_noise**2 * dt
             covariance[3 + a, 3 + a] += gyro_noise**2 * dt
-            after, last = (a + 1) % 3, (a + 2) % 3
+            after = (a + 1) % 3
+            last = (a + 2) % 3
             for b in range(3):
                 by_bias[a, 3 + b] -= rotation[a, b] * dt**2 / 2
                 by_bias[3 + a, b] -= rotation[a, b] * dt
@@ -89,7 +94,8 @@ def _propagate_errors(errors: Floats, force: Floats, dt: float) -> None:
     """Propagate each column of errors over one step: a rotation error misdirects the force."""
     for k in range(errors.shape[1]):
         for a in range(3):
-            after, last = (a + 1) % 3, (a + 2) % 3
+            after = (a + 1) % 3
+            last = (a + 2) % 3
             leak = errors[3 + after, k] * force[last] - errors[3 + last, k] * force[after]
             errors[a, k] += (errors[6 + a, k] + leak * dt / 2) * dt
             errors[6 + a, k] += leak * dt

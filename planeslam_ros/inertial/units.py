@@ -92,7 +92,8 @@ def _spins_too_fast(rows: Floats, accel: float) -> bool:
 
 def _contradicts_accelerometer(rows: Floats, accel: float) -> bool:
     """Whether the gyro, read as rad/s, shakes or tilts far more than the accelerometer bears out."""
-    rate, force = rows[:, 1:4], rows[:, 4:] * accel
+    rate = rows[:, 1:4]
+    force = rows[:, 4:] * accel
     if len(rows) < _MAX_RATE_SAMPLES or not _is_calm(force):
         return False
     rate_noise, force_noise = (np.abs(np.diff(part, 2, axis=0)).mean(0) for part in (rate, force))

@@ -1,1 +1,1 @@
-"""The ROS 2 hosts: one thin rclpy shell a stage."""
+"""The ROS 2 nodes, one file each. Every node holds a stage, and has no algorithm of its own."""

@@ -2,7 +2,7 @@
 
 import sys
 
-from planeslam_ros.nodes.main import NODES, run
+from planeslam_ros.nodes.bringup.main import NODES, run
 
 if __name__ == "__main__":
     name = "".join(sys.argv[1:2])

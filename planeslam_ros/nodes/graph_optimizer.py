@@ -11,13 +11,14 @@ from std_srvs.srv import Trigger
 from planeslam_ros import warmup
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.mapping.hint import Hint
-from planeslam_ros.nodes import handover, health
-from planeslam_ros.nodes.backend import Backend
-from planeslam_ros.nodes.description import results_folder
-from planeslam_ros.nodes.map_pose import MapPose
-from planeslam_ros.nodes.map_services import MapServices
-from planeslam_ros.nodes.map_topics import MapTopics
-from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.base import diagnostics
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.bringup.description import results_folder
+from planeslam_ros.nodes.outputs.backend import Backend
+from planeslam_ros.nodes.outputs.map_pose import MapPose
+from planeslam_ros.nodes.outputs.map_services import MapServices
+from planeslam_ros.nodes.outputs.map_topics import MapTopics
+from planeslam_ros.nodes.transport import handover
 from planeslam_ros.sensors.messages import frame_of, pose_of
 
 
@@ -35,9 +36,12 @@ class GraphOptimizerNode(Shell):
         warmup.warm("mapping")
         self._backend = Backend(self.settings, self.options, results_folder(self.options.output_dir), self.notices)
         self.get_logger().info(f"the map is kept in {self._backend.folder}")
-        self._pose, self._maps = MapPose(self, self._backend), MapTopics(self, self._backend)
-        self._siblings = health.Siblings(self)
-        self._reports = self.listen([DiagnosticArray], health.TOPIC, self.each(health.TOPIC, self._siblings.hear), 100)
+        self._pose = MapPose(self, self._backend)
+        self._maps = MapTopics(self, self._backend)
+        self._peers = diagnostics.PeerDiagnostics(self)
+        self._reports = self.listen(
+            [DiagnosticArray], diagnostics.TOPIC, self.each(diagnostics.TOPIC, self._peers.hear), 100
+        )
         self.listen([PoseWithCovarianceStamped], "initialpose", self._take_hint, 1)
         self._inbox = handover.Inbox(self, self._store)
         self._map_services = MapServices(self, self._backend, self._inbox, self._maps, self._tracking_report)
@@ -49,17 +53,20 @@ class GraphOptimizerNode(Shell):
 
     def tick(self) -> None:
         self._pose.tick()
-        snapshot, position = self._backend.state.snapshot, self._pose.position
+        snapshot = self._backend.state.snapshot
+        position = self._pose.position
         self._maps.tick(position)
-        self.health.values |= {
+        self.diagnostics.values |= {
             "keyframes": len(snapshot.keyframes),
             "loop closures": snapshot.loop_closures,
             "localised": position is not None,
         }
         if position is None and snapshot.keyframes:
-            self.health.lacks("a place in the map", "not localised; move the robot on, or publish an initialpose")
+            self.diagnostics.set_warning(
+                "a place in the map", "not localised; move the robot on, or publish an initialpose"
+            )
         else:
-            self.health.has("a place in the map")
+            self.diagnostics.clear_warning("a place in the map")
 
     def finish(self) -> None:
         saving = self.executor.create_task(self._map_services.save_map(None, Trigger.Response()))
@@ -70,10 +77,10 @@ class GraphOptimizerNode(Shell):
 
     def _tracking_report(self) -> dict[str, Any]:
         self._reports.drain()
-        return self._siblings.report()
+        return self._peers.report()
 
     def _store(self, record: bytes) -> "Future[None]":
-        return self._backend.mapping.submit(self._map, record, self._siblings.report())
+        return self._backend.mapping.submit(self._map, record, self._peers.report())
 
     def _map(self, record: bytes, tracking: dict[str, Any]) -> None:
         with self.surviving(handover.RECORDS):

@@ -11,16 +11,16 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.inertial.motion import Motion
-from planeslam_ros.nodes import sensor_messages, wire
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.transforms import Transforms
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.transforms import Transforms
+from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
+from planeslam_ros.nodes.transport import sensor_messages, wire
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
 from planeslam_ros.sensors.messages import decode_imu, decode_wheels, frame_of, stamp_of
 
 SAMPLE_QUEUE = 400  # two seconds of a fast IMU
-BATCH = 0.009  # s of IMU samples in a message; a pose waits this long at most for the sample that covers it
+BATCH_SECONDS = 0.009  # of IMU samples in a message; a pose waits this long at most for the sample that covers it
 
 
 class ImuFusionNode(Shell):
@@ -35,7 +35,8 @@ class ImuFusionNode(Shell):
         self._batches = self.create_publisher(PointCloud2, "planeslam/motion", SAMPLE_QUEUE)
         self._fused = self.create_publisher(Imu, "planeslam/imu", 10)
         self._batched_at = self._transform_at = -math.inf
-        imu, wheels = self.settings.imu.enabled, self.settings.wheels.enabled
+        imu = self.settings.imu.enabled
+        wheels = self.settings.wheels.enabled
         self._transforms = Transforms(self)
         if wheels and self.options.publish_tf:
             self.listen([Bool], SENDS_ODOM, self._hear_who_sends_odom, latched())
@@ -52,12 +53,12 @@ class ImuFusionNode(Shell):
     def tick(self) -> None:
         self._mounts.clear()  # they are looked up again, but not at every sample
         self._send()
-        self.health.values["stray samples"] = self._conditioner.dropped
-        self.health.values["heard"] = bool(self._batches.get_subscription_count())
+        self.diagnostics.values["stray samples"] = self._conditioner.dropped
+        self.diagnostics.values["heard"] = bool(self._batches.get_subscription_count())
         if self.settings.imu.enabled:
             self.expect(self._imu)
         if math.isfinite(self._transform_at):
-            self.health.has(self._wheels.name)
+            self.diagnostics.clear_warning(self._wheels.name)
         elif self.settings.wheels.enabled:
             self.expect(self._wheels)
 
@@ -68,7 +69,7 @@ class ImuFusionNode(Shell):
 
     def _take_imu(self, samples: list[Imu]) -> None:
         self.each("imu/data", self._add_imu)(samples)
-        if not 0 <= stamp_of(samples[-1]) - self._batched_at < BATCH:
+        if not 0 <= stamp_of(samples[-1]) - self._batched_at < BATCH_SECONDS:
             self._batched_at = stamp_of(samples[-1])
             self._send()
 
@@ -82,12 +83,12 @@ class ImuFusionNode(Shell):
         base = self.settings.frames.base
         child = message.child_frame_id or base
         if (child_from_base := self._transforms.lookup(child, base)) is None:
-            self.health.lacks(
+            self.diagnostics.set_warning(
                 "the wheels' frame", f"no transform from {child} to {base}; publish it or set frames.base"
             )
             self._transforms.catch_up()
             return
-        self.health.has("the wheels' frame")
+        self.diagnostics.clear_warning("the wheels' frame")
         self._conditioner.add(decode_wheels(message, child_from_base))
         self._send()
 
@@ -105,17 +106,18 @@ class ImuFusionNode(Shell):
             self._send()
 
     def _send(self) -> None:
-        with self.health.working():
+        with self.diagnostics.working():
             motion = self._conditioner.take()
         if len(motion.imu) or len(motion.wheels):
             cloud = wire.motion_cloud(motion, self.settings.frames.base)
             self._batches.publish(cloud)
-            self.health.sent(stamp_of(cloud))
+            self.diagnostics.sent(stamp_of(cloud))
         if len(motion.imu) and self._fused.get_subscription_count():
             self._send_fused(motion)
 
     def _send_fused(self, motion: Motion) -> None:
-        rotation, newest = self._conditioner.orientation, motion.imu[-1]
+        rotation = self._conditioner.orientation
+        newest = motion.imu[-1]
         orientation = None if rotation is None else pose.quaternion_from_rotation(rotation)
         sample = ImuSample(float(newest[0]), newest[1:4], newest[4:], orientation)
         self._fused.publish(sensor_messages.imu(sample, self.settings.frames.base))

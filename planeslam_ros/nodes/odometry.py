@@ -17,20 +17,25 @@ from visualization_msgs.msg import MarkerArray
 from planeslam_ros import warmup
 from planeslam_ros.frontend.observation import Observation, Sensor
 from planeslam_ros.mapping.coverage import without_points
-from planeslam_ros.nodes import handover, markers, messages, wire
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.joining import Joiner
-from planeslam_ros.nodes.odom_link import OdomLink
-from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.outputs import markers
+from planeslam_ros.nodes.outputs.odom_link import OdomLink
+from planeslam_ros.nodes.transport import handover, wire
+from planeslam_ros.nodes.transport.joining import Joiner
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.odometry import Odometry
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.sensors.messages import pose_of
 
 MOTION_QUEUE = 400  # batches: four seconds
-LONG_QUEUE = 20  # keyframes that wait, at which the diagnostics speak up
-DISCOVERY, RECALL = 2.0, 3.0  # s in which graph_optimizer is found if it runs, and in which it then answers
-LAST_RECEIPT = 4.0  # s without a receipt after which a node that is ending gives up; launch allows five
+MAX_WAITING_KEYFRAMES = 20  # about ten metres of travel; a loop closure holds up fewer
+SESSION_BITS = 62  # of a first session's random name, which leaves a record's 64 bits room to count on
+DISCOVERY_SECONDS = 2.0  # in which DDS finds graph_optimizer, if it runs
+ANSWER_SECONDS = 3.0  # in which it then sends the last pose, even on a busy computer
+POLL_SECONDS = 0.02  # between looks for that answer: under a frame period
+LAST_RECEIPT_SECONDS = 4.0  # without a receipt after which a node that is ending gives up; launch allows five
 
 
 class OdometryNode(Shell):
@@ -41,17 +46,26 @@ class OdometryNode(Shell):
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
         self._link = OdomLink(self)
-        self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", 30)
+        self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", FRAME_QUEUE)
         self._arrows = self.create_publisher(MarkerArray, "planeslam/degeneracy", 1)
-        self._filter_poses = self.create_publisher(Float64MultiArray, wire.FILTER_POSE, 30)
+        self._filter_poses = self.create_publisher(Float64MultiArray, wire.FILTER_POSE, FRAME_QUEUE)
         self._outbox = handover.Outbox(self)
-        self._before = self.listen([navigation.Odometry], "planeslam/odom_last", self._go_on, latched(), parked=True)
-        self._born = time.monotonic()
+        self._last_pose = self.listen(
+            [navigation.Odometry], "planeslam/odom_last", self._take_last_pose, latched(), parked=True
+        )
+        self._started_at = time.monotonic()
         warmup.warm("odometry")
-        self._stage = Odometry(self.settings, self.notices, session=secrets.randbits(62))
-        self._paused, self._given, self._tracked, self._strays = False, math.nan, math.nan, 0
+        self._stage = Odometry(self.settings, self.notices, session=secrets.randbits(SESSION_BITS))
+        self._paused = False
+        self._given_stamp = math.nan
+        self._tracked_stamp = math.nan
+        self._dropped_by_stage = 0
         self._motion = self.listen(
-            [PointCloud2], "planeslam/motion", self.each("planeslam/motion", self._add_motion), MOTION_QUEUE, True
+            [PointCloud2],
+            "planeslam/motion",
+            self.each("planeslam/motion", self._add_motion),
+            MOTION_QUEUE,
+            parked=True,
         )
         self._joiners = [Joiner(self, sensor, self._add) for sensor in get_args(Sensor)]
         self.create_service(Trigger, "planeslam/reset", self._reset)
@@ -61,76 +75,87 @@ class OdometryNode(Shell):
     def tick(self) -> None:
         self._outbox.resend()
         self._link.tick()
-        self.health.values["heard"] = self._link.ready
-        waiting = self._outbox.queued - self._outbox.stored
-        self.health.values |= {"keyframes": self._outbox.queued, "keyframes waiting": waiting, "paused": self._paused}
-        if waiting >= LONG_QUEUE:
-            self.health.lacks("graph_optimizer", f"{waiting} keyframes wait for graph_optimizer; is it running?")
-        elif not waiting:
-            self.health.has("graph_optimizer")
+        self.diagnostics.values["heard"] = self._link.ready
+        self.diagnostics.values["paused"] = self._paused
+        self._report_keyframes()
         if not all(joiner.silent for joiner in self._joiners):
-            self.health.has("observations")
+            self.diagnostics.clear_warning("observations")
         elif self.time_passes:
-            self.health.lacks("observations", "no observations come; start a front end, or see what it lacks")
+            self.diagnostics.set_warning(
+                "observations", "no observations come; start a front end, or see what it lacks"
+            )
 
     def finish(self) -> None:
         for joiner in self._joiners:
             joiner.drain()
         self._close_stretch()
-        self.health.publish()
-        outbox, stored = self._outbox, -1
+        self.diagnostics.publish()
+        outbox = self._outbox
+        stored = -1
         while outbox.heard and stored < outbox.stored < outbox.queued:
             stored = outbox.stored
-            self.spin_until(lambda: outbox.stored > stored, LAST_RECEIPT)  # noqa: B023 (it is called at once)
+            self.spin_until(lambda: outbox.stored > stored, LAST_RECEIPT_SECONDS)  # noqa: B023 (it is called at once)
 
-    def _go_on(self, earlier: list[navigation.Odometry]) -> None:
+    def _report_keyframes(self) -> None:
+        waiting = self._outbox.queued - self._outbox.stored
+        self.diagnostics.values |= {"keyframes": self._outbox.queued, "keyframes waiting": waiting}
+        if waiting >= MAX_WAITING_KEYFRAMES:
+            text = f"{waiting} keyframes wait for graph_optimizer; is it running?"
+            self.diagnostics.set_warning("graph_optimizer", text)
+        elif not waiting:
+            self.diagnostics.clear_warning("graph_optimizer")
+
+    def _take_last_pose(self, earlier: list[navigation.Odometry]) -> None:
         if earlier[-1].child_frame_id:
             self._stage.odom.odom_from_base = pose_of(earlier[-1].pose.pose)
 
-    def _recall(self) -> None:
+    def _await_last_pose(self) -> None:
         """Before the first pose, hear where an earlier process left off. Frames may get through DDS sooner."""
-        deadline = time.monotonic() + RECALL
-        self._before.drain()
-        while not self._before.count and time.monotonic() < deadline:
-            if time.monotonic() > self._born + DISCOVERY and not self.count_publishers(self._before.name):
+        deadline = time.monotonic() + ANSWER_SECONDS
+        self._last_pose.drain()
+        while not self._last_pose.count and time.monotonic() < deadline:
+            discovered = time.monotonic() > self._started_at + DISCOVERY_SECONDS
+            if discovered and not self.count_publishers(self._last_pose.name):
                 return
-            time.sleep(0.02)
-            self._before.drain()
+            time.sleep(POLL_SECONDS)
+            self._last_pose.drain()
 
     def _add_motion(self, cloud: PointCloud2) -> None:
         motion = wire.motion(cloud)
-        with self.health.working():
+        with self.diagnostics.working():
             estimates = self._stage.add_motion(motion)
         self._send(estimates)
 
     def _add(self, observation: Observation) -> None:
-        if math.isnan(self._given):
-            self._recall()
+        if math.isnan(self._given_stamp):
+            self._await_last_pose()
         self._motion.drain()
-        self._given = observation.stamp
-        with self.health.working():
+        self._given_stamp = observation.stamp
+        with self.diagnostics.working():
             estimates = self._stage.add(observation)
-        self.health.dropped += self._stage.dropped - self._strays
-        self._strays = self._stage.dropped
+        self.diagnostics.dropped += self._stage.dropped - self._dropped_by_stage
+        self._dropped_by_stage = self._stage.dropped
         self._send(estimates)
 
     def _send(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
-            if estimate.stamp != self._tracked:  # a session's closing keyframe rides on a repeat
-                self._tracked = estimate.stamp
+            if estimate.stamp != self._tracked_stamp:  # a session's closing keyframe rides on a repeat
+                self._tracked_stamp = estimate.stamp
                 self._publish(estimate)
             if estimate.keyframe is not None:
                 self._hand_over(estimate.keyframe)
-        self._motion.park(self._tracked == self._given)  # motion is worth waking for only while a frame waits for it
+        # Motion is worth waking for only while a frame waits for it.
+        self._motion.park(self._tracked_stamp == self._given_stamp)
 
     def _publish(self, estimate: Estimate) -> None:
-        base, free = self.settings.frames.base, estimate.degeneracy
+        base = self.settings.frames.base
+        free = estimate.degeneracy
         twist = Twist(linear=messages.vector(estimate.twist[:3]), angular=messages.vector(estimate.twist[3:]))
         self._poses.publish(
             navigation.Odometry(
                 header=messages.header(estimate.stamp, self._link.frame),
                 child_frame_id=base,
-                pose=messages.uncertain(estimate.odom_from_base, estimate.covariance),
+                pose=messages.pose_with_covariance(estimate.odom_from_base, estimate.covariance),
                 twist=TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.astype(float).ravel()),
             )
         )
@@ -138,8 +163,8 @@ class OdometryNode(Shell):
         self._link.send(estimate.stamp, estimate.odom_from_base)
         if self._arrows.get_subscription_count():
             self._arrows.publish(markers.free_directions(messages.header(estimate.stamp, base), free))
-        self.health.sent(estimate.stamp)
-        self.health.values |= {
+        self.diagnostics.sent(estimate.stamp)
+        self.diagnostics.values |= {
             "aid": estimate.aid or "constant velocity",
             "free translations": len(free.translations),
             "free rotations": len(free.rotations),
@@ -158,17 +183,19 @@ class OdometryNode(Shell):
 
     async def _flush(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         self._close_stretch()
-        self.health.publish()
+        self.diagnostics.publish()
         last = self._outbox.queued
         await self.until(lambda: self._outbox.stored >= last)
-        response.success, response.message = True, "every frame so far is stored"
+        response.success = True
+        response.message = "every frame so far is stored"
         return response
 
     def _reset(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         self._close_stretch()
         self._stage.reset()
         self._outbox.put(handover.NEW_MAP)
-        response.success, response.message = True, "a new map begins; the last is saved in a folder of output_dir"
+        response.success = True
+        response.message = "a new map begins; the last is saved in a folder of output_dir"
         return response
 
     def _pause(self, request: SetBool.Request, response: SetBool.Response) -> SetBool.Response:

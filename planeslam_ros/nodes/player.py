@@ -16,10 +16,11 @@ from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes import health, messages, sensor_messages
-from planeslam_ros.nodes.inputs import FRAME_QUEUE, latched
-from planeslam_ros.nodes.pace import Pace
-from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.base import diagnostics, messages
+from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.bringup.pace import Pace
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.recordings import open_recording
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, RangeMeasurement, Scan, Sweep
 
@@ -31,10 +32,10 @@ TOPICS: dict[str, dict[str, tuple[type, int]]] = {
     "imu": {"imu/data": (Imu, 400)},
     "wheels": {"wheel/odom": (Odometry, 400)},
 }
-DISCOVERY = 5.0  # s for which a topic without a subscriber holds up the start
-POLL = 0.1  # s
-CLOCK_STEP = 0.03  # s; each message on /clock wakes every node
-LINGER = 0.5  # s for the last frames to be tracked
+DISCOVERY_SECONDS = 5.0  # for which a topic without a subscriber holds up the start
+POLL_SECONDS = 0.1  # between looks at the listeners, too short to be noticed
+CLOCK_STEP_SECONDS = 0.03  # s; each message on /clock wakes every node
+LINGER_SECONDS = 0.5  # for the last frames to be tracked
 
 
 class PlayerNode(Shell):
@@ -58,16 +59,16 @@ class PlayerNode(Shell):
         self._time = self.create_publisher(Clock, "/clock", 1)
         self._static = self.create_publisher(TFMessage, "/tf_static", latched())
         self._mounts: dict[str, Pose] = {}
-        self._siblings = health.Siblings(self)
-        self.listen([DiagnosticArray], health.TOPIC, self.each(health.TOPIC, self._siblings.hear), 100)
+        self._peers = diagnostics.PeerDiagnostics(self)
+        self.listen([DiagnosticArray], diagnostics.TOPIC, self.each(diagnostics.TOPIC, self._peers.hear), 100)
         self._awaited = {name.strip() for name in self.options.wait_for.split(",")} - {""}
         self._playing = ThreadPoolExecutor(1, "playing").submit(self._play)
         self._playing.add_done_callback(lambda _: stop.set())
 
     def tick(self) -> None:
-        self.health.dropped = self._recording.dropped
-        self._awaited = {name for name in self._awaited if not self._siblings.ready(name)}
-        self.health.values["waiting for"] = ", ".join(sorted(self._awaited))
+        self.diagnostics.dropped = self._recording.dropped
+        self._awaited = {name for name in self._awaited if not self._peers.ready(name)}
+        self.diagnostics.values["waiting for"] = ", ".join(sorted(self._awaited))
 
     def finish(self) -> None:
         with self._recording:
@@ -76,33 +77,36 @@ class PlayerNode(Shell):
 
     def _play(self) -> None:
         self._await_listeners()
-        pace, timekeeper, told = Pace(self.options.speed), None, -math.inf
+        pace = Pace(self.options.speed)
+        timekeeper = None
+        told = -math.inf
         for measurement in self._recording.measurements():
             outgoing = self._messages(measurement)
             if self.stop.wait(pace.delay(type(measurement), measurement.stamp, time.monotonic())):
                 return
             if isinstance(measurement, RangeMeasurement):
                 timekeeper = timekeeper or type(measurement)
-                self.health.sent(measurement.stamp)
-            if timekeeper is not None and abs(pace.time_by(timekeeper) - told) >= CLOCK_STEP:
+                self.diagnostics.sent(measurement.stamp)
+            if timekeeper is not None and abs(pace.time_by(timekeeper) - told) >= CLOCK_STEP_SECONDS:
                 told = pace.time_by(timekeeper)
                 self._time.publish(Clock(clock=messages.time(told)))
             for topic, message in outgoing.items():
                 self._outputs[topic].publish(message)
-        self.stop.wait(LINGER)
+        self.stop.wait(LINGER_SECONDS)
 
     def _await_listeners(self) -> None:
-        while self._awaited and not self.stop.wait(POLL):
+        while self._awaited and not self.stop.wait(POLL_SECONDS):
             pass
-        deadline = time.monotonic() + DISCOVERY
-        while not self.stop.wait(POLL) and time.monotonic() < deadline:
+        deadline = time.monotonic() + DISCOVERY_SECONDS
+        while not self.stop.wait(POLL_SECONDS) and time.monotonic() < deadline:
             if all(publisher.get_subscription_count() for publisher in self._outputs.values()):
                 return
 
     def _messages(self, measurement: Measurement) -> dict[str, Any]:
         """By topic; what a frame depends on comes before it."""
         if isinstance(measurement, DepthImage):
-            frame, outgoing = self._frame("depth_optical_frame", measurement), {}
+            frame = self._frame("depth_optical_frame", measurement)
+            outgoing = {}
             if measurement.colour is not None:
                 outgoing["colour/image"] = sensor_messages.picture(measurement.stamp, frame, measurement.colour, "rgb8")
             outgoing["depth/camera_info"] = sensor_messages.camera_info(measurement, frame)
@@ -117,7 +121,8 @@ class PlayerNode(Shell):
 
     def _frame(self, name: str, measurement: RangeMeasurement | ImuSample) -> str:
         """The sensor's frame, with its transform published. A sensor that sits at the base's origin is the base."""
-        base, mount = self.settings.frames.base, measurement.base_from_sensor
+        base = self.settings.frames.base
+        mount = measurement.base_from_sensor
         if name not in self._mounts and np.array_equal(mount, np.eye(4)):
             return base
         if not np.array_equal(mount, self._mounts.get(name, ())):

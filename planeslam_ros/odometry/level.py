@@ -12,7 +12,7 @@ MIN_FLOOR_COSINE = math.cos(math.radians(44.0))  # with the expected up; past 45
 SAME_SLOPE_COSINE = math.cos(math.radians(3.0))  # within a group; a ramp of 1 in 12 is steeper
 MIN_AREA = 0.3  # m^2; a smaller facet is as likely a tilted screen or a chair
 MEMORY_AREA = 200.0  # m^2 of sightings that a slope is averaged over; older ones fade, since odometry's tilt drifts
-OPTICAL_UP = np.array([0.0, -1.0, 0.0])
+OPTICAL_UP = np.array([0.0, -1.0, 0.0])  # an optical frame has y down
 
 
 def usual_up(observation: Observation) -> Floats:

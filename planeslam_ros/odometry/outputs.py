@@ -111,7 +111,7 @@ class FilterPose:
         return self.covariance - carry @ earlier.covariance @ carry.T
 
 
-_AT_THE_ORIGIN = FilterPose(0, 0.0, np.eye(4), np.eye(4), np.zeros((6, 6)))
+_AT_THE_ORIGIN = FilterPose(0, 0.0, np.eye(4), np.eye(4), np.zeros((6, 6)))  # for an Estimate made by hand
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,9 +15,9 @@ from support.rounds import round_the_lab
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import messages, static_links, upstream
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.transforms import QUEUE
+from planeslam_ros.nodes.base import messages, static_links, upstream
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.base.transforms import QUEUE
 from planeslam_ros.sensors.measurements import WheelSample
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.motion_sensors import Wheels

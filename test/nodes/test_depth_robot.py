@@ -19,11 +19,11 @@ from support.robot import Robot, between, positions
 from support.rounds import round_the_lab
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import sensor_messages
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.map_topics import CLOUD
-from planeslam_ros.nodes.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.tables import unpacked
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.outputs.map_topics import CLOUD
+from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
+from planeslam_ros.nodes.transport import sensor_messages
+from planeslam_ros.nodes.transport.tables import unpacked
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.store import load_map
 from planeslam_ros.sensors.measurements import DepthImage

@@ -8,9 +8,9 @@ from xml.etree import ElementTree
 import pytest
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import description, main, network
-from planeslam_ros.nodes.inputs import BACKLOG, thinned
-from planeslam_ros.nodes.pace import Pace
+from planeslam_ros.nodes.base.inputs import BACKLOG, thinned
+from planeslam_ros.nodes.bringup import description, main, network
+from planeslam_ros.nodes.bringup.pace import Pace
 
 
 def names(*arguments, **named):
@@ -39,7 +39,7 @@ def test_a_depth_scale_is_applied_once_in_a_replay():
 
 
 def test_the_description_needs_nothing_that_the_systems_python_lacks():
-    check = "import sys, planeslam_ros.nodes.{}; sys.exit('numpy' in sys.modules)"
+    check = "import sys, planeslam_ros.nodes.bringup.{}; sys.exit('numpy' in sys.modules)"
     for module in ("launch_plan", "main"):
         assert subprocess.run([sys.executable, "-c", check.format(module)]).returncode == 0
 
@@ -54,7 +54,7 @@ def test_a_replay_keeps_to_localhost_and_a_private_domain_unless_one_is_set():
     assert "FASTRTPS_DEFAULT_PROFILES_FILE" not in changes
 
 
-@pytest.mark.parametrize("profile", sorted(Path(network.__file__).parent.glob("*.xml")), ids=lambda path: path.name)
+@pytest.mark.parametrize("profile", sorted(network.PROFILE.parent.rglob("*.xml")), ids=lambda path: path.name)
 def test_no_profile_of_ours_can_undo_localhost_only(profile):
     """On Humble, rmw_fastrtps adds a UDP transport for localhost to those of the profile, and takes none away."""
     root = ElementTree.parse(profile)
@@ -77,7 +77,7 @@ def test_the_exit_code_tells_whether_a_node_is_worth_starting_again(monkeypatch,
             stop.set()
         raise fault
 
-    monkeypatch.setattr("planeslam_ros.nodes.shell.Shell.main", live)
+    monkeypatch.setattr("planeslam_ros.nodes.base.shell.Shell.main", live)
     assert main.run("odometry") == code
     assert capsys.readouterr().err.startswith(text)
 

@@ -7,9 +7,9 @@ from support.bench import CASES, Bench, assert_tracks
 from support.installation import install
 from tf2_msgs.msg import TFMessage
 
-from planeslam_ros.nodes import launch_plan
-from planeslam_ros.nodes.description import PACKAGE
-from planeslam_ros.nodes.replay import ros_arguments
+from planeslam_ros.nodes.bringup import launch_plan
+from planeslam_ros.nodes.bringup.description import PACKAGE
+from planeslam_ros.nodes.bringup.replay import ros_arguments
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -14,10 +14,10 @@ from support.rounds import round_the_lab
 from planeslam_ros import config
 from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.description import Process
-from planeslam_ros.nodes.inputs import BACKLOG
-from planeslam_ros.nodes.replay import command
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import BACKLOG
+from planeslam_ros.nodes.bringup.description import Process
+from planeslam_ros.nodes.bringup.replay import command
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.store import load_map
 from planeslam_ros.sensors.messages import pose_of, stamp_of
@@ -135,7 +135,7 @@ def test_localises_in_a_stored_map_from_an_initial_pose(tmp_path):
 
         caught_up(robot, stand(100.0)[-1])
         truth = map_from_world @ again.pose_at(events[60][2].stamp)
-        rough = messages.uncertain(truth @ pose.planar(0.3, -0.2, 0.15), np.eye(6))
+        rough = messages.pose_with_covariance(truth @ pose.planar(0.3, -0.2, 0.15), np.eye(6))
         robot.publish("initialpose", PoseWithCovarianceStamped(header=messages.header(0.0, "map"), pose=rough))
         robot.wait(lambda: robot.figure("graph_optimizer", "localised") == "True")
         stand(100.5)

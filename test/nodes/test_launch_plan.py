@@ -13,10 +13,10 @@ from support.robot import Robot, end
 
 from planeslam_ros import config
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import launch_plan, params_file
-from planeslam_ros.nodes.description import Process
-from planeslam_ros.nodes.launch_arguments import TABLES
-from planeslam_ros.nodes.replay import command
+from planeslam_ros.nodes.bringup import launch_plan, params_file
+from planeslam_ros.nodes.bringup.description import Process
+from planeslam_ros.nodes.bringup.launch_arguments import TABLES
+from planeslam_ros.nodes.bringup.replay import command
 
 ROOT = Path(__file__).parents[2]
 IMU = "microstrain_inertial_driver_node"

@@ -14,9 +14,9 @@ from support.rounds import round_the_lab
 from planeslam_ros import config
 from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.map_topics import PERIOD
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.outputs.map_topics import MIN_ROUND_SECONDS
 from planeslam_ros.results.store import load_map, load_notes
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag
@@ -81,7 +81,7 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         assert set(load_notes(robot.out / "the lab/map.db")) == {"config.yaml", "report.json"}
         assert robot.request(GetMap, "dynamic_map", GetMap.Request()).map.data == saved.map.data != early_grid.data
         robot.wait(lambda: (sizes[-1].width, sizes[-1].height) == (saved.map.info.width, saved.map.info.height))
-        robot.spin(2 * PERIOD)
+        robot.spin(2 * MIN_ROUND_SECONDS)
         known = [np.count_nonzero(np.array(grid.data) >= 0) for grid in (early_grid, saved.map)]
         assert (
             np.count_nonzero(np.array(first_message(robot, OccupancyGrid, "map").data) >= 0)
@@ -102,7 +102,7 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         loaded = by_name(robot, "load_map", f"file://{robot.out}/the lab")
         assert loaded.result == 0 and np.equal(loaded.map.data, saved.map.data).mean() > 0.99
         assert len(load_map(robot.out / "before-load-1/map.db").trajectory()) == len(EVENTS)
-        rough = messages.uncertain(in_map(EVENTS[-1]) @ pose.planar(0.3, 0.2, 0.1), np.zeros((6, 6)))
+        rough = messages.pose_with_covariance(in_map(EVENTS[-1]) @ pose.planar(0.3, 0.2, 0.1), np.zeros((6, 6)))
         robot.publish("initialpose", PoseWithCovarianceStamped(pose=rough))
         placed = park_until_placed(robot, EVENTS[-1], EVENTS[-1][2].stamp + 0.1)
         assert pose_of(placed.pose.pose) == pytest.approx(in_map(EVENTS[-1]), abs=0.05)

@@ -15,8 +15,8 @@ import yaml
 from support.robot import PATIENCE, end, private_environment
 from support.rounds import round_the_lab
 
-from planeslam_ros.nodes import description
-from planeslam_ros.nodes.replay import command
+from planeslam_ros.nodes.bringup import description
+from planeslam_ros.nodes.bringup.replay import command
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.store import load_map
 from planeslam_ros.simulation.bag import write_bag
@@ -27,7 +27,7 @@ CUT = 10.0  # s
 
 
 def replay(*arguments):
-    line = [sys.executable, "-m", "planeslam_ros.nodes.replay", *map(str, arguments)]
+    line = [sys.executable, "-m", "planeslam_ros.nodes.bringup.replay", *map(str, arguments)]
     return subprocess.run(
         line, env=os.environ | private_environment(), capture_output=True, text=True, timeout=PATIENCE
     )

@@ -6,7 +6,8 @@ from geometry_msgs.msg import PoseStamped
 from rclpy.time import Time
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes import fallback, messages, upstream, wire
+from planeslam_ros.nodes.base import fallback, messages, upstream
+from planeslam_ros.nodes.transport import wire
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 
 

@@ -14,7 +14,9 @@ from planeslam_ros.frontend.depth.frontend import DepthFrontend
 from planeslam_ros.frontend.laser.frontend import LaserFrontend
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
-from planeslam_ros.nodes import markers, messages, sensor_messages, wire
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.outputs import markers
+from planeslam_ros.nodes.transport import sensor_messages, wire
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder

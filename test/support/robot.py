@@ -20,9 +20,11 @@ from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import SetBool, Trigger
 from tf2_msgs.msg import TFMessage
 
-from planeslam_ros.nodes import description, messages, network, sensor_messages
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.replay import command
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.bringup import description, network
+from planeslam_ros.nodes.bringup.replay import command
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Scan, Sweep, WheelSample
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 

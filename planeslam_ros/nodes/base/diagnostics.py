@@ -13,7 +13,7 @@ from planeslam_ros.cli.terminal import printable
 from planeslam_ros.errors import Notices
 
 TOPIC = "/diagnostics"
-FRESH = 5.0  # s for which a notice keeps a node's level at WARN
+NOTICE_SECONDS = 5.0  # for which a notice keeps a node's level at WARN
 
 
 class SharedNotices(Notices):
@@ -36,10 +36,10 @@ class SharedNotices(Notices):
     def fresh(self) -> list[str]:
         """The faults of the last few seconds."""
         with self._lock:
-            return [self.texts[kind] for kind, at in self._times.items() if time.monotonic() - at < FRESH]
+            return [self.texts[kind] for kind, at in self._times.items() if time.monotonic() - at < NOTICE_SECONDS]
 
 
-class Health:
+class Diagnostics:
     """One node's figures and faults.
 
     Attributes:
@@ -49,24 +49,27 @@ class Health:
     """
 
     def __init__(self, node: Node) -> None:
-        self._node, self._log = node, node.get_logger()
+        self._node = node
+        self._log = node.get_logger()
         self._publisher = node.create_publisher(DiagnosticArray, TOPIC, 10)
         self.notices = SharedNotices(self._log.warning)
         self.values: dict[str, object] = {}
-        self.processed, self.dropped, self.cpu_seconds = 0, 0, 0.0
-        self._lacking: dict[str, str] = {}
+        self.processed = 0
+        self.dropped = 0
+        self.cpu_seconds = 0.0
+        self._standing: dict[str, str] = {}
         self._latencies: list[float] = []
         self._since = time.monotonic()
 
-    def lacks(self, thing: str, text: str) -> None:
-        """Say that something is missing, until `has` says that it came."""
-        if thing not in self._lacking:
+    def set_warning(self, thing: str, text: str) -> None:
+        """Hold the level at WARN with this text, until `clear_warning` names the same thing."""
+        if thing not in self._standing:
             self._log.warning(printable(text))
-        self._lacking[thing] = printable(text)
+        self._standing[thing] = printable(text)
 
-    def has(self, thing: str) -> None:
-        """Take back what `lacks` said."""
-        if self._lacking.pop(thing, None):
+    def clear_warning(self, thing: str) -> None:
+        """The thing is in order again."""
+        if self._standing.pop(thing, None):
             self._log.info(printable(f"recovered: {thing}"))
 
     @contextmanager
@@ -85,7 +88,9 @@ class Health:
 
     def publish(self) -> None:
         """Send the totals, and the rate and latency since the last call."""
-        now, latencies, self._latencies = time.monotonic(), self._latencies, []
+        now = time.monotonic()
+        latencies = self._latencies
+        self._latencies = []
         values = {
             "rate_hz": f"{len(latencies) / max(now - self._since, 1e-3):.1f}",
             "latency_ms": f"{1e3 * max(latencies, default=0.0):.1f}",
@@ -95,7 +100,8 @@ class Health:
             **self.values,
             **{f"warning {number}": line for number, line in enumerate(self.notices.lines(), 1)},
         }
-        self._since, faults = now, [*self._lacking.values(), *self.notices.fresh()]
+        self._since = now
+        faults = [*self._standing.values(), *self.notices.fresh()]
         status = DiagnosticStatus(
             level=DiagnosticStatus.WARN if faults else DiagnosticStatus.OK,
             name=self._node.get_name(),
@@ -108,11 +114,12 @@ class Health:
         self._publisher.publish(message)
 
 
-class Siblings:
+class PeerDiagnostics:
     """The latest figures of each other planeslam node in this namespace, by the node's name."""
 
     def __init__(self, node: Node) -> None:
-        self._suite, self._own = _suite(node), node.get_name()
+        self._suite = _suite(node)
+        self._own = node.get_name()
         self.figures: dict[str, dict[str, str]] = {}
 
     def hear(self, message: DiagnosticArray) -> None:

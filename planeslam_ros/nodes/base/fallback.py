@@ -16,7 +16,7 @@ from std_msgs.msg import Header
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes import messages
+from planeslam_ros.nodes.base import messages
 from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
 from planeslam_ros.sensors.mounts import TransformTree
 
@@ -42,7 +42,9 @@ class Buffer:
         self._past.pop(child, None)
 
     def set_transform(self, transform: TransformStamped, authority: str) -> None:
-        child, stamp, place = transform.child_frame_id.lstrip("/"), stamp_of(transform), pose_of(transform.transform)
+        child = transform.child_frame_id.lstrip("/")
+        stamp = stamp_of(transform)
+        place = pose_of(transform.transform)
         self._tree.tie(frame_of(transform), child, place)
         past = self._past.setdefault(child, deque(maxlen=_HISTORY))
         if not past or stamp > past[-1][0]:
@@ -71,7 +73,8 @@ def _at(past: deque[tuple[float, Pose]], stamp: float) -> Pose:
         return past[after][1]
     if not 0 < after < len(past):
         raise TransformException("that would be extrapolation")
-    (early, start), (late, end) = past[after - 1], past[after]
+    (early, start) = past[after - 1]
+    (late, end) = past[after]
     return pose.interpolate(start, end, (stamp - early) / (late - early))
 
 
@@ -115,7 +118,9 @@ def dtype_from_fields(fields: Sequence[PointField]) -> np.dtype[Any]:
 def create_cloud(header: Header, fields: Sequence[PointField], points: NDArray[Any]) -> PointCloud2:
     """One row of structured points."""
     cloud = PointCloud2(header=header, height=1, width=len(points), fields=fields)
-    cloud.point_step, cloud.row_step, cloud.data = points.itemsize, points.nbytes, array.array("B", points.tobytes())
+    cloud.point_step = points.itemsize
+    cloud.row_step = points.nbytes
+    cloud.data = array.array("B", points.tobytes())
     return cloud
 
 

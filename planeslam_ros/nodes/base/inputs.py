@@ -1,5 +1,6 @@
 """A subscription that suits its publisher, empties its queue when asked, and knows when it is silent."""
 
+import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -11,8 +12,8 @@ from rclpy.subscription import Subscription
 
 Item = TypeVar("Item")
 
-SILENCE = 3.0  # s without a message after which a topic is called silent
-FRAME_QUEUE = 30  # frames that DDS keeps for a node
+SILENCE_SECONDS = 3.0  # without a message after which a topic is called silent: several periods of any sensor
+FRAME_QUEUE = 30  # frames that DDS keeps for a node: a second of a camera
 BACKLOG = 10  # frames that a node catches up on; of more, some are dropped
 
 
@@ -23,11 +24,11 @@ def latched(depth: int = 1) -> QoSProfile:
 
 def thinned(frames: list[Item]) -> list[Item]:
     """The frames to process of those that have piled up: evenly spread, since one long gap is what loses track."""
-    step = -(-len(frames) // BACKLOG) or 1
+    step = max(math.ceil(len(frames) / BACKLOG), 1)
     return frames[::-step][::-1]
 
 
-class Gate(ReentrantCallbackGroup):
+class WaitSetFilter(ReentrantCallbackGroup):
     """Keeps a subscription out of the executor's wait set while it is shut, and QoS events always.
 
     rclpy builds that set anew, in Python, for every message. Of its entries, half would be these events.
@@ -56,30 +57,39 @@ class Input:
         parked: bool = False,
         raw: bool = False,
     ) -> None:
-        self._node, self._topic, self._on_messages, self._qos = node, topic, on_messages, qos
+        self._node = node
+        self._topic = topic
+        self._on_messages = on_messages
+        self._qos = qos
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
-        self._gate, self._raw, self._overflowed = Gate(), raw, False
+        self._wait_set_filter = WaitSetFilter()
+        self._raw = raw
+        self._overflowed = False
         self.park(parked)
         self._subscribe(kinds[0])
         self.name: str = self._subscription.topic_name
-        self.count, self._heard = 0, time.monotonic()
+        self.count = 0
+        self._heard = time.monotonic()
         self.publishers: list[Any] = []
 
     def park(self, parked: bool) -> None:
         """Choose whether a message wakes the node."""
-        self._gate.shut = parked
+        self._wait_set_filter.shut = parked
 
     def drain(self, *taken: Any) -> None:
         """Deliver what is waiting."""
-        messages, subscription = list(taken), self._subscription
+        messages = list(taken)
+        subscription = self._subscription
         with subscription.handle:
             while len(messages) <= self._qos.depth and (
                 entry := subscription.handle.take_message(subscription.msg_type, self._raw)
             ):
                 messages.append(entry[0])
-        self._overflowed |= len(messages) >= self._qos.depth > 1
+        if self._qos.depth > 1 and len(messages) >= self._qos.depth:
+            self._overflowed = True
         if messages:
-            self.count, self._heard = self.count + len(messages), time.monotonic()
+            self.count = self.count + len(messages)
+            self._heard = time.monotonic()
             self._on_messages(messages)
 
     def match(self) -> None:
@@ -108,7 +118,7 @@ class Input:
     @property
     def silent(self) -> bool:
         """Whether nothing has come for some seconds."""
-        return time.monotonic() - self._heard > SILENCE
+        return time.monotonic() - self._heard > SILENCE_SECONDS
 
     def why_silent(self) -> str:
         """The cause and the remedy."""
@@ -123,5 +133,5 @@ class Input:
 
     def _subscribe(self, kind: type) -> None:
         self._subscription = self._node.create_subscription(
-            kind, self._topic, self.drain, self._qos, callback_group=self._gate, raw=self._raw
+            kind, self._topic, self.drain, self._qos, callback_group=self._wait_set_filter, raw=self._raw
         )

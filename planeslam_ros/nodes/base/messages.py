@@ -39,15 +39,15 @@ def quaternion(values: Floats) -> geometry.Quaternion:
     return geometry.Quaternion(x=x, y=y, z=z, w=w)
 
 
-def placed(a_from_b: Pose) -> geometry.Pose:
+def pose_message(a_from_b: Pose) -> geometry.Pose:
     """A Pose."""
     row = pose.to_row(a_from_b)
     return geometry.Pose(position=points(row[None, :3])[0], orientation=quaternion(row[3:]))
 
 
-def uncertain(a_from_b: Pose, covariance: Floats) -> geometry.PoseWithCovariance:
+def pose_with_covariance(a_from_b: Pose, covariance: Floats) -> geometry.PoseWithCovariance:
     """A PoseWithCovariance."""
-    return geometry.PoseWithCovariance(pose=placed(a_from_b), covariance=covariance.astype(np.float64).ravel())
+    return geometry.PoseWithCovariance(pose=pose_message(a_from_b), covariance=covariance.astype(np.float64).ravel())
 
 
 def transform(stamp: float, parent: str, child: str, parent_from_child: Pose) -> geometry.TransformStamped:

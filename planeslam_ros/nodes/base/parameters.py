@@ -10,12 +10,12 @@ from rclpy.parameter import Parameter
 
 from planeslam_ros import config
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.nodes.options import OPTIONS, Options
+from planeslam_ros.nodes.base.options import OPTIONS, Options
 from planeslam_ros.settings import Settings
 from planeslam_ros.settings.declaration import Declaration
 
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
-_FOUND_OUT = ("publish_tf",)  # options that a node may settle while it runs, and that nobody else may change
+_SET_BY_NODE = ("publish_tf",)  # options that a node may change while it runs, and that nobody else may change
 
 
 class Parameters:
@@ -28,7 +28,9 @@ class Parameters:
     """
 
     def __init__(self, node: Node, notices: Notices) -> None:
-        self._node, self._given, options = node, {}, {}
+        self._node = node
+        self._given = {}
+        options = {}
         for name, parameter in node.get_parameters_by_prefix("").items():
             if name == "use_sim_time" and not isinstance(parameter.value, bool):  # rclpy would keep to the wall clock
                 raise PlaneslamError(f"use_sim_time must be true or false, without quotes; not {parameter.value!r}")
@@ -46,7 +48,8 @@ class Parameters:
                 if hasattr(Settings, name.partition(".")[0]):
                     raise
                 notices.warn(f"parameter {name}", str(error))  # one file often serves the drivers too
-        self.options, self.explicit = Options(**options), frozenset(options)
+        self.options = Options(**options)
+        self.explicit = frozenset(options)
         self.settings = config.load_settings(self.options.config, self._given)
 
     def declare(self, fixed: tuple[str, ...], live: tuple[str, ...], on_change: Callable[[], None]) -> None:
@@ -55,12 +58,12 @@ class Parameters:
         for name, declaration in (config.declarations() | OPTIONS).items():
             if name.startswith(fixed + live):
                 value = (list(values[name]) or None) if declaration.length else values[name]
-                descriptor = _descriptor(declaration, read_only=not name.startswith(live + _FOUND_OUT))
+                descriptor = _descriptor(declaration, read_only=not name.startswith(live + _SET_BY_NODE))
                 self._node.declare_parameter(name, value, descriptor, ignore_override=True)
 
         def change(parameters: list[Parameter]) -> SetParametersResult:
             for each in parameters:
-                if each.name in _FOUND_OUT and each.value != getattr(self.options, each.name):
+                if each.name in _SET_BY_NODE and each.value != getattr(self.options, each.name):
                     return SetParametersResult(successful=False, reason=f"{each.name} can only be given at the start")
             changed = {each.name: each.value for each in parameters if each.name in config.declarations()}
             try:
@@ -74,8 +77,8 @@ class Parameters:
 
         self._node.add_on_set_parameters_callback(change)
 
-    def found_out(self, name: str, value: Any) -> None:
-        """Show an option as the node has settled it, so that a dump of its parameters runs the same way again."""
+    def set_option(self, name: str, value: Any) -> None:
+        """Show an option as the node has changed it, so that a dump of its parameters runs the same way again."""
         self.options = replace(self.options, **{name: value})
         self._node.set_parameters([Parameter(name, value=value)])
 

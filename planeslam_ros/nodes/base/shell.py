@@ -17,15 +17,15 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.health import Health
-from planeslam_ros.nodes.inputs import Gate, Input
-from planeslam_ros.nodes.options import Options
-from planeslam_ros.nodes.parameters import Parameters
+from planeslam_ros.nodes.base.diagnostics import Diagnostics
+from planeslam_ros.nodes.base.inputs import Input, WaitSetFilter
+from planeslam_ros.nodes.base.options import Options
+from planeslam_ros.nodes.base.parameters import Parameters
 from planeslam_ros.settings import Settings
 
-TICK = 0.25  # s of wall time, so that a node still reports when simulated time stands still
-TICKS_A_REPORT = 4
-FAREWELL = 0.2  # s for a node's last messages to leave
+TICK_SECONDS = 0.25  # of wall time, so that a node still reports when simulated time stands still
+TICKS_A_REPORT = 4  # so that diagnostics go out once a second, as is usual in ROS
+LINGER_SECONDS = 0.2  # for a node's last messages to leave
 
 
 class Shell(Node):
@@ -40,17 +40,20 @@ class Shell(Node):
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, automatically_declare_parameters_from_overrides=True)
-        self.stop, self.health = stop, Health(self)
-        self.notices = self.health.notices
+        self.stop = stop
+        self.diagnostics = Diagnostics(self)
+        self.notices = self.diagnostics.notices
         self._source = Parameters(self, self.notices)
         self._source.declare(("config", *self.FIXED), self.LIVE, self.configure)
-        self._chores: list[Callable[[], None]] = []
+        self._tick_callbacks: list[Callable[[], None]] = []
         self._inputs: list[Input] = []
-        self._ticks, self._next_tick, self._ticked_at = 0, Future(), 0
+        self._ticks = 0
+        self._next_tick = Future()
+        self._ticked_at = 0
         self.time_passes = False
-        self._spinner = SingleThreadedExecutor()
-        self._spinner.add_node(self)
-        self.create_timer(TICK, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
+        self._own_executor = SingleThreadedExecutor()
+        self._own_executor.add_node(self)
+        self.create_timer(TICK_SECONDS, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     @classmethod
     def main(cls, name: str, stop: threading.Event) -> None:
@@ -63,8 +66,8 @@ class Shell(Node):
             node.spin_until(stop.is_set)
             gc.unfreeze()
             node.finish()
-            node.health.publish()
-            time.sleep(FAREWELL)
+            node.diagnostics.publish()
+            time.sleep(LINGER_SECONDS)
             node.destroy_node()
         finally:
             rclpy.shutdown()
@@ -83,13 +86,13 @@ class Shell(Node):
         """Whether the option was given, even if at its default."""
         return option in self._source.explicit
 
-    def found_out(self, option: str, value: Any) -> None:
+    def set_option(self, option: str, value: Any) -> None:
         """Change an option that the user left to the node."""
-        self._source.found_out(option, value)
+        self._source.set_option(option, value)
 
-    def every_tick(self, chore: Callable[[], None]) -> None:
+    def every_tick(self, callback: Callable[[], None]) -> None:
         """Have this called before each `tick`."""
-        self._chores.append(chore)
+        self._tick_callbacks.append(callback)
 
     def configure(self) -> None:
         """Build the stage from the settings. It is called again when a live parameter changes."""
@@ -102,7 +105,7 @@ class Shell(Node):
 
     def create_publisher(self, *arguments: Any, **named: Any) -> Any:
         """As any node's, but that its QoS events stay out of the wait set."""
-        return super().create_publisher(*arguments, **{"callback_group": Gate(), **named})
+        return super().create_publisher(*arguments, **{"callback_group": WaitSetFilter(), **named})
 
     def listen(
         self,
@@ -147,18 +150,18 @@ class Shell(Node):
 
     def expect(self, source: Input) -> None:
         """Name this input in the diagnostics for as long as it is silent."""
-        self.health.values[f"messages on {source.name}"] = source.count
+        self.diagnostics.values[f"messages on {source.name}"] = source.count
         if not source.silent:
-            self.health.has(source.name)
+            self.diagnostics.clear_warning(source.name)
         elif self.time_passes or not (source.count or source.publishers):
-            self.health.lacks(source.name, source.why_silent())
+            self.diagnostics.set_warning(source.name, source.why_silent())
 
     def spin_until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """Serve callbacks until the condition holds, or the time is up."""
         deadline = time.monotonic() + seconds
         while not condition() and time.monotonic() < deadline:
             with self.surviving("a callback"):
-                self._spinner.spin_once()
+                self._own_executor.spin_once()
 
     async def until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """The same from inside a service's callback, which holds up nothing else meanwhile."""
@@ -167,15 +170,18 @@ class Shell(Node):
             await self._next_tick
 
     def _tick(self) -> None:
-        reporting, self._ticks = self._ticks % TICKS_A_REPORT == 0, self._ticks + 1
-        passed, self._next_tick = self._next_tick, Future()
+        reporting = self._ticks % TICKS_A_REPORT == 0
+        self._ticks += 1
+        passed = self._next_tick
+        self._next_tick = Future()
         passed.set_result(None)
-        before, self._ticked_at = self._ticked_at, self.get_clock().now().nanoseconds
+        before = self._ticked_at
+        self._ticked_at = self.get_clock().now().nanoseconds
         self.time_passes = before not in (0, self._ticked_at)
         for source in self._inputs if reporting else ():
             source.match()
-        for chore in (*self._chores, self.tick):
+        for callback in (*self._tick_callbacks, self.tick):
             with self.surviving("housekeeping"):
-                chore()
+                callback()
         if reporting:
-            self.health.publish()
+            self.diagnostics.publish()

@@ -6,7 +6,7 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 
-REMEMBERED = 50  # messages; more than a robot has publishers of static links
+MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
 
 
@@ -14,7 +14,7 @@ class StaticLinks:
     """A message that differs from a known one only by its stamps is not even decoded."""
 
     def __init__(self) -> None:
-        self._messages: deque[bytes] = deque(maxlen=REMEMBERED)
+        self._messages: deque[bytes] = deque(maxlen=MAX_REMEMBERED)
         self._links: dict[str, object] = {}
 
     def changes(self, serialised: bytes) -> list[TransformStamped]:

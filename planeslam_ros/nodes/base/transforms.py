@@ -12,15 +12,15 @@ from rclpy.time import Time
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes.inputs import SILENCE, latched
-from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.static_links import StaticLinks
-from planeslam_ros.nodes.upstream import Buffer, TransformException
+from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.static_links import StaticLinks
+from planeslam_ros.nodes.base.upstream import Buffer, TransformException
 from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
 from planeslam_ros.sensors.mounts import find_mount, missing_mount
 
 QUEUE = 100  # messages, as in tf2_ros
-JUMP_BACK = 1.0  # s by which a link's stamp falls when the clock has been set back
+JUMP_BACK_SECONDS = 1.0  # by which a link's stamp falls when the clock has been set back
 
 
 class Broadcaster:
@@ -44,7 +44,9 @@ class Transforms:
     """A tf2 buffer that is filled when it is asked. What `own` has sent is left out."""
 
     def __init__(self, node: Shell, own: Broadcaster | None = None) -> None:
-        self._node, self._own, self._buffer = node, own, Buffer()
+        self._node = node
+        self._own = own
+        self._buffer = Buffer()
         self._on_change: Callable[[], None] | None = None
         self._stamps: dict[str, float] = {}
         self._parents: dict[str, str] = {}
@@ -77,7 +79,7 @@ class Transforms:
 
     def is_sent(self, child: str) -> bool:
         """Whether another node sends this frame's link to its parent: a static one, or a moving one of late."""
-        return time.monotonic() - self._heard_at.get(child, -math.inf) < SILENCE
+        return time.monotonic() - self._heard_at.get(child, -math.inf) < SILENCE_SECONDS
 
     def is_static(self, child: str) -> bool:
         """Whether this frame's link to its parent came on /tf_static."""
@@ -105,9 +107,9 @@ class Transforms:
         self.catch_up()
         mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), node.notices)
         if mount is None:
-            node.health.lacks(f"the {sensor} mount", missing_mount(sensor, frame, node.settings))
+            node.diagnostics.set_warning(f"the {sensor} mount", missing_mount(sensor, frame, node.settings))
         else:
-            node.health.has(f"the {sensor} mount")
+            node.diagnostics.clear_warning(f"the {sensor} mount")
         return mount
 
     def _take_static(self, serialised: bytes) -> None:
@@ -119,7 +121,7 @@ class Transforms:
         for link in message.transforms:
             if self._own is not None and self._own.has_sent(link):
                 continue
-            if (stamp := stamp_of(link)) < self._stamps.get(link.child_frame_id, stamp) - JUMP_BACK:
+            if (stamp := stamp_of(link)) < self._stamps.get(link.child_frame_id, stamp) - JUMP_BACK_SECONDS:
                 self._forget()
             self._buffer.set_transform(link, "/tf")
             self._stamps[link.child_frame_id] = stamp
@@ -141,5 +143,7 @@ def _child_of(link: TransformStamped) -> str:
 
 
 def _identity(link: TransformStamped) -> tuple[object, ...]:
-    stamp, place, turn = link.header.stamp, link.transform.translation, link.transform.rotation
+    stamp = link.header.stamp
+    place = link.transform.translation
+    turn = link.transform.rotation
     return stamp.nanosec, stamp.sec, link.child_frame_id, place.x, place.y, turn.z

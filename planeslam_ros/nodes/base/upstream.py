@@ -3,15 +3,15 @@
 try:
     from tf2_ros import Buffer, TransformException
 except ImportError:
-    from planeslam_ros.nodes.fallback import Buffer, TransformException
+    from planeslam_ros.nodes.base.fallback import Buffer, TransformException
 try:
     from message_filters import SimpleFilter, TimeSynchronizer
 except ImportError:
-    from planeslam_ros.nodes.fallback import SimpleFilter, TimeSynchronizer
+    from planeslam_ros.nodes.base.fallback import SimpleFilter, TimeSynchronizer
 try:
     from sensor_msgs_py.point_cloud2 import create_cloud, dtype_from_fields, read_points
 except ImportError:
-    from planeslam_ros.nodes.fallback import create_cloud, dtype_from_fields, read_points
+    from planeslam_ros.nodes.base.fallback import create_cloud, dtype_from_fields, read_points
 
 __all__ = [
     "Buffer",

@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import description
-from planeslam_ros.nodes.drivers import IMUS, RIGS
-from planeslam_ros.nodes.options import OPTIONS
+from planeslam_ros.nodes.base.options import OPTIONS
+from planeslam_ros.nodes.bringup import description
+from planeslam_ros.nodes.bringup.drivers import IMUS, RIGS
 from planeslam_ros.settings import METHODS
 
 Table = Mapping[str, tuple[str | None, str]]

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import description, network, params_file
-from planeslam_ros.nodes.description import PACKAGE, Process
-from planeslam_ros.nodes.drivers import IMUS, RIGS, Device, Driver
-from planeslam_ros.nodes.launch_arguments import TOPICS, Arguments
-from planeslam_ros.nodes.options import OPTIONS
-from planeslam_ros.nodes.serial_ports import SerialPorts
+from planeslam_ros.nodes.base.options import OPTIONS
+from planeslam_ros.nodes.bringup import description, network, params_file
+from planeslam_ros.nodes.bringup.description import PACKAGE, Process
+from planeslam_ros.nodes.bringup.drivers import IMUS, RIGS, Device, Driver
+from planeslam_ros.nodes.bringup.launch_arguments import TOPICS, Arguments
+from planeslam_ros.nodes.bringup.serial_ports import SerialPorts
 from planeslam_ros.settings.frames import FrameSettings
 
 _AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -83,7 +83,8 @@ def _sensors(file: str, arguments: Arguments) -> tuple[list[str], dict[str, Devi
     """The kinds of sensor, and the devices that we know, by the arguments that mount them."""
     if file == "slam":
         return arguments["sensors"].replace(",", " ").split(), {}
-    sensors, devices = [RIGS[file].sensor], {"mount": RIGS[file].device}
+    sensors = [RIGS[file].sensor]
+    devices = {"mount": RIGS[file].device}
     imu = arguments.choice("imu", (*IMUS, "other", "none"))
     if imu != "none":
         sensors.append("imu")
@@ -98,7 +99,8 @@ def _replay(arguments: Arguments, host: Host) -> Plan:
     """All end with the recording, unless RViz is there to be looked at."""
     if not arguments["bag"]:
         raise PlaneslamError("name a recording, as in bag:=FOLDER")
-    recording, parameters = Path(arguments["bag"]).expanduser(), arguments.parameters()
+    recording = Path(arguments["bag"]).expanduser()
+    parameters = arguments.parameters()
     draft = _Draft(arguments, host)
     flags = [f"--{name}={parameters[name]}" for name in ("config", "method") if name in parameters]
     line = [host.script("survey_recording"), *flags, "--", str(recording)]
@@ -119,7 +121,8 @@ class _Draft:
     """Gathers the processes, and gives each its namespace, its TF and its part of params_file."""
 
     def __init__(self, arguments: Arguments, host: Host) -> None:
-        self._arguments, self._host = arguments, host
+        self._arguments = arguments
+        self._host = host
         self._file = params_file.ParamsFile(arguments["params_file"])
         self._ports = SerialPorts(host.devices)
         self._namespace = _namespace(host.namespace, arguments.ros_name("namespace"))
@@ -139,7 +142,8 @@ class _Draft:
 
     def add_device(self, device: Device, mount: str) -> None:
         """Unless told otherwise, a driver that we start is at the base's origin, and another is placed by the robot."""
-        driving, place = self._arguments.is_on("driver"), self._arguments[mount]
+        driving = self._arguments.is_on("driver")
+        place = self._arguments[mount]
         if driving:
             for driver in device.drivers:
                 self._add_driver(driver)
@@ -203,7 +207,7 @@ class _Draft:
         """As the front end will have it."""
         settings = dict(self.processes[0].parameters)
         if settings.get("config"):
-            with suppress(PlaneslamError):  # the nodes judge a settings file, and say what is wrong with it
+            with suppress(PlaneslamError):  # the nodes check a settings file, and say what is wrong with it
                 settings = params_file.settings_in(Path(str(settings["config"])).expanduser()) | settings
         return str(settings.get("frames.base") or FrameSettings.base)
 

@@ -15,10 +15,10 @@ from launch.logging import get_logger
 from launch_ros.actions import Node
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import launch_plan
-from planeslam_ros.nodes.description import PACKAGE, Process
-from planeslam_ros.nodes.launch_arguments import TABLES, Arguments
-from planeslam_ros.nodes.supervision import Supervisor, is_whole_launch
+from planeslam_ros.nodes.bringup import launch_plan
+from planeslam_ros.nodes.bringup.description import PACKAGE, Process
+from planeslam_ros.nodes.bringup.launch_arguments import TABLES, Arguments
+from planeslam_ros.nodes.bringup.supervision import Supervisor, is_whole_launch
 
 SAVE_SECONDS = "120"  # that graph_optimizer may take after Ctrl-C; launch's own five would cut a large map short
 RESPAWN_SECONDS = 1.0  # within which a fault of configuration calls the respawn off

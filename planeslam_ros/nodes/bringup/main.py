@@ -8,27 +8,27 @@ from functools import partial
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.threads import hold_blas
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.description import CANNOT_START, CRASHED
+from planeslam_ros.nodes.bringup.description import CANNOT_START, CRASHED
 
 NODES = {
-    "depth_frontend": "frontends:DepthFrontendNode",
-    "lidar_frontend": "frontends:LidarFrontendNode",
-    "laser_frontend": "frontends:LaserFrontendNode",
-    "imu_fusion": "imu_fusion:ImuFusionNode",
-    "odometry": "odometry:OdometryNode",
-    "graph_optimizer": "graph_optimizer:GraphOptimizerNode",
-    "player": "player:PlayerNode",
+    "depth_frontend": "DepthFrontendNode",
+    "lidar_frontend": "LidarFrontendNode",
+    "laser_frontend": "LaserFrontendNode",
+    "imu_fusion": "ImuFusionNode",
+    "odometry": "OdometryNode",
+    "graph_optimizer": "GraphOptimizerNode",
+    "player": "PlayerNode",
 }
+"""The class in each node's module."""
 
 
 def run(name: str) -> int:
     """Run one node until it is told to stop, and return the exit code."""
     hold_blas()
-    module, _, kind = NODES[name].partition(":")
     stop = threading.Event()
     try:
         with terminal.stop_request() as stop:
-            getattr(importlib.import_module(f"planeslam_ros.nodes.{module}"), kind).main(name, stop)
+            getattr(importlib.import_module(f"planeslam_ros.nodes.{name}"), NODES[name]).main(name, stop)
     except ImportError as error:
         lack = f"needs {error.name}" if isinstance(error, ModuleNotFoundError) else f"cannot load a library ({error})"
         terminal.fail(f"{name} {lack}; source a ROS 2, or run `make setup` (see docs/robot.md)")

@@ -7,6 +7,7 @@ from pathlib import Path
 
 PRIVATE_DOMAINS = range(215, 233)
 """Valid on Linux, and above the 0 to 101 that robots are advised to use."""
+PROFILE = Path(__file__).parents[1] / "fastdds.xml"
 _PROFILE_VARIABLES = ("FASTRTPS_DEFAULT_PROFILES_FILE", "FASTDDS_DEFAULT_PROFILES_FILE", "FASTDDS_BUILTIN_TRANSPORTS")
 
 
@@ -14,7 +15,7 @@ def large_messages(environment: Mapping[str, str]) -> dict[str, str]:
     """Give Fast DDS room for images in shared memory, unless the user has configured it."""
     if any(map(environment.get, _PROFILE_VARIABLES)):
         return {}
-    return {_PROFILE_VARIABLES[0]: str(Path(__file__).with_name("fastdds.xml"))}
+    return {_PROFILE_VARIABLES[0]: str(PROFILE)}
 
 
 def isolated(environment: Mapping[str, str]) -> dict[str, str]:

@@ -1,8 +1,8 @@
 """When each measurement of a recording is due."""
 
-LONGEST_PAUSE = 10.0  # s of a recording without any measurement that are still played out
-LATEST = 1.0  # s by which a stamp may trail the others' and still be on their clock
-SLIP = 0.1  # s behind, at which the player gives the time up: catching up would flood the nodes
+MAX_PAUSE_SECONDS = 10.0  # of a recording without any measurement that are still played out
+MAX_TRAILING_SECONDS = 1.0  # by which a stamp may trail the others' and still be on their clock
+MAX_BEHIND_SECONDS = 0.1  # behind, at which the player gives the time up: catching up would flood the nodes
 
 
 class Pace:
@@ -17,12 +17,15 @@ class Pace:
     def delay(self, sensor: object, stamp: float, now: float) -> float:
         """Seconds from `now`, on a steady clock, until the next measurement is due."""
         offset = self._offsets.get(sensor, next(iter(self._offsets.values()), -stamp))
-        if not -LATEST < stamp + offset - self._position < LONGEST_PAUSE:
-            agreeing = (other for other in self._offsets.values() if abs(stamp + other - self._position) < LATEST)
+        if not -MAX_TRAILING_SECONDS < stamp + offset - self._position < MAX_PAUSE_SECONDS:
+            agreeing = (
+                other for other in self._offsets.values() if abs(stamp + other - self._position) < MAX_TRAILING_SECONDS
+            )
             offset = next(agreeing, self._position - stamp)
-        self._offsets[sensor], self._position = offset, max(self._position, stamp + offset)
+        self._offsets[sensor] = offset
+        self._position = max(self._position, stamp + offset)
         elapsed = self._position / self._speed
-        if self._began is None or now > self._began + elapsed + SLIP:
+        if self._began is None or now > self._began + elapsed + MAX_BEHIND_SECONDS:
             self._began = now - elapsed
         return max(self._began + elapsed - now, 0.0)
 

@@ -16,11 +16,11 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.settings import METHODS, Settings
 
 _MARK = "ros__parameters"
-_PRESETS = Path(__file__).parents[1] / "methods"
+_PRESETS = Path(__file__).parents[2] / "methods"
 _TRUTH = dict.fromkeys(("y", "yes", "true", "on"), True) | dict.fromkeys(("n", "no", "false", "off"), False)
 _NULLS = ("", "~", "null", "Null", "NULL")
 _WILDCARDS = {"**": r"(/\w+)*", "*": r"/\w+"}
-_MOST_ENTRIES = 100_000  # far over nav2's thousand; aliases can make a small file a vast tree
+_MAX_ENTRIES = 100_000  # far over nav2's thousand; aliases can make a small file a vast tree
 
 
 class ParamsFile:
@@ -97,7 +97,7 @@ def entries(path: Path, role: str) -> list[tuple[tuple[str, ...], object]]:
             content = stream.read(limits.SETTINGS.most + 1)
         limits.SETTINGS.check(len(content), f"{role} {path}")
         root = yaml.compose(content, yaml.BaseLoader)
-        return [] if root is None else list(_leaves(root, (), iter(range(_MOST_ENTRIES))))
+        return [] if root is None else list(_leaves(root, (), iter(range(_MAX_ENTRIES))))
     except FileNotFoundError:
         raise PlaneslamError(f"{role} {path} does not exist") from None
     except OSError as error:

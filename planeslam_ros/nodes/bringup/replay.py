@@ -16,9 +16,9 @@ from collections.abc import Mapping, Sequence
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides, parser
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes import description, network
+from planeslam_ros.nodes.bringup import description, network
 
-POLL = 0.1  # s
+POLL_SECONDS = 0.1  # between looks at the processes, too short to be noticed
 
 
 def command(process: description.Process, namespace: str = "") -> list[str]:
@@ -41,9 +41,10 @@ def replay(options: Namespace) -> int:
     """Play, save and sum up. What was mapped before Ctrl-C or a fault is saved too."""
     # These take a second to import, in which Ctrl-C must not end in a traceback.
     from planeslam_ros.cli.run import new_folder, summary_lines
-    from planeslam_ros.nodes.survey import survey
+    from planeslam_ros.nodes.bringup.survey import survey
 
-    started, out = time.monotonic(), options.out or new_folder(options.input.resolve().name.partition(".")[0])
+    started = time.monotonic()
+    out = options.out or new_folder(options.input.resolve().name.partition(".")[0])
     if options.localize and options.map is None:
         raise PlaneslamError("--localize needs a map to localise in; give --map MAP.db")
     paths = {"config": options.config, "map_file": options.map, "output_dir": out}
@@ -71,7 +72,7 @@ def _run(
     """Run until one ends, then end the others in the order that data flows. Returns the exit codes."""
     running = {process.name: subprocess.Popen(command(process), env=environment) for process in processes}
     try:
-        while all(child.poll() is None for child in running.values()) and not stop.wait(POLL):
+        while all(child.poll() is None for child in running.values()) and not stop.wait(POLL_SECONDS):
             pass
         for child in running.values():
             child.send_signal(signal.SIGINT)

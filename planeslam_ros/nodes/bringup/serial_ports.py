@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.drivers import Driver
+from planeslam_ros.nodes.bringup.drivers import Driver
 
 
 class SerialPorts:

@@ -9,7 +9,7 @@ from launch.events.process import ProcessExited, ShutdownProcess
 from launch.logging import get_logger
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.description import CANNOT_START, PACKAGE
+from planeslam_ros.nodes.bringup.description import CANNOT_START, PACKAGE
 
 
 def is_whole_launch(ours: LaunchDescription, context: LaunchContext) -> bool:

@@ -18,11 +18,13 @@ from planeslam_ros.mapping.live_pose import Placement
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.mapping.uncertainty import Window
-from planeslam_ros.nodes.options import Options
+from planeslam_ros.nodes.base.options import Options
 from planeslam_ros.odometry import record
 from planeslam_ros.results.store import MapStore, load_map
 from planeslam_ros.results.writer import RESULTS, prepare_folder, write_results
 from planeslam_ros.settings import Settings
+
+NICENESS = 15  # of 19; the two threads then get about a thirtieth of a core that tracking wants
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,8 +42,11 @@ class Backend:
     def __init__(self, settings: Settings, options: Options, folder: Path, notices: Notices) -> None:
         if options.localize and not options.map_file:
             raise PlaneslamError("localize needs a map to localise in; set map_file")
-        self.settings, self.folder, self._options, self._notices = settings, folder, options, notices
-        self.mapping, self.drawing = (ThreadPoolExecutor(1, name, _give_way) for name in ("mapping", "drawing"))
+        self.settings = settings
+        self.folder = folder
+        self._options = options
+        self._notices = notices
+        self.mapping, self.drawing = (ThreadPoolExecutor(1, name, _lower_priority) for name in ("mapping", "drawing"))
         self._cpu_seconds = 0.0
         self._prior: Snapshot | None = None
         self._open()
@@ -82,7 +87,7 @@ class Backend:
         """Save the map into a folder of its own, and begin again in the stored map, if there is one."""
         if self.has_frames:
             prior = self._prior or self._named_map()
-            self._shelve("before-reset", tracking)
+            self._archive("before-reset", tracking)
             self._begin(prior)
 
     @staticmethod
@@ -94,12 +99,13 @@ class Backend:
 
     def load(self, prior: Snapshot, tracking: dict[str, Any]) -> None:
         """Save the map into a folder of its own, and go on in this stored one."""
-        self._shelve("before-load", tracking)
+        self._archive("before-load", tracking)
         self._begin(prior)
 
     def configure(self, settings: Settings) -> None:
         """Make the layers again, by new settings."""
-        self.settings, self.layers = settings, MapLayers(settings.map, self._notices)
+        self.settings = settings
+        self.layers = MapLayers(settings.map, self._notices)
 
     def close(self) -> None:
         """Wait for the work in hand, and let go of the file. A run that mapped nothing leaves its folder free."""
@@ -122,19 +128,19 @@ class Backend:
             raise PlaneslamError(f"{folder} is the name of one of the run's own files; choose another")
         prepare_folder(folder)
 
-    def _shelve(self, name: str, tracking: dict[str, Any]) -> None:
+    def _archive(self, name: str, tracking: dict[str, Any]) -> None:
         """Leave the run's folder free. What it had mapped moves into a numbered folder inside."""
         if not self.has_frames:
             self._store.close()
             self._store.path.unlink()
             return
         self.save(tracking, self.folder).result()
-        shelf = next(path for k in itertools.count(1) if not (path := self.folder / f"{name}-{k}").exists())
-        shelf.mkdir()
+        archive = next(path for k in itertools.count(1) if not (path := self.folder / f"{name}-{k}").exists())
+        archive.mkdir()
         self._store.close()
         for result in RESULTS:
             if (self.folder / result).exists():
-                (self.folder / result).rename(shelf / result)
+                (self.folder / result).rename(archive / result)
 
     def _open(self) -> None:
         path = self.folder / "map.db"
@@ -154,7 +160,8 @@ class Backend:
         """`stored` is what the run's own map.db holds already."""
         if stored is None:
             prepare_folder(self.folder)
-        self._mapper, self._store = mapper, MapStore(self.folder / "map.db", stored)
+        self._mapper = mapper
+        self._store = MapStore(self.folder / "map.db", stored)
         self._store.note("config.yaml", config.to_yaml(self.settings))
         self.configure(self.settings)
         self._keep()
@@ -164,6 +171,6 @@ class Backend:
         self._store.update(self.state.snapshot)
 
 
-def _give_way() -> None:
+def _lower_priority() -> None:
     """Let tracking have the cores first. On Linux this concerns the calling thread alone."""
-    os.nice(15)
+    os.nice(NICENESS)

@@ -9,28 +9,32 @@ from std_msgs.msg import Float64MultiArray
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.live_pose import LivePose
-from planeslam_ros.nodes import messages, wire
-from planeslam_ros.nodes.backend import Backend, State
-from planeslam_ros.nodes.inputs import FRAME_QUEUE, latched
-from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.transforms import Broadcaster, Transforms
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
+from planeslam_ros.nodes.outputs.backend import Backend, State
+from planeslam_ros.nodes.transport import wire
 from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA
 
-RECENT = 20  # poses among which one is sought that the base's own transform has reached
+RECENT_POSES = 20  # poses among which one is sought that the base's own transform has reached
 
 
 class MapPose:
     """Applies the back end's latest placement to each pose of odometry. Nothing is sent while not localised."""
 
     def __init__(self, node: Shell, backend: Backend) -> None:
-        self._node, self._backend, self._frames = node, backend, node.settings.frames
+        self._node = node
+        self._backend = backend
+        self._frames = node.settings.frames
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "planeslam/pose", latched())
-        self._memory = node.create_publisher(Odometry, "planeslam/odom_last", latched())
+        self._last_poses = node.create_publisher(Odometry, "planeslam/odom_last", latched())
         self._broadcaster = Broadcaster(node)
         self._transforms = Transforms(node, self._broadcaster)
-        self._live, self._state = LivePose(), backend.state
+        self._live = LivePose()
+        self._state = backend.state
         self._live.place(self._state.placement)
-        self._recent: deque[tuple[float, Pose]] = deque(maxlen=RECENT)
+        self._recent: deque[tuple[float, Pose]] = deque(maxlen=RECENT_POSES)
         self._odom_frame = self._frames.odom
         take = node.each(wire.FILTER_POSE, self._take)
         self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE)
@@ -51,12 +55,14 @@ class MapPose:
         """Report, and tell an odometry that is started again the last pose, or by a blank one that there is none."""
         self._node.expect(self._source)
         self._report_uncertainty(self._refresh())
-        self._report_rival()
-        last, newest = Odometry(), self._live.newest
+        self._report_other_publisher()
+        last = Odometry()
+        newest = self._live.newest
         if newest is not None:
-            last.header, last.child_frame_id = messages.header(newest.stamp, self._odom_frame), self._frames.base
-            last.pose.pose = messages.placed(newest.odom_from_base)
-        self._memory.publish(last)
+            last.header = messages.header(newest.stamp, self._odom_frame)
+            last.child_frame_id = self._frames.base
+            last.pose.pose = messages.pose_message(newest.odom_from_base)
+        self._last_poses.publish(last)
 
     def _refresh(self) -> State:
         if (state := self._backend.state) is not self._state:
@@ -71,10 +77,11 @@ class MapPose:
             self._transforms.watch(None)
         self._live.follow(frame)
         self._recent.appendleft((frame.stamp, frame.odom_from_base))
-        state, map_from_odom = self._refresh(), self._live.map_from_odom
+        state = self._refresh()
+        map_from_odom = self._live.map_from_odom
         if map_from_odom is None:
             return
-        in_map = messages.uncertain(
+        in_map = messages.pose_with_covariance(
             map_from_odom @ frame.odom_from_base, self._live.covariance(state.window.covariance)
         )
         self._poses.publish(
@@ -83,23 +90,24 @@ class MapPose:
         ahead = frame.stamp + self._node.options.tf_tolerance
         own = messages.transform(ahead, self._frames.map, odom_frame, map_from_odom)
         self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))
-        self._node.health.sent(frame.stamp)
+        self._node.diagnostics.sent(frame.stamp)
 
     def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[TransformStamped]:
         """Where the base sends odom to base itself: the link that puts the base where we have it."""
-        frames, health = self._frames, self._node.health
+        frames = self._frames
+        diagnostics = self._node.diagnostics
         if self._odom_frame == frames.odom:
-            health.has("the base's odometry")
+            diagnostics.clear_warning("the base's odometry")
             return []
         self._transforms.catch_up()
         for stamp, odom_from_base in self._recent:
             if (found := self._transforms.at(frames.odom, frames.base, stamp)) is not None:
-                health.has("the base's odometry")
+                diagnostics.clear_warning("the base's odometry")
                 map_from_its_odom = map_from_odom @ odom_from_base @ pose.inverse(found[1])
                 return [messages.transform(ahead, frames.map, frames.odom, map_from_its_odom)]
-        if len(self._recent) == RECENT:
+        if len(self._recent) == RECENT_POSES:
             text = f"no transform from {frames.odom} to {frames.base} at the sensor's stamps"
-            health.lacks("the base's odometry", f"{text}; start the base's driver, or set publish_tf")
+            diagnostics.set_warning("the base's odometry", f"{text}; start the base's driver, or set publish_tf")
         return []
 
     def _report_uncertainty(self, state: State) -> None:
@@ -107,21 +115,24 @@ class MapPose:
         sigma = 0.0
         if self.position is not None:
             sigma = pose.position_sigma(self._live.covariance(state.window.covariance - state.window.allowance))
-        self._node.health.values["position sigma"] = f"{sigma:.3f}"
+        self._node.diagnostics.values["position sigma"] = f"{sigma:.3f}"
         if sigma > UNCERTAIN_SIGMA:
-            self._node.health.lacks(
+            self._node.diagnostics.set_warning(
                 "a sure position",
                 f"the position in {self._frames.map} is uncertain, with a standard deviation of {sigma:.1f} m;"
                 " lead the robot to a mapped place that has corners",
             )
         else:
-            self._node.health.has("a sure position")
+            self._node.diagnostics.clear_warning("a sure position")
 
-    def _report_rival(self) -> None:
+    def _report_other_publisher(self) -> None:
         self._transforms.catch_up()
-        odom, health = self._frames.odom, self._node.health
+        odom = self._frames.odom
+        diagnostics = self._node.diagnostics
         if self._transforms.is_sent(odom):
             link = " -> ".join(self._transforms.ancestry(odom)[1::-1])
-            health.lacks("the map link", f"another node sends {link} on TF too; stop AMCL, slam_toolbox or the like")
+            diagnostics.set_warning(
+                "the map link", f"another node sends {link} on TF too; stop AMCL, slam_toolbox or the like"
+            )
         else:
-            health.has("the map link")
+            diagnostics.clear_warning("the map link")

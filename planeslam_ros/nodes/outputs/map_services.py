@@ -10,10 +10,10 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from std_srvs.srv import Trigger
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.backend import Backend
-from planeslam_ros.nodes.handover import Inbox
-from planeslam_ros.nodes.map_topics import MapTopics
-from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.outputs.backend import Backend
+from planeslam_ros.nodes.outputs.map_topics import MapTopics
+from planeslam_ros.nodes.transport.handover import Inbox
 
 
 class MapServices:
@@ -26,7 +26,11 @@ class MapServices:
         self, node: Shell, backend: Backend, inbox: Inbox, topics: MapTopics, tracking: Callable[[], dict[str, Any]]
     ) -> None:
         """`tracking` gives the other nodes' part of the report."""
-        self._node, self._backend, self._inbox, self._topics, self._tracking = node, backend, inbox, topics, tracking
+        self._node = node
+        self._backend = backend
+        self._inbox = inbox
+        self._topics = topics
+        self._tracking = tracking
         meanwhile = ReentrantCallbackGroup()
         node.create_service(Trigger, "planeslam/save_map", self.save_map, callback_group=meanwhile)
         node.create_service(LoadMap, "planeslam/save_map_as", self._save_map_as, callback_group=meanwhile)
@@ -41,7 +45,8 @@ class MapServices:
             response.message = _reason(error)
             self._node.get_logger().warning(f"not saved: {response.message}")
         else:
-            response.success, response.message = True, str(self._backend.folder)
+            response.success = True
+            response.message = str(self._backend.folder)
         return response
 
     async def _save_map_as(self, request: LoadMap.Request, response: LoadMap.Response) -> LoadMap.Response:
@@ -88,7 +93,8 @@ class MapServices:
         return (self._backend.folder / Path(name.removeprefix("file://")).expanduser()).resolve()
 
     def _refuse(self, response: LoadMap.Response, result: int, text: str) -> LoadMap.Response:
-        kind, notices = text.partition(":")[0], self._node.notices
+        kind = text.partition(":")[0]
+        notices = self._node.notices
         notices.warn(kind, text)
         if notices.counts[kind] > 1:  # only the first of a kind is logged
             self._node.get_logger().warning(notices.texts[kind])

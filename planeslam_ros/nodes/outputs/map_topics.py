@@ -21,14 +21,15 @@ from planeslam_ros.mapping.layers.cloud import PointMap
 from planeslam_ros.mapping.layers.grid import Grid
 from planeslam_ros.mapping.layers.rooms import FloorPlan, Room
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.nodes import markers, messages
-from planeslam_ros.nodes.backend import Backend
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.tables import Table, packed
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.outputs import markers
+from planeslam_ros.nodes.outputs.backend import Backend
+from planeslam_ros.nodes.transport.tables import Table, packed
 
-PERIOD = 1.0  # s, at least, between two rounds of publishing
-REST = 6.0  # times the CPU time of a round that pass before the next
+MIN_ROUND_SECONDS = 1.0  # s, at least, between two rounds of publishing
+IDLE_FACTOR = 6.0  # times the CPU time of a round that pass before the next
 CLOUD = Table(np.float32, x=1, y=1, z=1, rgb=1)
 
 
@@ -59,7 +60,8 @@ class MapTopics:
     """
 
     def __init__(self, node: Shell, backend: Backend) -> None:
-        self._node, self._backend = node, backend
+        self._node = node
+        self._backend = backend
         self._topics = [
             _Topic("map", OccupancyGrid, lambda: (backend.layers.grid(),), grid_message, always=True),
             _Topic("map_metadata", MapMetaData, lambda: (backend.layers.grid(),), grid_metadata, always=True),
@@ -75,7 +77,7 @@ class MapTopics:
         self._round: Future[None] | None = None
         self._due = 0.0
         self._position: Floats | None = None
-        node.health.values["room"] = "unknown"
+        node.diagnostics.values["room"] = "unknown"
 
     def tick(self, position: Floats | None) -> None:
         """Start a round, if one is due. `position` is the robot's in `map`."""
@@ -106,31 +108,36 @@ class MapTopics:
 
     def _withdraw(self, topic: _Topic) -> None:
         """A latched message goes only with its publisher."""
-        stale, topic.sent = topic.publisher, ()
+        stale = topic.publisher
+        topic.sent = ()
         topic.publisher = self._node.create_publisher(topic.kind, topic.name, latched())
         self._node.destroy_publisher(stale)
 
     def _publish(self, topics: list[_Topic]) -> None:
-        started, state, header = time.thread_time(), self._state(), self._header()
+        started = time.thread_time()
+        state = self._state()
+        header = self._header()
         self._backend.layers.update(self._backend.state.snapshot)
         for topic in topics:
             with self._node.surviving(topic.name):
-                content, topic.state = topic.content(), state
+                content = topic.content()
+                topic.state = state
                 if content[0] is not None and list(map(id, content)) != list(map(id, topic.sent)):
                     topic.publisher.publish(topic.message(header, *content))
                     topic.sent = content
-        self._due = time.monotonic() + max(PERIOD, REST * (time.thread_time() - started))
+        self._due = time.monotonic() + max(MIN_ROUND_SECONDS, IDLE_FACTOR * (time.thread_time() - started))
 
     def _rooms(self) -> tuple[FloorPlan, Room | None]:
-        plan, position = self._backend.layers.rooms(), self._position
+        plan = self._backend.layers.rooms()
+        position = self._position
         here = None if position is None else plan.room_at(position[:2])
-        self._node.health.values["room"] = "unknown" if here is None else f"{here.kind} {here.id}"
+        self._node.diagnostics.values["room"] = "unknown" if here is None else f"{here.kind} {here.id}"
         return plan, here
 
 
 def grid_metadata(header: Header, grid: Grid) -> MapMetaData:
     """Where the grid lies on the floor, and its size."""
-    origin = messages.placed(pose.make(np.eye(3), np.array([*grid.origin, grid.floor])))
+    origin = messages.pose_message(pose.make(np.eye(3), np.array([*grid.origin, grid.floor])))
     info = MapMetaData(map_load_time=header.stamp, resolution=float(grid.resolution), origin=origin)
     info.height, info.width = grid.cells.shape
     return info
@@ -146,7 +153,9 @@ def path_message(header: Header, snapshot: Snapshot) -> Path:
     """This run's keyframes; a pose for every frame would take longer to send than to track."""
     own = [k for k in range(snapshot.inherited, len(snapshot.keyframes)) if k not in snapshot.unlocated]
     stamped = ((messages.header(snapshot.keyframes[k].stamp, header.frame_id), snapshot.poses[k]) for k in own)
-    return Path(header=header, poses=[PoseStamped(header=at, pose=messages.placed(place)) for at, place in stamped])
+    return Path(
+        header=header, poses=[PoseStamped(header=at, pose=messages.pose_message(place)) for at, place in stamped]
+    )
 
 
 def cloud_message(header: Header, cloud: PointMap) -> PointCloud2:

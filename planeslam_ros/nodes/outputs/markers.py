@@ -13,14 +13,15 @@ from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.layers.rooms import FloorPlan, Room
 from planeslam_ros.mapping.layers.wall_mesh import WallMesh
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.nodes import messages
+from planeslam_ros.nodes.base import messages
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.results.top_view import ROOM_COLOURS
 
+# Red, green and blue, from 0 to 1.
 RED, ORANGE, GREEN, BLUE, WHITE = (0.9, 0.2, 0.2), (1.0, 0.6, 0.1), (0.2, 0.8, 0.4), (0.3, 0.5, 1.0), (1.0, 1.0, 1.0)
 ARROW = (0.05, 0.12, 0.2)  # m: the shaft's diameter, and the head's diameter and length
 LINE = (0.03, 0.0, 0.0)  # m wide
-BOLD_LINE = (0.12, 0.0, 0.0)
+BOLD_LINE = (0.12, 0.0, 0.0)  # likewise
 
 
 def free_directions(header: Header, free: Degeneracy) -> MarkerArray:
@@ -39,7 +40,7 @@ def corner(header: Header, place: Floats | None, real: bool) -> MarkerArray:
     """The corner that e-SLAM tracks: green if it is seen, orange where two walls would meet."""
     if place is None:
         return _array(header, ())
-    at = messages.placed(pose.make(np.eye(3), place))
+    at = messages.pose_message(pose.make(np.eye(3), place))
     return _array(header, [_marker("corner", Marker.SPHERE, (0.3, 0.3, 0.3), GREEN if real else ORANGE, pose=at)])
 
 
@@ -59,7 +60,7 @@ def planes(header: Header, facets: Facets) -> MarkerArray:
     for centre, normal, axes in zip(facets.centres, facets.normals, facets.ellipses, strict=True):
         major, minor = np.maximum(np.linalg.norm(axes, axis=1), 1e-3).tolist()
         along = axes[0] / major
-        at = messages.placed(pose.make(np.column_stack((along, np.cross(normal, along), normal)), centre))
+        at = messages.pose_message(pose.make(np.column_stack((along, np.cross(normal, along), normal)), centre))
         colour = (0.3 + 0.7 * np.abs(normal)).tolist()
         discs.append(_marker("planes", Marker.CYLINDER, (2 * major, 2 * minor, 0.01), colour, alpha=0.45, pose=at))
     return _array(header, discs)
@@ -67,12 +68,13 @@ def planes(header: Header, facets: Facets) -> MarkerArray:
 
 def rooms(header: Header, plan: FloorPlan, here: Room | None) -> MarkerArray:
     """Outlines and names, bold for the room that the robot is in, and the passages between them."""
-    parts, floors = [], {room.id: float(room.map_from_room[2, 3]) for room in plan.rooms}
+    parts = []
+    floors = {room.id: float(room.map_from_room[2, 3]) for room in plan.rooms}
     for room in plan.rooms:
         outline = _raised(np.vstack((room.polygon, room.polygon[:1])), floors[room.id])
         name, width = ("current", BOLD_LINE) if room is here else ("outlines", LINE)
         parts.append(_marker(name, Marker.LINE_STRIP, width, _room_colour(room.id), points=outline))
-        label = {"text": f"{room.kind} {room.id}", "pose": messages.placed(room.map_from_room)}
+        label = {"text": f"{room.kind} {room.id}", "pose": messages.pose_message(room.map_from_room)}
         parts.append(_marker("names", Marker.TEXT_VIEW_FACING, (0.0, 0.0, 0.4), WHITE, **label))
     for passage in plan.passages:
         ends = _raised(passage.ends, floors[passage.rooms[0]])
@@ -109,5 +111,6 @@ def _marker(
 def _array(header: Header, parts: Iterable[Marker]) -> MarkerArray:
     markers = [Marker(action=Marker.DELETEALL), *parts]
     for number, marker in enumerate(markers):
-        marker.header, marker.id = header, number
+        marker.header = header
+        marker.id = number
     return MarkerArray(markers=markers)

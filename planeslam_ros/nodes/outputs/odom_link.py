@@ -5,15 +5,15 @@ import time
 from std_msgs.msg import Bool
 
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.inputs import latched
-from planeslam_ros.nodes.shell import Shell
-from planeslam_ros.nodes.transforms import Broadcaster, Transforms
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import latched
+from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
 
 SENDS_ODOM = "planeslam/sends_odom"
 OWN_SUFFIX = "_planeslam"
 """Where the base has an `odom` of its own, ours is another frame, whose name ends so."""
-LISTENING = 1.0  # s before the first link is sent, in which a base that is running makes itself heard
+LISTENING_SECONDS = 1.0  # before the first link is sent, in which a base that is running makes itself heard
 
 
 class OdomLink:
@@ -23,12 +23,13 @@ class OdomLink:
     """
 
     def __init__(self, node: Shell) -> None:
-        self._node, self._frames = node, node.settings.frames
+        self._node = node
+        self._frames = node.settings.frames
         self._broadcaster = Broadcaster(node) if node.options.publish_tf else None
         self._transforms = Transforms(node, self._broadcaster) if node.options.publish_tf else None
         self._announcer = node.create_publisher(Bool, SENDS_ODOM, latched())
         self._announcer.publish(Bool(data=node.options.publish_tf))
-        self._born = time.monotonic()
+        self._started_at = time.monotonic()
         self._root = self._frames.base
         self._looked = False
 
@@ -46,14 +47,14 @@ class OdomLink:
         """See what the other nodes send."""
         if self._transforms is None or not self._node.options.publish_tf:
             return
-        self._looked = time.monotonic() - self._born > LISTENING
+        self._looked = time.monotonic() - self._started_at > LISTENING_SECONDS
         self._transforms.catch_up()
         ancestry = self._transforms.ancestry(self._frames.base)
         ours = next((k for k, frame in enumerate(ancestry) if k and frame in (self._frames.odom, self._frames.map)), 0)
         if ours:
-            self._meet_rival(self._transforms, ancestry[ours], ancestry[ours - 1])
+            self._handle_other_publisher(self._transforms, ancestry[ours], ancestry[ours - 1])
         elif ancestry[-1] != self._root:
-            self._hang(self._transforms, ancestry)
+            self._attach_root(self._transforms, ancestry)
 
     def send(self, stamp: float, odom_from_base: Pose) -> None:
         """Send the link, if it is ours."""
@@ -70,19 +71,22 @@ class OdomLink:
         if (base_from_root := self._transforms.lookup(self._frames.base, self._root, stamp)) is not None:
             self._broadcaster.send(messages.transform(stamp, self.frame, self._root, odom_from_base @ base_from_root))
 
-    def _hang(self, transforms: Transforms, ancestry: list[str]) -> None:
-        odom, base, self._root = self._frames.odom, self._frames.base, ancestry[-1]
+    def _attach_root(self, transforms: Transforms, ancestry: list[str]) -> None:
+        odom = self._frames.odom
+        base = self._frames.base
+        self._root = ancestry[-1]
         text = f"{base} hangs from {self._root} on TF, so {odom} -> {self._root} is sent"
         if all(map(transforms.is_static, ancestry[:-1])):
             self._node.get_logger().info(text)
         else:
             self._node.notices.warn("odom root", f"{text}; if that is the base's own odometry frame, set frames.odom")
 
-    def _meet_rival(self, transforms: Transforms, parent: str, child: str) -> None:
-        node, rival = self._node, f"another node sends {parent} -> {child} on TF"
+    def _handle_other_publisher(self, transforms: Transforms, parent: str, child: str) -> None:
+        node = self._node
+        rival = f"another node sends {parent} -> {child} on TF"
         self._root = child
         if not node.is_explicit("publish_tf"):
-            node.found_out("publish_tf", False)
+            node.set_option("publish_tf", False)
             self._announcer.publish(Bool(data=False))
             node.notices.warn(
                 "gave way",
@@ -91,6 +95,6 @@ class OdomLink:
             )
         elif transforms.is_sent(child):
             text = f"{rival} too, so every lookup jumps between the two; stop it, or leave out publish_tf:=true"
-            node.health.lacks("the odom link", text)
+            node.diagnostics.set_warning("the odom link", text)
         else:
-            node.health.has("the odom link")
+            node.diagnostics.clear_warning("the odom link")

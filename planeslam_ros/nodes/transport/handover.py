@@ -18,15 +18,15 @@ from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray,
 from std_srvs.srv import Trigger
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.shell import Shell
+from planeslam_ros.nodes.base.shell import Shell
 
 RECORDS, RECEIPTS, FLUSH = "planeslam/keyframe", "planeslam/keyframe_stored", "planeslam/flush"
 NEW_MAP = b""
 """In place of a record: the keyframes that follow begin a new map."""
-RESEND = 1.0  # s
-IN_MEMORY = 32 << 20  # bytes of waiting records, beyond which they wait on disk
-FLUSH_PATIENCE = 3.0  # s without a new keyframe after which a save goes ahead without odometry's last frames
-_NUMBERS = 1 << 32
+RESEND_SECONDS = 1.0  # far longer than a keyframe takes to map
+MAX_MEMORY_BYTES = 32 << 20  # bytes of waiting records, beyond which they wait on disk
+FLUSH_SECONDS = 3.0  # without a new keyframe after which a save goes ahead without odometry's last frames
+_NUMBERS = 1 << 32  # that a receipt, a UInt32, can tell apart
 
 
 class Outbox:
@@ -39,9 +39,10 @@ class Outbox:
     def __init__(self, node: Shell) -> None:
         self._publisher = node.create_publisher(UInt8MultiArray, RECORDS, 1)
         node.listen([UInt32], RECEIPTS, node.each(RECEIPTS, self._take_receipt), 10)
-        self._spool = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115 (it lives as long as the node)
+        self._spool = tempfile.SpooledTemporaryFile(MAX_MEMORY_BYTES)  # noqa: SIM115 (it lives as long as the node)
         self._spans: deque[tuple[int, int]] = deque()
-        self._first, self._sent_at = secrets.randbelow(_NUMBERS), 0.0
+        self._first = secrets.randbelow(_NUMBERS)
+        self._sent_at = 0.0
         self.queued = self.stored = 0
 
     @property
@@ -58,7 +59,7 @@ class Outbox:
 
     def resend(self) -> None:
         """Send the oldest record again, if its receipt is overdue."""
-        if self._spans and time.monotonic() - self._sent_at > RESEND:
+        if self._spans and time.monotonic() - self._sent_at > RESEND_SECONDS:
             self._send()
 
     def _number(self) -> int:
@@ -88,7 +89,8 @@ class Inbox:
     """
 
     def __init__(self, node: Shell, store: Callable[[bytes], "Future[Any]"]) -> None:
-        self._node, self._store = node, store
+        self._node = node
+        self._store = store
         self._receipts = node.create_publisher(UInt32, RECEIPTS, 10)
         self._flush = node.create_client(Trigger, FLUSH, callback_group=ReentrantCallbackGroup())
         self._taken = self._stored = -1
@@ -104,19 +106,20 @@ class Inbox:
         """Ask odometry for a closing keyframe, and wait for as long as keyframes keep coming."""
         if not self._flush.service_is_ready():
             return
-        flushed, seen = self._flush.call_async(Trigger.Request()), None
+        flushed = self._flush.call_async(Trigger.Request())
+        seen = None
 
         def over() -> bool:
             return flushed.done() or not self._flush.service_is_ready()
 
         while not over() and (seen != self._taken or self._taken != self._stored):
             seen = self._taken
-            await self._node.until(over, FLUSH_PATIENCE)
+            await self._node.until(over, FLUSH_SECONDS)
         flushed.cancel()
 
     def _ask(self) -> None:
         if time.monotonic() > self._ask_at and self._flush.service_is_ready():
-            self._ask_at = time.monotonic() + RESEND
+            self._ask_at = time.monotonic() + RESEND_SECONDS
             self._flush.call_async(Trigger.Request())
 
     def _take(self, message: UInt8MultiArray) -> None:
@@ -124,7 +127,8 @@ class Inbox:
         if number == self._stored:
             self._receipts.publish(UInt32(data=number))
         elif number != self._taken:
-            self._taken, self._ask_at = number, math.inf
+            self._taken = number
+            self._ask_at = math.inf
             self._store(message.data.tobytes()).add_done_callback(lambda _: self._acknowledge(number))
 
     def _acknowledge(self, number: int) -> None:

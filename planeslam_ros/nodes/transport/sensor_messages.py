@@ -8,12 +8,12 @@ from nav_msgs.msg import Odometry
 from numpy.typing import NDArray
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.tables import Table
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.transport.tables import Table
 from planeslam_ros.sensors.depth import MILLIMETRES
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Scan, Sweep, WheelSample
 
-_FARTHEST = float(np.finfo(np.float32).max)
+_MAX_RANGE = float(np.finfo(np.float32).max)
 
 
 def depth(image: DepthImage, frame: str) -> Image:
@@ -29,18 +29,22 @@ def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Im
     """Any image."""
     height, width = pixels.shape[:2]
     message = Image(header=messages.header(stamp, frame), height=height, width=width, encoding=encoding)
-    message.step, message.data = pixels[0].nbytes, array.array("B", pixels.tobytes())
+    message.step = pixels[0].nbytes
+    message.data = array.array("B", pixels.tobytes())
     return message
 
 
 def camera_info(image: DepthImage, frame: str) -> CameraInfo:
     """The calibration of a depth image."""
-    camera, (height, width) = image.camera, image.depth.shape
+    camera = image.camera
+    (height, width) = image.depth.shape
     projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]], np.float64)
     info = CameraInfo(header=messages.header(image.stamp, frame), height=height, width=width)
     info.distortion_model = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"
     info.d = [float(value) for value in camera.distortion] + [0.0] * (5 - len(camera.distortion))
-    info.k, info.r, info.p = projection[:, :3].ravel(), np.eye(3).ravel(), projection.ravel()
+    info.k = projection[:, :3].ravel()
+    info.r = np.eye(3).ravel()
+    info.p = projection.ravel()
     return info
 
 
@@ -60,7 +64,7 @@ def scan(measured: Scan, frame: str) -> LaserScan:
         angle_increment=float(measured.angle_increment),
         time_increment=float(measured.time_increment),
         range_min=float(measured.range_min),
-        range_max=min(float(measured.range_max), _FARTHEST),
+        range_max=min(float(measured.range_max), _MAX_RANGE),
         ranges=array.array("f", measured.ranges.astype(np.float32).tobytes()),
     )
 
@@ -68,7 +72,8 @@ def scan(measured: Scan, frame: str) -> LaserScan:
 def imu(sample: ImuSample, frame: str) -> Imu:
     """A sample without an orientation says so by its covariance."""
     message = Imu(header=messages.header(sample.stamp, frame))
-    message.angular_velocity, message.linear_acceleration = messages.vector(sample.gyro), messages.vector(sample.accel)
+    message.angular_velocity = messages.vector(sample.gyro)
+    message.linear_acceleration = messages.vector(sample.accel)
     if sample.orientation is None:
         message.orientation_covariance[0] = -1.0
     else:
@@ -79,5 +84,5 @@ def imu(sample: ImuSample, frame: str) -> Imu:
 def wheels(sample: WheelSample, frame: str, base: str) -> Odometry:
     """The base's pose in the wheels' own frame."""
     message = Odometry(header=messages.header(sample.stamp, frame), child_frame_id=base)
-    message.pose.pose = messages.placed(sample.odom_from_base)
+    message.pose.pose = messages.pose_message(sample.odom_from_base)
     return message

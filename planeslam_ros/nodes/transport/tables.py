@@ -6,17 +6,20 @@ from std_msgs.msg import Header
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Floats
-from planeslam_ros.nodes.upstream import create_cloud, dtype_from_fields, read_points
+from planeslam_ros.nodes.base.upstream import create_cloud, dtype_from_fields, read_points
 
 
 class Table:
     """One layout of records: the fields in order, each with its count of numbers."""
 
     def __init__(self, number: type[np.floating], **counts: int) -> None:
-        self._number, self.fields, self.width = np.dtype(number), [], 0
+        self._number = np.dtype(number)
+        self.fields = []
+        self.width = 0
         kind = PointField.FLOAT32 if number is np.float32 else PointField.FLOAT64
         for name, count in counts.items():
-            offset, self.width = self.width * self._number.itemsize, self.width + count
+            offset = self.width * self._number.itemsize
+            self.width = self.width + count
             self.fields.append(PointField(name=name, offset=offset, datatype=kind, count=count))
         self._record = dtype_from_fields(self.fields)
 

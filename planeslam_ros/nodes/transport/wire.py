@@ -13,8 +13,8 @@ from planeslam_ros.frontend.observation import Guess, Observation, Sensor
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.inertial.motion import Motion
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.tables import Table, packed, unpacked
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.transport.tables import Table, packed, unpacked
 from planeslam_ros.odometry.outputs import FilterPose
 from planeslam_ros.odometry.record import are_rigid
 from planeslam_ros.sensors.messages import pose_of, stamp_of
@@ -28,32 +28,40 @@ FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
 MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7)
 """A row is the IMU's or the wheels'; the other's fields are NaN."""
 FILTER_POSE = "planeslam/filter_pose"
-_FILTER_POSE_SIZE = 1 + 2 * 16 + 36
-_LARGEST = 1e9
-_LATEST_STAMP = 2.0**31 - 100  # s; a Time holds no more, and TF is stamped ahead
+_FILTER_POSE_SIZE = 1 + 2 * 16 + 36  # numbers: a stamp, two poses and a covariance
+_MAX_VALUE = 1e9  # in any unit; no measurement is larger, and squares of such still fit a float32
+_MAX_STAMP = 2.0**31 - 100  # s; a Time holds no more, and TF is stamped ahead
 
 
 def observation_parts(observation: Observation, base: str, previous: float) -> Parts:
     """The guess is a pose in the frame `base@previous`: the base as it was at the observation of that stamp."""
-    header, count, facets = messages.header(observation.stamp, base), len(observation.points), observation.facets
+    header = messages.header(observation.stamp, base)
+    count = len(observation.points)
+    facets = observation.facets
     rows = np.full((count + len(observation.clear), POINTS.width), np.nan, np.float32)
-    rows[:count, :3], rows[:count, 3:6], rows[count:, 3:6] = observation.points, observation.normals, observation.clear
-    rows[:count, 6], rows[:count, 7], rows[:count, 8] = observation.times, observation.noise, observation.labels
+    rows[:count, :3] = observation.points
+    rows[:count, 3:6] = observation.normals
+    rows[count:, 3:6] = observation.clear
+    rows[:count, 6] = observation.times
+    rows[:count, 7] = observation.noise
+    rows[:count, 8] = observation.labels
     if observation.colours is not None:
         rows[:count, 9] = packed(observation.colours)
     moments = (facets.counts, facets.centres, facets.spreads.reshape(-1, 9), facets.normals, facets.noise)
     guess = PoseWithCovarianceStamped(header=messages.header(observation.stamp, ""))
     if observation.guess is not None:
         guess.header.frame_id = f"{base}@{previous!r}"
-        guess.pose = messages.uncertain(observation.guess.previous_from_base, observation.guess.covariance)
+        guess.pose = messages.pose_with_covariance(observation.guess.previous_from_base, observation.guess.covariance)
     return POINTS.cloud(header, rows), FACETS.cloud(header, np.column_stack(moments)), guess
 
 
 def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: float) -> Observation:
     """The inverse. A guess is left out unless it starts from the observation whose stamp is `previous`."""
-    table, moments = POINTS.rows(parts[0]), FACETS.rows(parts[1])
+    table = POINTS.rows(parts[0])
+    moments = FACETS.rows(parts[1])
     count = len(table) - int(np.isnan(table[:, 0]).sum())
-    rows, clear = table[:count], table[count:, 3:6]
+    rows = table[:count]
+    clear = table[count:, 3:6]
     _require(_sane(rows[:, :9], clear, moments), "an observation holds numbers that are not finite")
     labels = rows[:, 8].astype(np.int32)
     _require(labels.min(initial=0) >= -1 and labels.max(initial=-1) < len(moments), "a point names no facet")
@@ -86,8 +94,10 @@ def motion_cloud(motion: Motion, base: str) -> PointCloud2:
     """A batch that is not empty, stamped as its newest sample."""
     count = len(motion.imu)
     rows = np.full((count + len(motion.wheels), MOTION.width), np.nan)
-    rows[:count, :7], rows[:count, 7:10] = motion.imu, motion.lever
-    rows[count:, 0], rows[count:, 10:] = motion.wheels[:, 0], motion.wheels[:, 1:]
+    rows[:count, :7] = motion.imu
+    rows[:count, 7:10] = motion.lever
+    rows[count:, 0] = motion.wheels[:, 0]
+    rows[count:, 10:] = motion.wheels[:, 1:]
     return MOTION.cloud(messages.header(float(rows[:, 0].max()), base), rows)
 
 
@@ -95,7 +105,8 @@ def motion(cloud: PointCloud2) -> Motion:
     """The inverse of `motion_cloud`."""
     rows = MOTION.rows(cloud)
     count = int(np.isnan(rows[:, 10]).sum())
-    imu, wheels = rows[:count, :7].copy(), np.column_stack((rows[count:, 0], rows[count:, 10:]))
+    imu = rows[:count, :7].copy()
+    wheels = np.column_stack((rows[count:, 0], rows[count:, 10:]))
     sound = _sane(rows[:count, 1:10], wheels[:, 1:]) and np.isfinite(rows[:, 0]).all() and wheels[:, 4:].any(1).all()
     _require(sound and all((part[1:, 0] > part[:-1, 0]).all() for part in (imu, wheels)), "samples are out of order")
     return Motion(imu, wheels, rows[0, 7:10].copy() if count else np.zeros(3))
@@ -115,14 +126,12 @@ def filter_pose(message: Float64MultiArray) -> tuple[str, FilterPose]:
     _require(named and len(message.data) == _FILTER_POSE_SIZE, "a pose is not laid out as this version's")
     stamp, poses, covariance = np.split(np.array(message.data), (1, 33))
     poses = poses.reshape(2, 4, 4)
-    _require(
-        abs(stamp[0]) < _LATEST_STAMP and are_rigid(poses) and np.isfinite(covariance).all(), "a pose is not valid"
-    )
+    _require(abs(stamp[0]) < _MAX_STAMP and are_rigid(poses) and np.isfinite(covariance).all(), "a pose is not valid")
     return odom, FilterPose(int(session), float(stamp[0]), poses[0], poses[1], covariance.reshape(6, 6))
 
 
 def _sane(*arrays: Floats) -> bool:
-    return all(np.abs(part).max(initial=0.0) < _LARGEST for part in arrays)
+    return all(np.abs(part).max(initial=0.0) < _MAX_VALUE for part in arrays)
 
 
 def _require(condition: Any, fault: str) -> None:

@@ -7,7 +7,7 @@ from rclpy.qos import qos_profile_sensor_data, qos_profile_system_default
 from sensor_msgs.msg import CameraInfo, Image, Imu
 from support.drivers.stand_in import OPTICAL, ORIGIN, StandIn, moved
 
-from planeslam_ros.nodes import sensor_messages
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.sensors.measurements import Camera
 from planeslam_ros.simulation import cameras, motion_sensors
 

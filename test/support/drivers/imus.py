@@ -6,7 +6,7 @@ import numpy as np
 from sensor_msgs.msg import Imu
 from support.drivers.stand_in import ORIGIN, StandIn
 
-from planeslam_ros.nodes import sensor_messages
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
 
 NED = np.array([1.0, -1.0, -1.0])

@@ -10,7 +10,8 @@ from sensor_msgs.msg import Imu, LaserScan
 from support.drivers.stand_in import StandIn
 from tf2_msgs.msg import TFMessage
 
-from planeslam_ros.nodes import messages, sensor_messages
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
 from planeslam_ros.simulation.scanners import Laser
 from planeslam_ros.simulation.sensor import EPOCH

@@ -10,7 +10,8 @@ from sensor_msgs.msg import Imu, PointCloud2
 from support.drivers.stand_in import StandIn, cloud, moved
 
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
-from planeslam_ros.nodes import messages, sensor_messages
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
 from planeslam_ros.simulation.scanners import Vlp16
 

@@ -8,8 +8,8 @@ from rclpy.qos import QoSProfile
 from sensor_msgs.msg import PointCloud2, PointField
 from tf2_msgs.msg import TFMessage
 
-from planeslam_ros.nodes import messages
-from planeslam_ros.nodes.inputs import latched
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.sensors.mounts import mount_from_setting, setting_from_mount
 
 ORIGIN = (0.0,) * 6

@@ -1,0 +1,1 @@
+"""What every node is made of: its shell, parameters, inputs, diagnostics and TF."""

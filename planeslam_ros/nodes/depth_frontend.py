@@ -1,0 +1,62 @@
+"""The depth camera's front end: depth images in, observations out."""
+
+import threading
+from collections import deque
+from typing import Any
+
+from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+
+from planeslam_ros.frontend.depth.frontend import DepthFrontend
+from planeslam_ros.geometry.arrays import Bytes, Pose
+from planeslam_ros.nodes.transport.frontend import FrontendNode
+from planeslam_ros.sensors.depth import DepthDecoder
+from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
+from planeslam_ros.sensors.messages import stamp_of
+
+COLOUR_QUEUE = 4  # images, among which the nearest in time is sought: over 0.1 s at 30 Hz
+
+
+class DepthFrontendNode(FrontendNode):
+    """Depth images. The last camera_info is kept, and so are a few colour images: neither is ever waited for."""
+
+    SENSOR, TOPIC, KINDS = "depth", "depth/image", (Image, CompressedImage, PointCloud2)
+    FIXED, LIVE = (*FrontendNode.FIXED, "colour"), ("depth.",)
+
+    def __init__(self, name: str, stop: threading.Event) -> None:
+        super().__init__(name, stop)
+        self._infos: deque[CameraInfo] = deque(maxlen=1)
+        self._colours: deque[Image] = deque(maxlen=COLOUR_QUEUE)
+        self._info = self.listen([CameraInfo], "depth/camera_info", self._infos.extend, 1, parked=True)
+        self._colour = None
+        if self.options.colour:
+            self._colour = self.listen(self.KINDS[:2], "colour/image", self._colours.extend, COLOUR_QUEUE, parked=True)
+
+    def configure(self) -> None:
+        self._decoder = DepthDecoder(self.settings.depth, self.notices, self._frames.name)
+        self._stage = DepthFrontend(self.settings.depth, self.notices)
+
+    def decode(self, message: Any, base_from_sensor: Pose) -> Any:
+        self._info.drain()
+        if self._infos:
+            self._decoder.set_info(self._infos[0])
+        if not (self._decoder.ready or isinstance(message, PointCloud2)):
+            text = f"{self._info.name} has not come; remap depth/camera_info, or set depth.intrinsics"
+            self.diagnostics.set_warning("camera_info", text)
+            return None
+        self.diagnostics.clear_warning("camera_info")
+        return self._decoder.decode(message, base_from_sensor, self._colour_at(stamp_of(message)))
+
+    def tick(self) -> None:
+        super().tick()
+        if self._colour is not None:
+            self._colour.drain()
+            self.expect(self._colour)
+
+    def _colour_at(self, stamp: float) -> Bytes | None:
+        if self._colour is not None:
+            self._colour.drain()
+        nearest = min(self._colours, key=lambda image: abs(stamp_of(image) - stamp), default=None)
+        if nearest is not None and abs(stamp_of(nearest) - stamp) <= COLOUR_AGE:
+            with self.surviving("colour/image"):
+                return decode_colour(nearest)
+        return None

@@ -1,0 +1,22 @@
+"""The 2D laser's front end: scans in, observations out."""
+
+from typing import Any
+
+from sensor_msgs.msg import LaserScan
+
+from planeslam_ros.frontend.laser.frontend import LaserFrontend
+from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.nodes.transport.frontend import FrontendNode
+from planeslam_ros.sensors.messages import decode_scan
+
+
+class LaserFrontendNode(FrontendNode):
+    """A 2D laser's scans."""
+
+    SENSOR, TOPIC, KINDS, LIVE = "laser", "scan", (LaserScan,), ("laser.",)
+
+    def configure(self) -> None:
+        self._stage = LaserFrontend(self.settings.laser, self.notices)
+
+    def decode(self, message: Any, base_from_sensor: Pose) -> Any:
+        return decode_scan(message, base_from_sensor)

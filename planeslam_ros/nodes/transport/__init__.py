@@ -1,0 +1,1 @@
+"""The stages' records as messages between the nodes, and the handover of keyframes."""
