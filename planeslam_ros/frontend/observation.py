@@ -13,9 +13,9 @@ Sensor = Literal["depth", "lidar", "laser"]
 
 @dataclass(frozen=True, eq=False)
 class Guess:
-    """A front end's own idea of how the base moved since its last observation.
+    """A front end's own estimate of how the base moved since its last observation: an initial guess for ICP.
 
-    The 6x6 covariance is in the present base's body axes, and vast along what the front end could not see.
+    The 6x6 covariance is in the present base's body axes, and very large along what the front end could not see.
     """
 
     previous_from_base: Pose
@@ -33,7 +33,7 @@ class Observation:
         times: (N,) float32 seconds after the stamp; all zero for a snapshot.
         noise: (N,) float32 error along the normal in metres, one sigma.
         labels: (N,) int32 index of the facet that each point supports, or -1.
-        facets: the moments of the labelled points.
+        facets: the planar patches, each as the count, mean and covariance of its labelled points.
         colours: (N, 3) RGB, if there was a colour image.
         clear: (M, 3) float32 ends of rays that met nothing.
         recorded_stamp: the stamp for the results, where it is not `stamp`.
@@ -55,5 +55,15 @@ class Observation:
 
     def emptied(self) -> "Observation":
         """The same instant, with nothing seen."""
-        arrays = self.points[:0], self.normals[:0], self.times[:0], self.noise[:0], self.labels[:0], Facets.empty()
-        return Observation(self.sensor, self.stamp, self.base_from_sensor, *arrays, recorded_stamp=self.recorded_stamp)
+        return Observation(
+            self.sensor,
+            self.stamp,
+            self.base_from_sensor,
+            points=self.points[:0],
+            normals=self.normals[:0],
+            times=self.times[:0],
+            noise=self.noise[:0],
+            labels=self.labels[:0],
+            facets=Facets.empty(),
+            recorded_stamp=self.recorded_stamp,
+        )

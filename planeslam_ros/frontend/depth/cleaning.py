@@ -14,11 +14,14 @@ from planeslam_ros.geometry.arrays import Floats
 
 NEAR_NOISE = 0.003  # m; with the next, covers the Kinect v2's wiggle and the Xtion's steps
 FAR_NOISE = 0.0008  # m per m^2 of depth
-STEEPEST_SLOPE = 9.0  # tangent of the most grazing view that still counts as a surface, not an edge
-MEDIAN_BEND = 1.0  # sigmas of second difference, where half of the model's error is noise and half is distortion
-ROUGHEST = 8.0
-STRAIGHT_SIGMAS = 4.0
-LEAST_FILLED = 0.7  # share of a block's pixels
+MAX_SLOPE = 9.0  # tangent of 84 degrees, the most grazing view that still counts as a surface and not an edge
+MAX_NOISE_RATIO = 1.02  # of the depths in a block that noise alone gives, on a surface that faces the camera
+MEDIAN_BEND_SIGMAS = 1.0  # sigmas of second difference, where half of the model's error is noise and half is distortion
+MAX_NOISE_SCALE = 8.0  # times the model; a rougher image shows clutter, and a wider tolerance would blur its edges
+NOISE_ROW_STRIDE = 8  # every so many rows are enough for a median
+MAX_BEND_SIGMAS = 4.0  # of second difference; less takes noise for edges, and more smooths across creases
+MIN_FILLED_SHARE = 0.7  # of a block's pixels; the mean of fewer may lie well off the block's centre
+SATURATED = 65535  # the largest 16-bit depth, which some drivers write for no return
 
 
 @kernel
@@ -26,39 +29,45 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
     """Mean inverse depth of each block; a hole where it is out of range, sparse or lies across an edge."""
     height, width = depth.shape[0] // block, depth.shape[1] // block
     grid = np.zeros((height, width), np.float32)
+    # For each column of pixels, over one row of blocks.
     total, count = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
-    least, most = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
-    low, high, scale = np.float32(near * units), np.float32(far * units), np.float32(units)
-    zero, one, vast = np.float32(0), np.float32(1), np.float32(1e9)
-    widest = np.float32(1.02 + STEEPEST_SLOPE * (block - 1) / focal)
+    lowest, highest = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
+    low, high = np.float32(near * units), np.float32(far * units)
+    per_metre = np.float32(units)
+    zero, one, huge = np.float32(0), np.float32(1), np.float32(1e9)
+    max_ratio = np.float32(MAX_NOISE_RATIO + MAX_SLOPE * (block - 1) / focal)
     for row in range(height):
-        total[:], count[:], least[:], most[:] = zero, zero, vast, zero
+        total[:], count[:] = zero, zero
+        lowest[:], highest[:] = huge, zero
         for v in range(row * block, (row + 1) * block):
             line = depth[v]
             for u in range(width * block):
                 z = np.float32(line[u])
-                valid = (z >= low) & (z <= high) & (z != np.float32(65535))
-                inverse = scale / z if valid else zero
+                valid = (z >= low) & (z <= high) & (z != np.float32(SATURATED))
+                inverse = per_metre / z if valid else zero
                 total[u] += inverse
                 count[u] += one if valid else zero
-                least[u] = inverse if valid & (inverse < least[u]) else least[u]
-                most[u] = inverse if inverse > most[u] else most[u]
+                lowest[u] = inverse if valid & (inverse < lowest[u]) else lowest[u]
+                highest[u] = inverse if inverse > highest[u] else highest[u]
         for column in range(width):
-            added, filled, smallest, largest = zero, zero, vast, zero
+            added, filled = zero, zero
+            smallest, largest = huge, zero
             for u in range(np.uint64(column * block), np.uint64((column + 1) * block)):
-                added, filled = added + total[u], filled + count[u]
-                smallest, largest = min(smallest, least[u]), max(largest, most[u])
-            if filled >= LEAST_FILLED * block * block and largest <= widest * smallest:
+                added += total[u]
+                filled += count[u]
+                smallest, largest = min(smallest, lowest[u]), max(largest, highest[u])
+            if filled >= MIN_FILLED_SHARE * block * block and largest <= max_ratio * smallest:
                 grid[row, column] = added / filled
     return grid
 
 
-def roughness(grid: Floats) -> float:
+def noise_scale(grid: Floats) -> float:
     """How many times noisier this image is than the model, at least 1. Views are mostly flat, so the median tells."""
-    before, middle, after = grid[::8, :-4], grid[::8, 2:-2], grid[::8, 4:]
+    rows = grid[::NOISE_ROW_STRIDE]
+    before, middle, after = rows[:, :-4], rows[:, 2:-2], rows[:, 4:]  # two cells apart
     bends = np.abs(before + after - 2 * middle) / (FAR_NOISE + NEAR_NOISE * middle**2)
     bends = bends[before * middle * after > 0]
-    return float(np.clip(np.median(bends) / MEDIAN_BEND, 1.0, ROUGHEST)) if len(bends) else 1.0
+    return float(np.clip(np.median(bends) / MEDIAN_BEND_SIGMAS, 1.0, MAX_NOISE_SCALE)) if len(bends) else 1.0
 
 
 @kernel
@@ -69,9 +78,10 @@ def is_straight(before: float, middle: float, after: float, sigmas: float) -> bo
 
 
 @kernel
-def smoothed(grid: Floats, rough: float) -> Floats:
-    """A small Gaussian blur that crosses neither holes nor edges."""
-    (height, width), sigmas = grid.shape, STRAIGHT_SIGMAS * rough
+def smoothed(grid: Floats, scale: float) -> Floats:
+    """A small Gaussian blur that crosses neither holes nor edges. `scale` is the image's `noise_scale`."""
+    height, width = grid.shape
+    sigmas = MAX_BEND_SIGMAS * scale
     half, quarter = np.float32(0.5), np.float32(0.25)
     across = grid.copy()
     for v in range(height):
@@ -87,9 +97,10 @@ def smoothed(grid: Floats, rough: float) -> Floats:
 
 
 @kernel
-def unproject(grid: Floats, smooth: Floats, pinhole: Floats, rough: float) -> tuple[Floats, Floats, Floats]:
+def unproject(grid: Floats, smooth: Floats, pinhole: Floats, scale: float) -> tuple[Floats, Floats, Floats]:
     """The points, normals and noise of a Surface. Isolated cells become holes, and edges get no normal."""
-    (height, width), sigmas = grid.shape, STRAIGHT_SIGMAS * rough
+    height, width = grid.shape
+    sigmas = MAX_BEND_SIGMAS * scale
     points, normals = np.zeros((height, width, 3), np.float32), np.zeros((height, width, 3), np.float32)
     noise = np.zeros((height, width), np.float32)
     fx, fy, cx, cy = np.float32(pinhole[0]), np.float32(pinhole[1]), np.float32(pinhole[2]), np.float32(pinhole[3])
@@ -99,18 +110,20 @@ def unproject(grid: Floats, smooth: Floats, pinhole: Floats, rough: float) -> tu
         for u in range(1, width - 1):
             left, middle, right = smooth[v, u - 1], smooth[v, u], smooth[v, u + 1]
             above, below = smooth[v - 1, u], smooth[v + 1, u]
-            level, plumb = is_straight(left, middle, right, sigmas), is_straight(above, middle, below, sigmas)
-            if not (level or plumb):
+            flat_across = is_straight(left, middle, right, sigmas)
+            flat_down = is_straight(above, middle, below, sigmas)
+            if not (flat_across or flat_down):
                 continue
-            x, z = (np.float32(u) - cx) / fx, one / grid[v, u]
+            x = (np.float32(u) - cx) / fx
+            z = one / grid[v, u]
             points[v, u, 0], points[v, u, 1], points[v, u, 2] = x * z, y * z, z
-            facing = half
-            if level and plumb:
+            facing = half  # the cosine of incidence, or a middling one where there is no normal
+            if flat_across and flat_down:
                 a, b = half * fx * (right - left), half * fy * (below - above)
                 c = middle - a * x - b * y
                 unit = -one / np.sqrt(a * a + b * b + c * c)
                 normals[v, u, 0], normals[v, u, 1], normals[v, u, 2] = a * unit, b * unit, c * unit
                 facing = -middle * unit
             # The error runs along the ray, so less of it crosses a surface that is seen at a slant.
-            noise[v, u] = (NEAR_NOISE + FAR_NOISE * z * z) * rough * (half + half * facing)
+            noise[v, u] = (NEAR_NOISE + FAR_NOISE * z * z) * scale * (half + half * facing)
     return points, normals, noise

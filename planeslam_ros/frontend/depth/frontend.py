@@ -9,23 +9,31 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.depth import cleaning, lens
 from planeslam_ros.frontend.depth.range_flow import RangeFlow
 from planeslam_ros.frontend.observation import Guess, Observation
-from planeslam_ros.frontend.surface import Surface, Thinning, observe
+from planeslam_ros.frontend.surface import MIN_FACET_AREA, Surface, Thinning, observe
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bytes, Floats
 from planeslam_ros.sensors.measurements import DepthImage
 from planeslam_ros.settings.ranging import DepthSettings
 
-GRID_WIDTH = 160  # cells at most; finer grids cost time and add little but noise
-LONGEST_FLOW = 0.5  # s between two images that range flow still compares
+MAX_GRID_WIDTH = 160  # cells at most; finer grids cost time and add little but noise
+MAX_FLOW_SECONDS = 0.5  # between two images; after longer, the motion is too large for range flow to converge
+MIN_REGION_CELLS = 20  # fewer give a normal that is mostly noise; more would lose door jambs
+FACET_VOXELS = 3  # voxels between the points on a wide plane, which needs few
+NEAR_RANGE = 1.5  # m at which the voxel doubles, since cells and their noise grow with depth
 
 
 class DepthFrontend:
     """Cleans a depth image, finds its facets, thins it, and guesses the motion by range flow."""
 
     def __init__(self, settings: DepthSettings, notices: Notices) -> None:
-        self._settings, self._notices = settings, notices
+        self._settings = settings
+        self._notices = notices
         self._thinning = Thinning(
-            least_cells=20, least_area=0.16, facet_voxel=3 * settings.voxel, voxel=settings.voxel, near=1.5
+            min_cells=MIN_REGION_CELLS,
+            min_area=MIN_FACET_AREA,
+            facet_voxel=FACET_VOXELS * settings.voxel,
+            voxel=settings.voxel,
+            near=NEAR_RANGE,
         )
         self._flow = RangeFlow()
         self._stamp = -math.inf
@@ -33,9 +41,9 @@ class DepthFrontend:
     def process(self, image: DepthImage) -> Observation:
         """The observation of one image; an empty one if no pixel is usable."""
         grid, pinhole = self._clean(image)
-        rough = cleaning.roughness(grid)
-        smooth = cleaning.smoothed(grid, rough)
-        surface = Surface(*cleaning.unproject(grid, smooth, pinhole, rough), times=np.zeros_like(grid))
+        scale = cleaning.noise_scale(grid)
+        smooth = cleaning.smoothed(grid, scale)
+        surface = Surface(*cleaning.unproject(grid, smooth, pinhole, scale), times=np.zeros_like(grid))
         guess = self._guess(image, smooth, pinhole)
         observation = observe("depth", image.stamp, image.base_from_sensor, surface, self._thinning, guess)
         if not len(observation.points):
@@ -50,23 +58,24 @@ class DepthFrontend:
 
     def _clean(self, image: DepthImage) -> tuple[Floats, Floats]:
         """The grid of inverse depths, and its fx fy cx cy."""
-        camera, settings = image.camera, self._settings
+        camera = image.camera
         depth = np.ascontiguousarray(lens.rectified(image.depth, camera)).view()
         depth.flags.writeable = False  # one compiled kernel then serves every source
-        block = max(1, math.ceil(depth.shape[1] / GRID_WIDTH))
-        units, near, far = float(image.units_per_metre), float(settings.min_range), float(settings.max_range)
-        grid = cleaning.block_means(depth, units, near, far, block, float(camera.fx))
+        block = max(1, math.ceil(depth.shape[1] / MAX_GRID_WIDTH))
+        near, far = float(self._settings.min_range), float(self._settings.max_range)
+        grid = cleaning.block_means(depth, float(image.units_per_metre), near, far, block, float(camera.fx))
         middle = (block - 1) / 2
         return grid, np.array([camera.fx, camera.fy, camera.cx - middle, camera.cy - middle]) / block
 
     def _guess(self, image: DepthImage, grid: Floats, pinhole: Floats) -> Guess | None:
-        if not 0 < image.stamp - self._stamp <= LONGEST_FLOW:
+        if not 0 < image.stamp - self._stamp <= MAX_FLOW_SECONDS:
             self._flow.forget()
         self._stamp = image.stamp
-        found = self._flow.track(grid, pinhole)
-        if found is None:
+        flow = self._flow.track(grid, pinhole)
+        if flow is None:
             return None
-        mount, (motion, covariance) = image.base_from_sensor, found
+        motion, covariance = flow
+        mount = image.base_from_sensor
         to_base = pose.adjoint(mount)
         return Guess(mount @ motion @ pose.inverse(mount), to_base @ covariance @ to_base.T)
 

@@ -9,10 +9,12 @@ from numpy.typing import NDArray
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.sensors.measurements import Camera
 
+_COEFFICIENTS = 8  # of the rational model; a camera that gives fewer has zero for the rest
+
 
 def project(camera: Camera, x: Floats, y: Floats) -> tuple[Floats, Floats]:
     """The pixel at which the lens shows the ray (x, y, 1)."""
-    k1, k2, p1, p2, k3, k4, k5, k6 = (*camera.distortion, *[0.0] * 8)[:8]
+    k1, k2, p1, p2, k3, k4, k5, k6 = (*camera.distortion, *[0.0] * _COEFFICIENTS)[:_COEFFICIENTS]
     r2 = x * x + y * y
     radial = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
     u = x * radial + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)

@@ -13,13 +13,16 @@ from planeslam_ros.frontend.depth.cleaning import FAR_NOISE, NEAR_NOISE, is_stra
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 
-ROUNDS = ((8, 0.1), (4, 0.03), (2, 0.0))  # for each level from the coarsest: most rounds, and slack in metres
-SETTLED = 0.02  # a step under this share of a cell ends a level
-LEAST_CELLS = 20
+# For each level from the coarsest: the most iterations, and the slack in m that is added to a residual's sigma. Coarse
+# levels are cheap and start far off, so they get more of both.
+SCHEDULE = ((8, 0.1), (4, 0.03), (2, 0.0))
+MIN_STEP_CELLS = 0.02  # a smaller step ends a level: the next level, or ICP, refines it anyway
+MIN_CELLS = 20  # about three for each of the six unknowns; with fewer, one outlier decides
 DAMPING = 1e-3  # share of the mean information that holds an unseen direction where it started
-UNSEEN = 4e-3  # share of the mean information that noisy gradients give to any direction
-EQUIVALENT_CELLS = 10.0  # the errors of all cells together are worth this many independent ones
-VAST = 1.0  # m^2 or rad^2
+NOISE_INFORMATION_SHARE = 4e-3  # of the mean information, which noisy gradients give to any direction; it is taken off
+EQUIVALENT_CELLS = 10.0  # cells share their errors, so the information of all is scaled to that of this many
+MAX_VARIANCE = 1.0  # m^2 or rad^2, of an unseen direction: far more than any motion between two images
+BEND_SIGMAS_PIXELS = 500.0  # over a level's focal length, the bend in sigmas that is still flat: wider cells bend more
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,39 +42,48 @@ class RangeFlow:
 
     def forget(self) -> None:
         """Take the next image as the first."""
-        self._previous, self._motion = [], np.eye(4)
+        self._previous = []
+        self._motion = np.eye(4)
 
     def track(self, grid: Floats, pinhole: Floats) -> tuple[Pose, Floats] | None:
         """`previous_from_camera` and its covariance in body axes; None if the images have too little in common."""
-        pyramid = _pyramid(grid, pinhole)
-        previous, self._previous = self._previous, pyramid
-        motion, self._motion = self._motion, np.eye(4)
-        if not previous:
+        previous = self._previous
+        self._previous = pyramid = _pyramid(grid, pinhole)
+        solution = _solve(previous, pyramid, self._motion) if previous else None
+        if solution is None:
+            self._motion = np.eye(4)
             return None
-        for before, now, (rounds, slack) in zip(previous, pyramid, ROUNDS, strict=True):
-            for _ in range(rounds):
-                information, gradient, cells = _constraints(before.cells, now.cells, before.pinhole, motion, slack)
-                if cells < LEAST_CELLS:
-                    break
-                step = np.linalg.solve(information + DAMPING * information.trace() / 6 * np.eye(6), -gradient)
-                motion = pose.nudged(motion, step)
-                if np.abs(step).max() * before.pinhole[0] < SETTLED:
-                    break
-        if cells < LEAST_CELLS:
-            return None
-        strengths, axes = np.linalg.eigh(information * (EQUIVALENT_CELLS / cells))
-        strengths = np.maximum(strengths - UNSEEN * strengths.mean(), 1 / VAST)
+        motion, information = solution
+        eigenvalues, axes = np.linalg.eigh(information)
+        eigenvalues = np.maximum(eigenvalues - NOISE_INFORMATION_SHARE * eigenvalues.mean(), 1 / MAX_VARIANCE)
         # Along an unseen direction the result is noise, and would run away if the next image started from it.
-        seen = axes[:, strengths > 1 / VAST]
+        seen = axes[:, eigenvalues > 1 / MAX_VARIANCE]
         self._motion = pose.from_vector(seen @ seen.T @ pose.to_vector(motion))
         axes = pose.turn_axes(motion[:3, :3].T) @ axes
-        return self._motion, axes / strengths @ axes.T
+        return self._motion, axes / eigenvalues @ axes.T
+
+
+def _solve(previous: list[Level], present: list[Level], motion: Pose) -> tuple[Pose, Floats] | None:
+    """Gauss-Newton from `motion`, coarse to fine: the motion and its information, or None if too few cells match."""
+    for before, now, (iterations, slack) in zip(previous, present, SCHEDULE, strict=True):
+        for _ in range(iterations):
+            information, gradient, cells = _normal_equations(before.cells, now.cells, before.pinhole, motion, slack)
+            if cells < MIN_CELLS:
+                break
+            step = np.linalg.solve(information + DAMPING * information.trace() / 6 * np.eye(6), -gradient)
+            motion = pose.nudged(motion, step)
+            if np.abs(step).max() * before.pinhole[0] < MIN_STEP_CELLS:
+                break
+    if cells < MIN_CELLS:
+        return None
+    return motion, information * (EQUIVALENT_CELLS / cells)
 
 
 def _pyramid(grid: Floats, pinhole: Floats) -> list[Level]:
     levels = []
-    for _ in ROUNDS:
-        grid, pinhole = _halved(grid), (pinhole - (0.0, 0.0, 0.5, 0.5)) / 2
+    for _ in SCHEDULE:
+        grid = _halved(grid)
+        pinhole = (pinhole - (0.0, 0.0, 0.5, 0.5)) / 2
         levels.append(Level(_with_gradients(grid, pinhole[0]), pinhole))
     return levels[::-1]
 
@@ -84,8 +96,13 @@ def _halved(grid: Floats) -> Floats:
         for u in range(result.shape[1]):
             a, b, c, d = grid[2 * v, 2 * u], grid[2 * v + 1, 2 * u + 1], grid[2 * v + 1, 2 * u], grid[2 * v, 2 * u + 1]
             falling, rising = a * b > 0, c * d > 0
-            if falling or rising:
-                result[v, u] = ((a + b) * falling + (c + d) * rising) / (2 * (falling + rising))
+            if falling and rising:
+                # The casts keep the compiler from regrouping the sum, which would change its rounding.
+                result[v, u] = (np.float64(a + b) + np.float64(c + d)) / 4
+            elif falling:
+                result[v, u] = (a + b) / 2
+            elif rising:
+                result[v, u] = (c + d) / 2
     return result
 
 
@@ -93,23 +110,19 @@ def _halved(grid: Floats) -> Floats:
 def _with_gradients(grid: Floats, focal: float) -> Floats:
     """Inverse depth and its gradients a cell; all zero where the surface is not locally flat."""
     cells = np.zeros((grid.shape[0], grid.shape[1], 3), np.float32)
-    sigmas = 500.0 / focal  # wider cells bend more
+    sigmas = BEND_SIGMAS_PIXELS / focal
     for v in range(1, grid.shape[0] - 1):
         for u in range(1, grid.shape[1] - 1):
-            left, middle, right, above, below = (
-                grid[v, u - 1],
-                grid[v, u],
-                grid[v, u + 1],
-                grid[v - 1, u],
-                grid[v + 1, u],
-            )
+            left, middle, right = grid[v, u - 1], grid[v, u], grid[v, u + 1]
+            above, below = grid[v - 1, u], grid[v + 1, u]
             if is_straight(left, middle, right, sigmas) and is_straight(above, middle, below, sigmas):
-                cells[v, u, 0], cells[v, u, 1], cells[v, u, 2] = middle, (right - left) / 2, (below - above) / 2
+                cells[v, u, 0] = middle
+                cells[v, u, 1], cells[v, u, 2] = (right - left) / 2, (below - above) / 2
     return cells
 
 
 @kernel
-def _constraints(
+def _normal_equations(
     before: Floats, now: Floats, pinhole: Floats, motion: Pose, slack: float
 ) -> tuple[Floats, Floats, int]:
     """The normal equations of eq. 8 for a step of `motion` in fixed axes, and how many cells gave one.
@@ -117,7 +130,7 @@ def _constraints(
     Written in inverse depth w, a row of eq. 7 is the plane through the earlier cell: (fx w_u, fy w_v, ...) . P = 1.
     """
     fx, fy, cx, cy = pinhole[0], pinhole[1], pinhole[2], pinhole[3]
-    rows = np.empty((7, now.shape[0] * now.shape[1]), np.float32)
+    rows = np.empty((7, now.shape[0] * now.shape[1]), np.float32)  # six of the Jacobian, and the residual
     count = 0
     for v in range(now.shape[0]):
         for u in range(now.shape[1]):
@@ -137,9 +150,10 @@ def _constraints(
                 continue
             a, b = fx * before[i, j, 1], fy * before[i, j, 2]
             c = before[i, j, 0] - before[i, j, 1] * (j - cx) - before[i, j, 2] * (i - cy)
-            miss, sigma = a * x + b * y + c * z - 1.0, NEAR_NOISE + FAR_NOISE * z * z + slack
-            root = 1.0 / np.sqrt((a * a + b * b + c * c) * sigma * sigma + miss * miss)  # of Cauchy's weight
-            for k, term in enumerate((a, b, c, ry * c - rz * b, rz * a - rx * c, rx * b - ry * a, miss)):
+            residual = a * x + b * y + c * z - 1.0
+            sigma = NEAR_NOISE + FAR_NOISE * z * z + slack
+            root = 1.0 / np.sqrt((a * a + b * b + c * c) * sigma * sigma + residual * residual)  # of Cauchy's weight
+            for k, term in enumerate((a, b, c, ry * c - rz * b, rz * a - rx * c, rx * b - ry * a, residual)):
                 rows[k, count] = term * root
             count += 1
     products = np.empty((7, 7))

@@ -14,15 +14,24 @@ from planeslam_ros.geometry.facets import SEGMENT_HEIGHT
 from planeslam_ros.sensors.measurements import Scan
 from planeslam_ros.settings.ranging import LaserSettings
 
-RANGE_NOISE = 0.012  # m, one sigma
-BEARING_NOISE = 0.002  # rad
-SHORTEST_SEGMENT = 0.2  # m
-TANGENT_REACH = 0.12  # m to either side
-LEAP = 0.2  # m in range between neighbouring beams, which parts two objects
-NARROW = 0.3  # m; a narrower object in front of its background is a post or a leg
-STEEPEST_MOUNT = 0.95  # cosine of the scan plane's tilt
+RANGE_NOISE = 0.012  # m, one sigma; indoor scanners state about a centimetre
+BEARING_NOISE = 0.002  # rad, one sigma; it makes far returns less exact than near ones
+MIN_RANGE = 0.02  # m; some drivers write zero, or a small error code, for no return
+MIN_SEGMENT_LENGTH = 0.2  # m (Nashed, III-A)
+MIN_SEGMENT_BEAMS = 5  # fewer lie in line by chance in clutter
+VOXEL = 0.04  # m between the thinned points: several on a door jamb, and fewer than the beams close by
+TANGENT_REACH = 0.12  # m to either side, ten times the noise; a longer tangent rounds corners
+MAX_CHORD_OFFSET = 0.05  # m of a tangent's middle from its chord, four times the noise; more is a corner
+MAX_STEP_SHARE = 0.75  # of the chord between a beam's neighbours; even steps have half, and a jump nearly all
+MIN_RANGE_JUMP = 0.2  # m between neighbouring beams that parts two objects; less would break up slanting walls
+MAX_POST_WIDTH = 0.3  # m; a narrower object in front of its background is a post or a leg
+MIN_LEVEL_COSINE = 0.95  # of the scan plane's tilt, 18 degrees: more than a base pitches, so the mount is wrong
+# The ellipse with the moments of a rectangle has pi / 3 of its area.
 THINNING = Thinning(
-    least_cells=5, least_area=SHORTEST_SEGMENT * SEGMENT_HEIGHT * np.pi / 3, facet_voxel=0.04, voxel=0.04
+    min_cells=MIN_SEGMENT_BEAMS,
+    min_area=MIN_SEGMENT_LENGTH * SEGMENT_HEIGHT * np.pi / 3,
+    facet_voxel=VOXEL,
+    voxel=VOXEL,
 )
 
 
@@ -30,7 +39,8 @@ class LaserFrontend:
     """Finds a scan's line segments, and gives the clutter between them normals too."""
 
     def __init__(self, settings: LaserSettings, notices: Notices) -> None:
-        self._settings, self._notices = settings, notices
+        self._settings = settings
+        self._notices = notices
 
     def process(self, scan: Scan) -> Observation:
         """The observation of one scan; an empty one if no beam is valid."""
@@ -38,10 +48,10 @@ class LaserFrontend:
         angles = scan.angle_min + beams * scan.angle_increment
         rays = np.stack((np.cos(angles), np.sin(angles), np.zeros(len(beams))), axis=1).astype(np.float32)
         far = min(scan.range_max, self._settings.max_range)
-        valid = (scan.ranges >= max(scan.range_min, 0.02)) & (scan.ranges <= far) & (scan.ranges < scan.range_max)
+        valid = (scan.ranges >= max(scan.range_min, MIN_RANGE)) & (scan.ranges <= far) & (scan.ranges < scan.range_max)
         ranges = np.where(valid, scan.ranges, 0).astype(np.float32)
         points = rays * ranges[:, None]
-        noise = (np.hypot(RANGE_NOISE, BEARING_NOISE * ranges) * valid).astype(np.float32)
+        noise = np.where(valid, np.hypot(RANGE_NOISE, BEARING_NOISE * ranges), 0).astype(np.float32)
         times = (beams * scan.time_increment).astype(np.float32)
         surface = Surface(points[None], _normals(points, ranges)[None], noise[None], times[None])
         self._check(scan, bool(valid.any()))
@@ -52,7 +62,7 @@ class LaserFrontend:
     def _check(self, scan: Scan, any_valid: bool) -> None:
         if not any_valid:
             self._notices.warn("empty scan", "a scan has no valid beam; uncover the laser, or check laser.max_range")
-        if abs(scan.base_from_sensor[2, 2]) < STEEPEST_MOUNT:
+        if abs(scan.base_from_sensor[2, 2]) < MIN_LEVEL_COSINE:
             self._notices.warn("tilted laser", "the laser does not scan a level plane; check its TF or laser.mount")
 
 
@@ -63,42 +73,50 @@ def _normals(points: Floats, ranges: Floats) -> Floats:
     for i in range(len(ranges)):
         if ranges[i] == 0:
             continue
-        first, last = _reach(points, ranges, i, -1), _reach(points, ranges, i, 1)
+        first, last = _tangent_end(points, ranges, i, -1), _tangent_end(points, ranges, i, 1)
         x, y = points[i, 0], points[i, 1]
-        if _stands_out(ranges, first, -1) and _stands_out(ranges, last, 1) and _gap(points, first, last) < NARROW:
+        if (
+            _is_in_front(ranges, first, -1)
+            and _is_in_front(ranges, last, 1)
+            and _distance(points, first, last) < MAX_POST_WIDTH
+        ):
             normals[i, 0], normals[i, 1] = -x / ranges[i], -y / ranges[i]
             continue
         if last - first < 2:  # far along a wall the beams land wide apart, but in line
             first, last = i - 1, i + 1
             if first < 0 or last == len(ranges) or ranges[first] == 0 or ranges[last] == 0:
                 continue
-            if max(_gap(points, first, i), _gap(points, i, last)) > 0.75 * _gap(points, first, last):
+            if max(_distance(points, first, i), _distance(points, i, last)) > MAX_STEP_SHARE * _distance(
+                points, first, last
+            ):
                 continue
-        span = _gap(points, first, last)
+        span = _distance(points, first, last)
         nx, ny = (points[first, 1] - points[last, 1]) / span, (points[last, 0] - points[first, 0]) / span
         middle = (first + last) // 2
-        if abs(nx * (points[middle, 0] - points[first, 0]) + ny * (points[middle, 1] - points[first, 1])) < 0.05:
+        offset = nx * (points[middle, 0] - points[first, 0]) + ny * (points[middle, 1] - points[first, 1])
+        if abs(offset) < MAX_CHORD_OFFSET:
             side = -1 if nx * x + ny * y > 0 else 1
             normals[i, 0], normals[i, 1] = side * nx, side * ny
     return normals
 
 
 @kernel
-def _gap(points: Floats, a: int, b: int) -> float:
+def _distance(points: Floats, a: int, b: int) -> float:
     return np.hypot(points[a, 0] - points[b, 0], points[a, 1] - points[b, 1])
 
 
 @kernel
-def _reach(points: Floats, ranges: Floats, beam: int, step: int) -> int:
+def _tangent_end(points: Floats, ranges: Floats, beam: int, step: int) -> int:
     """The beam that ends the tangent on one side: TANGENT_REACH away, or the last on the same object."""
     end = beam
-    while 0 <= end + step < len(ranges) and ranges[end + step] > 0 and _gap(points, beam, end) < TANGENT_REACH:
-        if abs(ranges[end + step] - ranges[end]) > LEAP:
+    while 0 <= end + step < len(ranges) and ranges[end + step] > 0 and _distance(points, beam, end) < TANGENT_REACH:
+        if abs(ranges[end + step] - ranges[end]) > MIN_RANGE_JUMP:
             break
         end += step
     return end
 
 
 @kernel
-def _stands_out(ranges: Floats, end: int, step: int) -> bool:
-    return 0 <= end + step < len(ranges) and ranges[end + step] > ranges[end] + LEAP
+def _is_in_front(ranges: Floats, end: int, step: int) -> bool:
+    """Whether the next beam on this side passes the object and ends well behind it."""
+    return 0 <= end + step < len(ranges) and ranges[end + step] > ranges[end] + MIN_RANGE_JUMP

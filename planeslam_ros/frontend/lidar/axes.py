@@ -14,13 +14,15 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.geometry.facets import Facets
 
-DELTA = 0.02  # eq. 10 and 11
-BIN = 0.05  # m, of the histograms
-ANGLE_STEP = math.radians(0.5)
-ON_THE_BOX = 0.1  # m
+DELTA = 0.02  # of eq. 10 and 11: an X or Y wall's normal is within 11.5 degrees of its axis
+BIN = 0.05  # m, of the histograms: a few times the range noise, so that a wall makes one peak
+SEARCH_BIN = 2 * BIN  # m; wider, since a heading that is half a step off smears a long wall
+ANGLE_STEP = math.radians(0.5)  # of the search for the heading; the walls' normals refine it afterwards
+MAX_BOX_DISTANCE = 0.1  # m from a side of the bounding box, within which a quad is on it: noise, and that smear
 SEARCHED_QUADS = 400  # a sample of this many is enough to search the heading by
-LAST_TILT = 20.0  # quads times m^2 of height: its weight, so that a door's frame alone hardly moves the tilt
-STRAY_NORMAL = math.radians(1.5)  # a wall whose normal is this far off the rest's counts half
+MIN_SQUARE_RATIO = 0.9  # of the most X and Y walls that any heading gives; one with less leaves walls askew
+TILT_PRIOR_WEIGHT = 20.0  # quads times m^2 of height, of the last tilt, so that a door's frame alone hardly moves it
+CAUCHY_ANGLE = math.radians(1.5)  # off the mean, at which a wall counts half: an open door must not turn the axes
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,26 +79,31 @@ def initial_heading(mesh: WallQuads) -> float:
 
     A mirror or an L-shaped view misleads the box, so headings that leave most walls askew are passed over.
     """
-    angles, mesh = np.arange(-math.pi / 4, math.pi / 4, ANGLE_STEP), mesh.sample()
+    angles = np.arange(-math.pi / 4, math.pi / 4, ANGLE_STEP)
+    mesh = mesh.sample()
     places, normals = _turned(mesh.points, angles), _turned(mesh.normals, angles)
     square = faces(normals).any(axis=0) @ mesh.ranges
-    return float(angles[np.where(square >= 0.9 * square.max(), _box_areas(places), np.inf).argmin()])
+    areas = np.where(square >= MIN_SQUARE_RATIO * square.max(), _box_areas(places), np.inf)
+    return float(angles[areas.argmin()])
 
 
 def search_heading(mesh: WallQuads, predicted: float, bound: float) -> float | None:
     """The heading within `bound` of the prediction (eq. 32), or None if all three criteria point beyond that."""
-    angles, mesh = predicted + np.arange(-bound, bound + ANGLE_STEP / 2, ANGLE_STEP), mesh.sample()
+    angles = predicted + np.arange(-bound, bound + ANGLE_STEP / 2, ANGLE_STEP)
+    mesh = mesh.sample()
     places, normals = _turned(mesh.points, angles), _turned(mesh.normals, angles)
     low, high = places.min(axis=2, keepdims=True), places.max(axis=2, keepdims=True)
-    on_the_box = (np.minimum(places - low, high - places) < ON_THE_BOX).any(axis=0).sum(axis=1)
-    criteria = -_box_areas(places), _histogram_values(places, faces(normals) * mesh.ranges), on_the_box
-    found = [angles[best] for best in map(np.argmax, criteria) if 0 < best < len(angles) - 1]
-    return float(np.median(found)) if found else None
+    on_the_box = (np.minimum(places - low, high - places) < MAX_BOX_DISTANCE).any(axis=0).sum(axis=1)
+    weights = np.where(faces(normals), mesh.ranges, 0)
+    criteria = (-_box_areas(places), _histogram_values(places, weights), on_the_box)
+    headings = [angles[best] for best in map(np.argmax, criteria) if 0 < best < len(angles) - 1]
+    return float(np.median(headings)) if headings else None
 
 
 def square_up(facets: Facets) -> Floats:
     """The small rotation that makes the floor's normal z (eq. 12 to 15) and lays the X and Y walls along the axes."""
-    (across_y_walls, weight_y), (across_x_walls, weight_x) = (_mean_normal(facets, axis) for axis in (0, 1))
+    across_y_walls, weight_y = _mean_normal(facets, 0)
+    across_x_walls, weight_x = _mean_normal(facets, 1)
     level = pose.shortest_arc(np.cross(across_y_walls, across_x_walls), np.array([0.0, 0.0, 1.0]))
     askew = -weight_y * math.asin((level @ across_y_walls)[1]) + weight_x * math.asin((level @ across_x_walls)[0])
     return about_z(askew / max(weight_x + weight_y, 1e-9)) @ level
@@ -112,10 +119,10 @@ def _mean_normal(facets: Facets, axis: int) -> tuple[Floats, float]:
     weights = facets.counts[:, None] * np.maximum(np.diagonal(facets.spreads, axis1=1, axis2=2), 1e-6)
     mean = np.average(normals, axis=0, weights=weights)
     for _ in range(2):
-        trust = 1 / (1 + ((normals - mean) ** 2).sum(axis=1, keepdims=True) / STRAY_NORMAL**2)
-        mean = np.average(normals, axis=0, weights=weights * trust)
-    mean[2] *= weights[:, 2].sum() / (weights[:, 2].sum() + LAST_TILT)
-    return mean / np.linalg.norm(mean), float((weights * trust)[:, 1 - axis].sum())
+        robust_weights = 1 / (1 + ((normals - mean) ** 2).sum(axis=1, keepdims=True) / CAUCHY_ANGLE**2)
+        mean = np.average(normals, axis=0, weights=weights * robust_weights)
+    mean[2] *= weights[:, 2].sum() / (weights[:, 2].sum() + TILT_PRIOR_WEIGHT)
+    return mean / np.linalg.norm(mean), float((weights * robust_weights)[:, 1 - axis].sum())
 
 
 def _turned(vectors: Floats, angles: Floats) -> Floats:
@@ -130,7 +137,8 @@ def _box_areas(places: Floats) -> Floats:
 
 def _histogram_values(places: Floats, weights: Floats) -> Floats:
     """The total of both histograms at each heading. It is taken over squares, which reward a sharp peak."""
-    bins = ((places - places.min()) / (2 * BIN)).astype(np.intp)
-    size, rows = int(bins.max()) + 1, np.arange(2 * places.shape[1]).reshape(2, -1, 1)
+    bins = ((places - places.min()) / SEARCH_BIN).astype(np.intp)
+    size = int(bins.max()) + 1
+    rows = np.arange(2 * places.shape[1]).reshape(2, -1, 1)
     histograms = np.bincount((rows * size + bins).ravel(), weights.ravel(), rows.size * size).reshape(2, -1, size)
     return (histograms**2).sum(axis=(0, 2))

@@ -10,12 +10,14 @@ import numpy as np
 from planeslam_ros.frontend.lidar.axes import BIN, WallQuads, faces
 from planeslam_ros.geometry.arrays import Floats
 
-TOUCHING = 0.5  # m; a wall that ends this near a corner reaches it
-PIXEL = 0.05  # m
-IMAGE_SIZE = 512  # pixels; the image wraps round, so walls at any distance count
-FARTHEST_SHIFT = 1.0  # m from the prediction
-LEAST_CORRELATION = 0.3
-LEAST_FACING = 0.3  # a wall whose normal has less along an axis says nothing of motion along it
+MAX_CORNER_GAP = 0.5  # m; a wall that ends this near a corner reaches it, since the filters drop the quads at a crease
+PEAK_KERNEL = (0.5, 1.0, 0.5)  # smooths the histogram, so that a wall on the border of two bins makes one peak
+PEAK_RADIUS = 1.5 * BIN  # m; the three bins of that kernel
+PIXEL = BIN  # m; the top views resolve a wall as finely as the histograms
+IMAGE_SIZE = 512  # pixels, a power of two for the FFT; the image wraps round, so walls at any distance count
+MAX_SHIFT = 1.0  # m from the prediction; a wider search would find the next door or pillar
+MIN_CORRELATION = 0.3  # of a perfect match; less is a chance overlap, and more refuses views that share only part
+MIN_FACING_COSINE = 0.3  # a wall whose normal has less along an axis says little of motion along it
 
 
 @dataclass(frozen=True)
@@ -49,7 +51,10 @@ class Corner:
     def real(self) -> bool:
         """Whether both walls reach it; if not, it is a virtual corner."""
         spans = self.x_wall.span, self.y_wall.span
-        return all(low - TOUCHING < at < high + TOUCHING for at, (low, high) in zip(self.position, spans, strict=True))
+        return all(
+            low - MAX_CORNER_GAP < at < high + MAX_CORNER_GAP
+            for at, (low, high) in zip(self.position, spans, strict=True)
+        )
 
 
 def histogram_peaks(mesh: WallQuads, axis: int) -> list[Peak]:
@@ -57,17 +62,20 @@ def histogram_peaks(mesh: WallQuads, axis: int) -> list[Peak]:
     facing = faces(mesh.facets.normals[:, axis])[mesh.labels]
     if not facing.any():
         return []
-    across, along, weights = mesh.points[facing, axis], mesh.points[facing, 1 - axis], mesh.ranges[facing]
+    across, along = mesh.points[facing, axis], mesh.points[facing, 1 - axis]
+    weights = mesh.ranges[facing]
     start = across.min() - 2 * BIN
-    histogram = np.convolve(np.bincount(((across - start) / BIN).astype(np.intp), weights), (0.5, 1.0, 0.5))[1:]
+    bins = ((across - start) / BIN).astype(np.intp)
+    histogram = np.convolve(np.bincount(bins, weights), PEAK_KERNEL)[1:]
     rising = np.diff(histogram, append=0.0) > 0
     peaks = []
     for top in np.flatnonzero(rising[:-1] & ~rising[1:]) + 1:
         position = start + (top + 0.5) * BIN
         for _ in range(2):  # the mean of the quads round the top places it finer than a bin
-            near = np.abs(across - position) <= 1.5 * BIN
+            near = np.abs(across - position) <= PEAK_RADIUS
             position = weights[near] @ across[near] / weights[near].sum()
-        peaks.append(Peak(float(position), float(histogram[top]), (float(along[near].min()), float(along[near].max()))))
+        span = (float(along[near].min()), float(along[near].max()))
+        peaks.append(Peak(float(position), float(histogram[top]), span))
     return sorted(peaks, key=lambda peak: -peak.height)
 
 
@@ -81,21 +89,23 @@ def correlate(before: WallQuads, now: WallQuads, axis: int, predicted: Floats) -
     first, second = _top_view(before, axis, np.zeros(2)), _top_view(now, axis, predicted)
     if not (first.any() and second.any()):
         return None
+    # The spectrum of a Gaussian with a sigma of one pixel.
     blur = np.exp(-((np.fft.fftfreq(IMAGE_SIZE)[:, None] ** 2 + np.fft.rfftfreq(IMAGE_SIZE) ** 2) * 2 * np.pi**2))
     spectra = np.fft.rfft2(first), np.fft.rfft2(second)
-    shifts = np.arange(-round(FARTHEST_SHIFT / PIXEL), round(FARTHEST_SHIFT / PIXEL) + 1)
+    shifts = np.arange(-round(MAX_SHIFT / PIXEL), round(MAX_SHIFT / PIXEL) + 1)
     scores = np.fft.irfft2(spectra[0] * spectra[1].conj() * blur)[np.ix_(shifts, shifts)].max(axis=1 - axis)
     perfect = min(np.fft.irfft2(np.abs(spectrum) ** 2 * blur)[0, 0] for spectrum in spectra)
     best = int(scores.argmax())
-    if scores[best] < LEAST_CORRELATION * perfect or best in (0, len(shifts) - 1):
+    if scores[best] < MIN_CORRELATION * perfect or best in (0, len(shifts) - 1):
         return None
     left, top, right = scores[best - 1 : best + 2]
-    return float(predicted[axis] + PIXEL * (shifts[best] + (left - right) / (2 * (left - 2 * top + right))))
+    fraction = (left - right) / (2 * (left - 2 * top + right))  # the top of the parabola through the three
+    return float(predicted[axis] + PIXEL * (shifts[best] + fraction))
 
 
 def _top_view(mesh: WallQuads, axis: int, offset: Floats) -> Floats:
     # Walls along the axis are left out: their returns travel with the lidar, and would match best at no motion.
-    facing = np.abs(mesh.normals[:, axis]) > LEAST_FACING
+    facing = np.abs(mesh.normals[:, axis]) > MIN_FACING_COSINE
     pixels = np.floor((mesh.points[facing, :2] + offset) / PIXEL).astype(np.intp) % IMAGE_SIZE
     image = np.zeros((IMAGE_SIZE, IMAGE_SIZE))
     image[pixels[:, 0], pixels[:, 1]] = 1.0

@@ -9,29 +9,39 @@ from planeslam_ros.frontend.lidar import mesh
 from planeslam_ros.frontend.lidar.corner_tracker import CornerTracker
 from planeslam_ros.frontend.lidar.layout import Layout
 from planeslam_ros.frontend.observation import Observation
-from planeslam_ros.frontend.surface import Surface, Thinning, observe
+from planeslam_ros.frontend.surface import MIN_FACET_AREA, Surface, Thinning, observe
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.sensors.measurements import Sweep
 from planeslam_ros.settings.ranging import LidarSettings
 
-LEAST_RETURNS = 200
-LEAST_FLAT = 0.1  # share of the cells that have a normal, if the layout is right
-USUAL_PERIOD = 0.1  # s a turn, until the stamps tell
-PERIODS = (0.04, 0.21)  # s; spinning lidars turn at 5 to 20 Hz
+MIN_RETURNS = 200  # with fewer, a dozen to each of 16 rings, no layout can be read and no plane found
+MIN_NORMAL_SHARE = 0.1  # of the filled cells that have a normal; indoors far more do, unless the layout is wrong
+CHECK_STRIDE = 8  # every so many columns are enough to measure that share
+LAYOUT_GROWTH = 1.3  # a sweep with so many times the returns may show more rings, so its layout is read anew
+DEFAULT_PERIOD_SECONDS = 0.1  # of a turn, until the stamps tell: most drivers' default
+MIN_PERIOD_SECONDS, MAX_PERIOD_SECONDS = 0.04, 0.21  # spinning lidars turn at 5 to 20 Hz
+MAX_SWEEP_SECONDS = 1.0  # point times that span more are in another unit, or damaged
+MIN_REGION_CELLS = 15  # fewer give a normal that is mostly noise; more would lose door jambs
+FACET_VOXELS = 1.5  # voxels between the points on a wide plane; not more, since the rings are sparse already
 
 
 class LidarFrontend:
     """Lays a sweep out as a mesh, finds its facets and thins it."""
 
     def __init__(self, settings: LidarSettings, notices: Notices) -> None:
-        self._settings, self._notices = settings, notices
+        self._settings = settings
+        self._notices = notices
         self._thinning = Thinning(
-            least_cells=15, least_area=0.16, facet_voxel=1.5 * settings.voxel, voxel=settings.voxel
+            min_cells=MIN_REGION_CELLS,
+            min_area=MIN_FACET_AREA,
+            facet_voxel=FACET_VOXELS * settings.voxel,
+            voxel=settings.voxel,
         )
         self.corners = CornerTracker(notices) if settings.corner_tracking else None
         self._layout: Layout | None = None
         self._layout_returns = 0
-        self._stamp, self._period = -math.inf, math.inf
+        self._stamp = -math.inf
+        self._period = math.inf
 
     def process(self, sweep: Sweep) -> Observation:
         """The observation of one sweep. It is stamped at the sweep's middle, where deskewing errs least."""
@@ -45,35 +55,42 @@ class LidarFrontend:
         """The sweep as a grid of rising rings by azimuth, and the instant that the grid's times count from."""
         points = np.require(sweep.points, np.float32, ("C", "W"))
         near, far = float(self._settings.min_range), float(self._settings.max_range)
-        shares = mesh.progress(points, near, far, self._layout.turn or 1 if self._layout else 1)
-        returns = int(np.count_nonzero(shares >= 0))
-        if returns >= max(LEAST_RETURNS, 1.3 * self._layout_returns):  # a fuller sweep may show more rings
-            valid = shares >= 0
+        shares = mesh.progress(points, near, far, _direction_of(self._layout))
+        valid = shares >= 0
+        returns = int(np.count_nonzero(valid))
+        if returns >= max(MIN_RETURNS, LAYOUT_GROWTH * self._layout_returns):
             self._layout = Layout.of(points[valid], None if sweep.rings is None else sweep.rings[valid])
             self._layout_returns = returns
-            shares = mesh.progress(points, near, far, self._layout.turn or 1)
-        if PERIODS[0] < sweep.stamp - self._stamp < PERIODS[1]:
-            self._period = min(self._period, sweep.stamp - self._stamp)
-        self._stamp = sweep.stamp
-        if self._layout is None or returns < LEAST_RETURNS:
+            shares = mesh.progress(points, near, far, _direction_of(self._layout))
+        self._measure_period(sweep.stamp)
+        layout = self._layout
+        if layout is None or returns < MIN_RETURNS:
             text = f"a sweep has hardly any returns between {near:g} and {far:g} m; uncover the lidar or check its unit"
             self._notices.warn("empty sweep", text)
-            return Surface(*(np.zeros((1, 1, *depth), np.float32) for depth in ((3,), (3,), (), ()))), sweep.stamp
-        layout = self._layout
+            return _empty_surface(), sweep.stamp
         times, middle = self._times(sweep, shares, layout)
         shape = np.array([len(layout.borders) + 1, layout.columns])
         cells, stamps, noise = mesh.gather(points, times, layout.rows(points, sweep.rings), shares, shape)
         normals = mesh.mesh_normals(cells, noise, layout.row_step)
-        if np.count_nonzero(normals[:, ::8, 0]) < LEAST_FLAT * np.count_nonzero(noise[:, ::8]):
+        if np.count_nonzero(normals[:, ::CHECK_STRIDE, 0]) < MIN_NORMAL_SHARE * np.count_nonzero(
+            noise[:, ::CHECK_STRIDE]
+        ):
             self._layout_returns = 0  # the layout may be another cloud's: read it again from the next sweep
         return Surface(cells, normals, noise, stamps), sweep.stamp + middle
+
+    def _measure_period(self, stamp: float) -> None:
+        """The period is the shortest plausible time between two sweeps: a longer one may span a dropped sweep."""
+        if MIN_PERIOD_SECONDS < stamp - self._stamp < MAX_PERIOD_SECONDS:
+            self._period = min(self._period, stamp - self._stamp)
+        self._stamp = stamp
 
     def _times(self, sweep: Sweep, shares: Floats, layout: Layout) -> tuple[Floats, float]:
         """Each point's time from the sweep's middle, and that middle from the stamp."""
         if sweep.times is not None:
             first, last = float(sweep.times.min()), float(sweep.times.max())
-            if 0 < last - first < 1:
-                return (sweep.times - (first + last) / 2).astype(np.float32, copy=False), (first + last) / 2
+            if 0 < last - first < MAX_SWEEP_SECONDS:
+                middle = (first + last) / 2
+                return (sweep.times - middle).astype(np.float32, copy=False), middle
         if not layout.turn:
             self._notices.warn("sweep times", "the clouds have no times and no firing order, so they are not deskewed")
             return np.zeros_like(shares), 0.0
@@ -81,5 +98,16 @@ class LidarFrontend:
             "sweep times",
             "the clouds have no times; they are inferred from the azimuth, with the stamp as the sweep's end",
         )
-        period = self._period if math.isfinite(self._period) else USUAL_PERIOD
+        period = self._period if math.isfinite(self._period) else DEFAULT_PERIOD_SECONDS
         return (shares - np.float32(0.5)) * np.float32(period), -period / 2
+
+
+def _direction_of(layout: Layout | None) -> int:
+    """The direction of turn; anticlockwise where it is not known."""
+    return 1 if layout is None or layout.turn == 0 else layout.turn
+
+
+def _empty_surface() -> Surface:
+    vectors = np.zeros((1, 1, 3), np.float32)
+    scalars = np.zeros((1, 1), np.float32)
+    return Surface(points=vectors, normals=vectors.copy(), noise=scalars, times=scalars.copy())

@@ -5,12 +5,19 @@ import numpy as np
 from planeslam_ros.compiled import Real, kernel
 from planeslam_ros.geometry.arrays import Floats, Ints
 
-RANGE_NOISE = 0.012  # m, one sigma
-BEARING_NOISE = 4e-4  # rad
-SAME_SURFACE = 0.1  # m; a cell takes no return that lies farther than this from its first
-SAME_PASS = 0.01  # s; nor one from the other end of the sweep
+RANGE_NOISE = 0.012  # m, one sigma; a VLP-16 states 3 cm as its accuracy
+BEARING_NOISE = 4e-4  # rad, one sigma; it makes far returns less exact than near ones
+MAX_CELL_DISTANCE = 0.1  # m; a return farther from its cell's mean is on another surface, and is left out
+MAX_CELL_SECONDS = 0.01  # a return farther in time is from the other end of the sweep, and is left out too
+MAX_POINT_SECONDS = 1e3  # a point's time beyond this is damaged
+START_MARGIN = 2.8e-4  # turns, or 0.1 degrees, before the first return: a firing's beams are not quite in line
 TANGENT_REACH = 0.05  # m; nearer neighbours would give a tangent that is mostly noise
-STRAIGHT = 0.03  # m off the chord
+MIN_ROWS_PER_STEP = 6  # so a tangent across the rings, of two steps, spans a third of the rows at most
+MAX_CHORD_OFFSET = 0.03  # m of a tangent's middle cell from its chord, 2.5 times the noise; more is a crease
+MIN_CHORD_SHARE, MAX_CHORD_SHARE = 0.2, 0.8  # where along the chord that cell lies; nearer an end, the chord jumps
+MIN_TANGENT_SINE_SQUARED = 0.02  # 8 degrees between the two tangents; nearer to parallel, their normal is noise
+# The odd polynomial that approximates atan(r) in turns for r from 0 to 1: the coefficients of r, r^3, r^5 and r^7.
+ATAN_1, ATAN_3, ATAN_5, ATAN_7 = 0.15902976, -0.05111662, 0.02327901, -0.00620489
 
 
 @kernel
@@ -19,8 +26,8 @@ def azimuth(x: Real, y: Real) -> Real:
     small, large = min(abs(x), abs(y)), max(abs(x), abs(y), np.float32(1e-12))
     ratio = small / large
     square = ratio * ratio
-    series = np.float32(0.02327901) + square * np.float32(-0.00620489)
-    angle = ratio * (np.float32(0.15902976) + square * (np.float32(-0.05111662) + square * series))
+    series = np.float32(ATAN_5) + square * np.float32(ATAN_7)
+    angle = ratio * (np.float32(ATAN_1) + square * (np.float32(ATAN_3) + square * series))
     angle = np.float32(0.25) - angle if abs(y) > abs(x) else angle
     angle = np.float32(0.5) - angle if x < 0 else angle
     return -angle if y < 0 else angle
@@ -30,15 +37,17 @@ def azimuth(x: Real, y: Real) -> Real:
 def progress(points: Floats, near: Real, far: Real, turn: int) -> Floats:
     """How far round from the first valid return each point is, from 0 to 1; -1 for one that is not valid."""
     shares = np.empty(len(points), np.float32)
-    start, found = np.float32(0), False
+    start = np.float32(0)
+    started = False
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
         if not near * near <= x * x + y * y + z * z <= far * far:
             shares[i] = -1
             continue
         angle = azimuth(x, y) * np.float32(turn)
-        if not found:
-            start, found = angle - np.float32(2.8e-4), True  # a firing's beams are not quite in line
+        if not started:
+            start = angle - np.float32(START_MARGIN)
+            started = True
         shares[i] = angle - start - np.floor(angle - start)
     return shares
 
@@ -51,24 +60,28 @@ def gather(points: Floats, times: Floats, rows: Ints, shares: Floats, shape: Int
     stamps, counts = np.zeros((height, width), np.float32), np.zeros((height, width), np.float32)
     for i in range(len(points)):
         row = rows[i]
-        if not (shares[i] >= 0 and 0 <= row < height and abs(times[i]) < 1e3):
+        if not (shares[i] >= 0 and 0 <= row < height and abs(times[i]) < MAX_POINT_SECONDS):
             continue
         column = min(int(shares[i] * width), width - 1)
         dx, dy = points[i, 0] - cells[row, column, 0], points[i, 1] - cells[row, column, 1]
-        dz, late = points[i, 2] - cells[row, column, 2], times[i] - stamps[row, column]
-        if counts[row, column] == 0 or (dx * dx + dy * dy + dz * dz < SAME_SURFACE**2 and abs(late) < SAME_PASS):
+        dz = points[i, 2] - cells[row, column, 2]
+        late = times[i] - stamps[row, column]
+        if counts[row, column] == 0 or (
+            dx * dx + dy * dy + dz * dz < MAX_CELL_DISTANCE**2 and abs(late) < MAX_CELL_SECONDS
+        ):
             counts[row, column] += 1
             share = np.float32(1) / counts[row, column]
             cells[row, column, 0] += dx * share
             cells[row, column, 1] += dy * share
             cells[row, column, 2] += dz * share
             stamps[row, column] += late * share
+    noise = counts  # the array is reused
     for row in range(height):
         for column in range(width):
             square = cells[row, column, 0] ** 2 + cells[row, column, 1] ** 2
-            noise = np.sqrt(np.float32(RANGE_NOISE**2) + np.float32(BEARING_NOISE**2) * square)
-            counts[row, column] = noise if counts[row, column] > 0 else np.float32(0)
-    return cells, stamps, counts
+            sigma = np.sqrt(np.float32(RANGE_NOISE**2) + np.float32(BEARING_NOISE**2) * square)
+            noise[row, column] = sigma if counts[row, column] > 0 else np.float32(0)
+    return cells, stamps, noise
 
 
 @kernel
@@ -79,7 +92,8 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
     surface travels with the sensor and holds it back.
     """
     height, width = noise.shape
-    cells, valid = points.reshape(-1, 3), noise.reshape(-1)
+    cells = points.reshape(-1, 3)
+    valid = noise.reshape(-1)
     normals = np.zeros((height, width, 3), np.float32)
     along, across = np.float32(TANGENT_REACH * width / (2 * np.pi)), np.float32(TANGENT_REACH / row_step)
     for row in range(height):
@@ -95,7 +109,7 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
             ax, ay, az = _chord(cells, valid, cell - step, cell, cell + step)
             if ax == 0 and ay == 0:
                 continue
-            step = max(1, min(int(across * nearness), height // 6))
+            step = max(1, min(int(across * nearness), height // MIN_ROWS_PER_STEP))
             bx = by = bz = np.float32(0)
             for middle in (row, row + step, row - step):
                 if bx == 0 and by == 0 and bz == 0 and step <= middle < height - step:
@@ -104,7 +118,10 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
             nx, ny, nz = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
             square = nx * nx + ny * ny + nz * nz
             # The two tangents of a far floor or wall can run nearly the same way, and then span nothing.
-            if square > np.float32(0.02) * (ax * ax + ay * ay + az * az) * (bx * bx + by * by + bz * bz):
+            min_square = (
+                np.float32(MIN_TANGENT_SINE_SQUARED) * (ax * ax + ay * ay + az * az) * (bx * bx + by * by + bz * bz)
+            )
+            if square > min_square:
                 unit = (np.float32(-1) if nx * x + ny * y + nz * z > 0 else np.float32(1)) / np.sqrt(square)
                 normals[row, column, 0], normals[row, column, 1] = nx * unit, ny * unit
                 normals[row, column, 2] = nz * unit
@@ -113,12 +130,14 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
 
 @kernel
 def _chord(cells: Floats, valid: Floats, first: int, middle: int, last: int) -> tuple[Real, Real, Real]:
-    """From the first cell to the last, if the middle one lies on the way and not at one end of a leap; else zero."""
+    """From the first cell to the last, if the middle one lies on the way and not at one end of a jump; else zero."""
     x, y, z = cells[last, 0] - cells[first, 0], cells[last, 1] - cells[first, 1], cells[last, 2] - cells[first, 2]
     a, b, c = cells[middle, 0] - cells[first, 0], cells[middle, 1] - cells[first, 1], cells[middle, 2] - cells[first, 2]
-    length, along = x * x + y * y + z * z, a * x + b * y + c * z
-    off = (b * z - c * y) ** 2 + (c * x - a * z) ** 2 + (a * y - b * x) ** 2
-    between = (along > np.float32(0.2) * length) & (along < np.float32(0.8) * length)
-    if between & (off < np.float32(STRAIGHT**2) * length) & (valid[first] * valid[middle] * valid[last] > 0):
+    square = x * x + y * y + z * z
+    along = a * x + b * y + c * z
+    cross_square = (b * z - c * y) ** 2 + (c * x - a * z) ** 2 + (a * y - b * x) ** 2
+    between = (along > np.float32(MIN_CHORD_SHARE) * square) & (along < np.float32(MAX_CHORD_SHARE) * square)
+    straight = cross_square < np.float32(MAX_CHORD_OFFSET**2) * square
+    if between & straight & (valid[first] * valid[middle] * valid[last] > 0):
         return x, y, z
     return np.float32(0), np.float32(0), np.float32(0)
