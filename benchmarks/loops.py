@@ -19,8 +19,9 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops.closer import LoopCloser
 from planeslam_ros.mapping.loops.detectors import DETECTORS
+from planeslam_ros.mapping.loops.history import LoopHistory
 from planeslam_ros.mapping.loops.index import PlaceIndex
-from planeslam_ros.mapping.loops.submap import Trail
+from planeslam_ros.mapping.loops.trail import Trail
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
 from planeslam_ros.pipeline import Pipeline
@@ -35,7 +36,7 @@ from planeslam_ros.simulation.scenes import simulate
 TRIALS = 20
 STRETCH, TRIED = 16, 7  # keyframes in a stretch, and those at its end that may close a loop
 DISTANCE, ANGLE = 2.0, np.radians(20)
-DOUBT = np.array([DISTANCE, DISTANCE, 0.1, 0.02, 0.02, ANGLE]) / 2  # one sigma of the link that leads to the stretch
+LEAP_SIGMAS = np.array([DISTANCE, DISTANCE, 0.1, 0.02, 0.02, ANGLE]) / 2  # of the link that leads to the stretch
 WRONG_DISTANCE, WRONG_ANGLE = 0.2, np.radians(3)  # a closure further off than this is false
 ELSEWHERE = 8.0  # metres from the true place to a decoy
 INTEL_SECONDS = 720.0  # the first two laps
@@ -85,15 +86,16 @@ def trial(detector: str, first: Snapshot, stretch: Snapshot, believed_end: Pose)
     """For each closure that is made, whether it is true."""
     graph, known = PoseGraph(first), len(first.keyframes)
     trail = Trail(graph)
-    closer = LoopCloser(graph, trail, DETECTORS[detector](graph, PlaceIndex(graph)))
+    history = LoopHistory(known - 1)
+    closer = LoopCloser(graph, trail, DETECTORS[detector](graph, PlaceIndex(graph)), history)
     start = believed_end @ pose.inverse(stretch.poses[-1]) @ stretch.poses[0]
-    leap = Edge(-1, 0, pose.inverse(first.poses[-1]) @ start, np.diag(DOUBT**-2), False)
+    leap = Edge(-1, 0, pose.inverse(first.poses[-1]) @ start, np.diag(LEAP_SIGMAS**-2), False)
     for keyframe, link in zip(stretch.keyframes, (leap, *stretch.edges), strict=True):
         link = replace(link, first=link.first + known, second=link.second + known)
         graph.append(replace(keyframe, session=1), graph.poses[-1] @ link.first_from_second, link)
         trail.extend(keyframe)
-        if len(graph) > known + STRETCH - TRIED:
-            closer.close(known)
+        if len(graph) > known + STRETCH - TRIED and (outcome := closer.close(known)) is not None:
+            history.record(outcome)
     truth = np.concatenate((first.poses, stretch.poses))
     return [is_true(edge, truth) for edge in graph.edges() if edge.loop]
 

@@ -7,25 +7,29 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import MAIN, PoseGraph, levelled
 from planeslam_ros.mapping.snapshot import Edge, follows
-from planeslam_ros.mapping.solver import LEAST_INFORMATION
+from planeslam_ros.mapping.solver import MIN_INFORMATION
 from planeslam_ros.odometry.outputs import Keyframe
 
-_WANDER = np.array([0.7, 0.7, 0.1, 0.1, 0.1, 0.5])  # one sigma of unseen motion in a second; metres and radians
-_LONGEST_WANDER = 5.0  # seconds
-_NEXT_FRAME = 0.15  # seconds taken to have passed over a jump of the clock
-_LONGEST_PAUSE = 60.0  # seconds between sessions; more, or less than none, is a jump of the clock
-_DEAD_RECKONING = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])  # one sigma for each keyframe that never came
+# A pause is the time between two sessions of odometry, in which the robot's motion is not measured.
+MIN_PAUSE_SECONDS = 1.0  # a shorter one counts as this, since the robot also moved after the last keyframe
+_MAX_PAUSE_SECONDS = 60.0  # a longer one, or a negative one, is taken for a jump of the clock
+# In m/s and rad/s: how fast the robot may move in a pause. These are an indoor robot's, on a level floor.
+_PAUSE_SPEED_SIGMAS = np.array([0.7, 0.7, 0.1, 0.1, 0.1, 0.5])
+_MAX_MOVING_SECONDS = 5.0  # of a pause that widen the link; a wider gate would admit look-alike rooms
+_CLOCK_JUMP_SECONDS = 0.15  # taken to have passed over a jump of the clock: a frame or two
+# m and rad for each keyframe that never came, with its link: a tenth of the usual 0.5 m between two, and a degree.
+_MISSED_KEYFRAME_SIGMAS = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])
 _LEVELLING_KEYFRAMES = 10  # each of the first levels the map anew: an IMU that starts in motion needs some metres
 
 
 class Chain:
-    """Appends keyframes to a graph: each once, across gaps and sessions, with the revisions that they carry."""
+    """Appends keyframes to a graph: each once, across gaps and sessions, with their revised links."""
 
     def __init__(self, graph: PoseGraph) -> None:
         self._graph = graph
         own = graph.keyframes[graph.inherited :]
-        self._seen = set(map(_identity, own))
-        self._level = graph.inherited > 0 or any(keyframe.up is not None for keyframe in own)
+        self._received = set(map(_identity, own))
+        self._is_level = graph.inherited > 0 or any(keyframe.up is not None for keyframe in own)
 
     def is_new(self, keyframe: Keyframe) -> bool:
         """False for a keyframe that was sent before, or that a later one has overtaken."""
@@ -33,7 +37,7 @@ class Chain:
         overtaken = last is not None and (
             last.session == keyframe.session and keyframe.number < last.number and keyframe.number > 0
         )
-        return not overtaken and _identity(keyframe) not in self._seen
+        return not overtaken and _identity(keyframe) not in self._received
 
     def continues(self, keyframe: Keyframe) -> bool:
         """Whether the keyframe is of the same unbroken odometry as the last."""
@@ -42,53 +46,66 @@ class Chain:
 
     def append(self, keyframe: Keyframe) -> None:
         """Add a new keyframe. The first of a session is taken to be about where the last one was."""
-        graph, last = self._graph, self._last()
-        self._seen.add(_identity(keyframe))
+        graph = self._graph
+        last = self._last()
+        self._received.add(_identity(keyframe))
         kept = replace(keyframe, links=keyframe.links[-1:])
         if last is None:
             graph.append(kept, levelled(keyframe.odom_from_base, keyframe.up), None)
         else:
             if self.continues(keyframe):
-                graph.revise(self._revisions(keyframe))
+                graph.revise(self._revised_links(keyframe))
             link = self._link(last, keyframe)
             graph.append(kept, graph.poses[-1] @ link.first_from_second, link)
+        self._level_map(keyframe)
+
+    def _level_map(self, keyframe: Keyframe) -> None:
+        """Tilt the map to the newest keyframe's up, while the map is young or has never been levelled."""
+        graph = self._graph
         young = not graph.inherited and len(graph) <= _LEVELLING_KEYFRAMES
-        if (young or not self._level) and keyframe.up is not None and graph.islands[-1] == MAIN:
+        if (young or not self._is_level) and keyframe.up is not None and graph.islands[-1] == MAIN:
             tilt = levelled(graph.poses[-1], keyframe.up)[:3, :3] @ graph.poses[-1][:3, :3].T
             graph.move(MAIN, pose.make(tilt, np.zeros(3)))
-            self._level = True
+            self._is_level = True
 
     def _last(self) -> Keyframe | None:
         return self._graph.keyframes[-1] if len(self._graph) > self._graph.inherited else None
 
     def _link(self, last: Keyframe, keyframe: Keyframe) -> Edge:
-        graph, k = self._graph, len(self._graph)
+        """The edge into a keyframe: odometry's own link, else its poses across a gap, else a guess over a pause."""
+        graph = self._graph
+        k = len(graph)
         if follows(last, keyframe) and keyframe.links:
             link = keyframe.links[-1]
-            return Edge(k - 1, k, link.previous_from_base, link.information + LEAST_INFORMATION, False)
+            return Edge(k - 1, k, link.previous_from_base, link.information + MIN_INFORMATION, False)
         if self.continues(keyframe):
             motion = pose.inverse(last.odom_from_base) @ keyframe.odom_from_base
-            return Edge(k - 1, k, motion, np.diag(1 / (_DEAD_RECKONING**2 * (keyframe.number - last.number))), False)
+            variances = _MISSED_KEYFRAME_SIGMAS**2 * (keyframe.number - last.number)
+            return Edge(k - 1, k, motion, np.diag(1 / variances), False)
         motion = pose.inverse(graph.poses[-1]) @ levelled(graph.poses[-1], keyframe.up)
         axes = pose.turn_axes((graph.poses[-1] @ motion)[:3, :3])
         pause = pause_between(last, keyframe)
-        sigmas = _WANDER * (_NEXT_FRAME if pause is None else np.clip(pause, 1.0, _LONGEST_WANDER))
+        seconds = _CLOCK_JUMP_SECONDS if pause is None else np.clip(pause, MIN_PAUSE_SECONDS, _MAX_MOVING_SECONDS)
+        sigmas = _PAUSE_SPEED_SIGMAS * seconds
         return Edge(k - 1, k, motion, axes.T @ np.diag(sigmas**-2) @ axes, False)
 
-    def _revisions(self, keyframe: Keyframe) -> list[Edge]:
-        graph, revised = self._graph, []
+    def _revised_links(self, keyframe: Keyframe) -> list[Edge]:
+        """The earlier links that the smoother has changed, as this keyframe carries them."""
+        graph = self._graph
+        revised = []
         for link in keyframe.links[:-1]:
             k = len(graph) - 1 - (graph.keyframes[-1].number - link.number)
             if k > graph.inherited and k in graph.links:
                 previous, end = graph.keyframes[k - 1 : k + 1]
                 if (end.session, end.number) == (keyframe.session, link.number) and follows(previous, end):
-                    revised.append(Edge(k - 1, k, link.previous_from_base, link.information + LEAST_INFORMATION, False))
+                    revised.append(Edge(k - 1, k, link.previous_from_base, link.information + MIN_INFORMATION, False))
         return revised
 
 
 def pause_between(last: Keyframe, first: Keyframe) -> float | None:
     """The seconds from one session to the next, or None if the clock jumped."""
-    return first.stamp - last.stamp if 0 < first.stamp - last.stamp < _LONGEST_PAUSE else None
+    seconds = first.stamp - last.stamp
+    return seconds if 0 < seconds < _MAX_PAUSE_SECONDS else None
 
 
 def _identity(keyframe: Keyframe) -> tuple[int, int, float]:

@@ -12,10 +12,11 @@ from planeslam_ros.odometry.outputs import Keyframe
 
 MAIN = 0
 """The island that defines `map`."""
-UP = np.array([0.0, 0.0, 1.0])
+UP = np.array([0.0, 0.0, 1.0])  # in `map`
 
-_UP_SIGMA = 0.03  # radians; wide, since the errors of successive keyframes' up are nearly the same error
-_GAUGE_INFORMATION = 1e6
+_UP_SIGMA = 0.03  # rad; wide, since the errors of successive keyframes' up are nearly the same error
+_GAUGE_INFORMATION = 1e6  # 1/m^2 and 1/rad^2: holds the map's origin and heading to a millimetre and a milliradian
+_INITIAL_CAPACITY = 64  # poses; the array doubles when it is full
 
 
 class PoseGraph:
@@ -28,8 +29,8 @@ class PoseGraph:
         links: the odometry edge into each keyframe that has one.
         islands: each keyframe's island, named after its first keyframe.
         travel: the metres of odometry up to each keyframe.
-        reaches: how far each keyframe saw, in metres.
-        upheavals: counts the times that more than the latest keyframes moved.
+        max_ranges: how far each keyframe saw, in metres.
+        revision: rises whenever more than the latest keyframes move, so that an index of them can tell it is stale.
     """
 
     def __init__(self, stored: Snapshot | None = None, inherited: int = 0) -> None:
@@ -38,11 +39,11 @@ class PoseGraph:
         self.links: dict[int, Edge] = {}
         self.islands: list[int] = []
         self.travel: list[float] = []
-        self.reaches: list[float] = []
-        self.upheavals = 0
-        self._poses = np.zeros((64, 4, 4))
+        self.max_ranges: list[float] = []
+        self.revision = 0
+        self._poses = np.zeros((_INITIAL_CAPACITY, 4, 4))
         self._closures: list[list[Edge]] = []  # at both of their ends
-        self._standing: dict[Edge, bool] = {}
+        self._closure_is_inlier: dict[Edge, bool] = {}
         if stored is not None:
             links = {edge.second: edge for edge in stored.edges if not edge.loop}
             for k, keyframe in enumerate(stored.keyframes):
@@ -61,20 +62,20 @@ class PoseGraph:
         return self._poses[: len(self)]
 
     def edges(self) -> tuple[Edge, ...]:
-        """The links, then the closures that stand."""
-        return (*self.links.values(), *(edge for edge, stands in self._standing.items() if stands))
+        """The links, then the closures that are inliers."""
+        return (*self.links.values(), *filter(self.is_inlier, self._closure_is_inlier))
 
     def edges_at(self, k: int) -> Iterator[Edge]:
-        """The links and standing closures that touch a keyframe."""
+        """The links and inlier closures that touch a keyframe."""
         if k in self.links:
             yield self.links[k]
         if k + 1 in self.links:
             yield self.links[k + 1]
-        yield from filter(self.stands, self._closures[k])
+        yield from filter(self.is_inlier, self._closures[k])
 
-    def stands(self, closure: Edge) -> bool:
+    def is_inlier(self, closure: Edge) -> bool:
         """Whether the optimisation has kept this closure."""
-        return self._standing.get(closure, False)
+        return self._closure_is_inlier.get(closure, False)
 
     def between(self, first: int, second: int) -> Pose:
         """`first_from_second` by the present poses."""
@@ -91,7 +92,7 @@ class PoseGraph:
             self._poses = np.concatenate((self._poses, self._poses))
         self._poses[k] = map_from_base
         self.keyframes.append(keyframe)
-        self.reaches.append(float(np.sqrt(np.einsum("ij,ij->i", keyframe.points, keyframe.points).max(initial=0.0))))
+        self.max_ranges.append(float(np.sqrt(np.einsum("ij,ij->i", keyframe.points, keyframe.points).max(initial=0.0))))
         self._closures.append([])
         self.islands.append(k if link is None else self.islands[-1])
         step = 0.0 if link is None else float(np.linalg.norm(link.first_from_second[:3, 3]))
@@ -116,8 +117,8 @@ class PoseGraph:
     def cut(self, k: int) -> None:
         """Make an island of the keyframes from this one on."""
         self.links.pop(k, None)
-        for edge in [edge for edge in self._standing if edge.first < k <= edge.second]:
-            del self._standing[edge]
+        for edge in [edge for edge in self._closure_is_inlier if edge.first < k <= edge.second]:
+            del self._closure_is_inlier[edge]
             self._closures[edge.first].remove(edge)
             self._closures[edge.second].remove(edge)
         self._find_islands()
@@ -126,11 +127,11 @@ class PoseGraph:
         """Move an island rigidly."""
         members = self.members(island)
         self._poses[members] = new_from_old @ self._poses[members]
-        self.upheavals += 1
+        self.revision += 1
 
     def add_closure(self, edge: Edge) -> None:
         """Add a closure. It moves nothing until the next optimisation."""
-        self._standing[edge] = True
+        self._closure_is_inlier[edge] = True
         self._closures[edge.first].append(edge)
         self._closures[edge.second].append(edge)
 
@@ -142,56 +143,60 @@ class PoseGraph:
         self._find_islands()
 
     def optimise(self, start: int = 0, new: Edge | None = None) -> None:
-        """Optimise the keyframes from `start` on, and judge anew every closure that touches them.
+        """Optimise the keyframes from `start` on, and classify anew every closure that touches them.
 
-        A `new` closure is heard first, along with those given up earlier that it bears out. If more closures fall
-        than rise by that, nothing moves and it is given up.
+        A `new` closure has its full weight at first, which may make inliers of earlier outliers that agree with it.
+        If the graph ends with fewer inliers than it had, nothing moves and the new closure is an outlier.
         """
         free = range(max(start, self.inherited), len(self))
         closures = [edge for k in free for edge in self._closures[k] if edge.second == k]
         edges = [*closures, *(self.links[k] for k in free if k in self.links)]
         vertices = sorted({*free, *(edge.first for edge in edges)})
-        fixed, priors = self._anchors(free)
+        fixed, priors = self._gauge(free)
         fixed.update(k for k in vertices if k not in free)
         solution = solve({k: self._poses[k] for k in vertices}, edges, fixed, priors, [new] if new else [])
-        verdicts = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
-        if new is not None and sum(verdicts) < sum(map(self.stands, closures)):
-            self._standing[new] = False
+        inliers = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
+        if new is not None and sum(inliers) < sum(map(self.is_inlier, closures)):
+            self._closure_is_inlier[new] = False
             return
         if all(np.isfinite(place).all() for place in solution.poses.values()):
-            self._standing.update(zip(closures, verdicts, strict=True))
+            self._closure_is_inlier.update(zip(closures, inliers, strict=True))
             for k in free:
                 self._poses[k] = solution.poses[k]
-            self.upheavals += start == 0
+            if start == 0:
+                self.revision += 1
 
-    def _anchors(self, free: range) -> tuple[set[int], list[Prior]]:
-        """What holds each island in place, and each keyframe level."""
+    def _gauge(self, free: range) -> tuple[set[int], list[Prior]]:
+        """The fixed vertices and the priors that hold each island in place, and each keyframe level."""
         # The latest keyframes alone hang from older ones, which are level already.
         ups = [(k, self.keyframes[k].up) for k in free] if free.start <= self.inherited else []
-        priors = [_level(k, self._poses[k], up) for k, up in ups if up is not None]
+        priors = [_gravity_prior(k, self._poses[k], up) for k, up in ups if up is not None]
         roots = {k for k in free if self.islands[k] == k}
         if MAIN in roots and any(self.islands[prior.vertex] == MAIN for prior in priors):
-            # The first keyframe gives the map its origin and heading, but has no more say on its tilt than any other.
+            # The first keyframe gives the map its origin and heading, but constrains its tilt no more than any other.
             roots.remove(MAIN)
-            up, information = self._poses[MAIN][2, :3], np.eye(6)
+            up = self._poses[MAIN][2, :3]
+            information = np.eye(6)
             information[3:, 3:] = np.outer(up, up)
             priors.append(Prior(MAIN, self._poses[MAIN], _GAUGE_INFORMATION * information))
         return roots, priors
 
     def _find_islands(self) -> None:
-        names = list(range(len(self)))
+        """Label the connected components, by union-find."""
+        parents = list(range(len(self)))
 
         def root(k: int) -> int:
-            while names[k] != k:
-                names[k] = k = names[names[k]]
+            while parents[k] != k:
+                parents[k] = parents[parents[k]]
+                k = parents[k]
             return k
 
-        names[: self.inherited] = [MAIN] * self.inherited
+        parents[: self.inherited] = [MAIN] * self.inherited
         for edge in self.edges():
             low, high = sorted((root(edge.first), root(edge.second)))
-            names[high] = low
+            parents[high] = low
         self.islands = [root(k) for k in range(len(self))]
-        self.upheavals += 1
+        self.revision += 1
 
 
 def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
@@ -202,7 +207,7 @@ def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
     return pose.make(pose.shortest_arc(rotation @ up, UP) @ rotation, map_from_base[:3, 3])
 
 
-def _level(k: int, map_from_base: Pose, up: Floats) -> Prior:
+def _gravity_prior(k: int, map_from_base: Pose, up: Floats) -> Prior:
     information = np.zeros((6, 6))
     information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
     return Prior(k, levelled(map_from_base, up), information)

@@ -1,4 +1,4 @@
-"""The robot's pose in `map` at every frame, though the map hears of the robot only at keyframes."""
+"""The robot's pose in `map` at every frame, though the pose graph holds keyframes only."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -9,7 +9,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.outputs import FilterPose, Keyframe
 
-HISTORY = 2000  # frames; a minute of a camera, by which mapping may be behind odometry
+MAX_FRAMES = 2000  # a minute of a camera, by which mapping may be behind odometry
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +38,7 @@ class LivePose:
 
     def __init__(self) -> None:
         self.map_from_odom: Pose | None = None
-        self._frames: deque[FilterPose] = deque(maxlen=HISTORY)
+        self._frames: deque[FilterPose] = deque(maxlen=MAX_FRAMES)
         self._placement: Placement | None = None
         self._at_keyframe: FilterPose | None = None
         self._at_fix: FilterPose | None = None
@@ -54,8 +54,9 @@ class LivePose:
         self._update()
 
     def place(self, placement: Placement | None) -> None:
-        """Take the graph's latest word; None if it has no place for the robot."""
-        before, self._placement = self._placement, placement
+        """Take the graph's latest placement; None if it has no place for the robot."""
+        before = self._placement
+        self._placement = placement
         if placement is None or before is None or not _same(placement.keyframe, before.keyframe):
             self._at_keyframe = None
         if placement is None or before is None or not _same(placement.fixed, before.fixed):
@@ -74,7 +75,8 @@ class LivePose:
         return by_graph + _positive_part(by_odometry - by_graph)
 
     def _update(self) -> None:
-        placement, newest = self._placement, self.newest
+        placement = self._placement
+        newest = self.newest
         if placement is None:
             self.map_from_odom = None
         elif newest is None:
@@ -89,14 +91,16 @@ class LivePose:
 
     def _frame_of(self, keyframe: Keyframe) -> FilterPose | None:
         """The keyframe's own frame, or the oldest of this session since; None if the keyframe has overtaken it."""
-        session, found = self._frames[-1].session, None
+        session = self._frames[-1].session
+        oldest = None
         for frame in reversed(self._frames):
             if frame.session != session or (keyframe.session == session and frame.stamp < keyframe.stamp):
                 break
-            found = frame
-        return found
+            oldest = frame
+        return oldest
 
     def _growth(self, since: FilterPose | None) -> Floats:
+        """The covariance that odometry has gained since a frame, in the map's fixed axes."""
         newest = self.newest
         if since is None or newest is None or newest.session != since.session or self.map_from_odom is None:
             return np.zeros((6, 6))

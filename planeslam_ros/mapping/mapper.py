@@ -9,22 +9,24 @@ from planeslam_ros.mapping.chain import Chain
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.mapping.live_pose import LivePose, Placement
-from planeslam_ros.mapping.localisation import Localiser
 from planeslam_ros.mapping.loops.closer import LoopCloser
 from planeslam_ros.mapping.loops.detectors import DETECTORS
+from planeslam_ros.mapping.loops.history import LoopHistory
 from planeslam_ros.mapping.loops.index import PlaceIndex
-from planeslam_ros.mapping.loops.submap import Trail
+from planeslam_ros.mapping.loops.trail import Trail
+from planeslam_ros.mapping.map_search import MapSearch
+from planeslam_ros.mapping.relocaliser import Relocaliser
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.mapping.uncertainty import Window, fix_covariance, window_between
-from planeslam_ros.mapping.whereabouts import Whereabouts
+from planeslam_ros.mapping.uncertainty import SearchGate, fix_covariance, gate_between
 from planeslam_ros.odometry.outputs import FilterPose, Keyframe
 from planeslam_ros.settings import Settings
 
-RECENT = 25
+RECENT_KEYFRAMES = 25
 """Odometry has itself registered a keyframe against about this many before it, so they close no loop."""
 
-_GROWTH = 1.5  # the whole graph is optimised whenever it has grown by this factor, which costs a constant a keyframe
-_MARGIN = 2.0  # metres between the map and a part that is not tied to it
+# The whole graph is optimised whenever it has grown by this factor, which costs a constant a keyframe.
+_OPTIMISATION_GROWTH = 1.5
+_ISLAND_MARGIN = 2.0  # m between the map and a part that is not tied to it, so that the two are seen to be apart
 
 
 class Mapper:
@@ -42,18 +44,25 @@ class Mapper:
         localize: bool = False,
         resume: bool = False,
     ) -> None:
-        inherited = 0 if prior is None else prior.inherited if resume else len(prior.keyframes)
+        inherited = 0
+        if prior is not None:
+            inherited = prior.inherited if resume else len(prior.keyframes)
         if localize and not inherited:
             raise PlaneslamError("there is no map to localise in; give --map the map.db of a run that mapped something")
-        self._notices, self._localize, self._loops = notices, localize, settings.loops.enabled
+        self._notices = notices
+        self._localize = localize
+        self._loops_enabled = settings.loops.enabled
         self._graph = graph = PoseGraph(prior, inherited)
-        self._chain, self._trail, self._index = Chain(graph), Trail(graph), PlaceIndex(graph)
+        self._chain = Chain(graph)
+        self._trail = Trail(graph)
+        self._index = PlaceIndex(graph)
+        self._history = LoopHistory(max(len(graph) - 1, 0))
         detector = DETECTORS["auto" if localize else settings.loops.detector](graph, self._index)
-        self._closer = LoopCloser(graph, self._trail, detector)
-        localiser = Localiser(graph, self._trail, self._index)
-        self._whereabouts = Whereabouts(graph, self._trail, self._closer, localiser, notices, localize)
+        self._closer = LoopCloser(graph, self._trail, detector, self._history)
+        search = MapSearch(graph, self._trail, self._index)
+        self._relocaliser = Relocaliser(graph, self._trail, self._history, search, notices, localize)
         if resume and prior is not None:
-            self._whereabouts.unlocated.update(prior.unlocated)
+            self._relocaliser.unlocated.update(prior.unlocated)
         self._optimised_at = len(graph)
         self._live = LivePose()
 
@@ -62,11 +71,13 @@ class Mapper:
         if not self._chain.is_new(keyframe):
             return
         self._append(keyframe)
-        self._whereabouts.search()
+        if self._relocaliser.search():
+            self._restart_history()
         self._close_loops()
-        self._whereabouts.check()
-        self._shed_points()
-        if len(self._graph) - self._graph.inherited > _GROWTH * max(self._optimised_at - self._graph.inherited, RECENT):
+        if self._relocaliser.check():
+            self._restart_history()
+        self._drop_redundant_points()
+        if self._optimisation_is_due():
             self._optimise()
         self._live.place(self.placement)
 
@@ -77,14 +88,15 @@ class Mapper:
     def hint(self, map_from_base: Pose, covariance: Floats | None = None) -> None:
         """Say roughly where the robot is now, as RViz's `initialpose` does. Only x, y and heading count.
 
-        Along a direction that the view leaves free the hint stands, with its 6x6 covariance: by default RViz's.
+        Along a direction that the view leaves free the hint is kept, with its 6x6 covariance: by default RViz's.
         """
         newest = self._live.newest
         self.take_hint(Hint.checked(map_from_base, covariance, None if newest is None else newest.odom_from_base))
 
     def take_hint(self, hint: Hint) -> None:
         """The same from a host that follows the frames itself."""
-        self._whereabouts.hint(hint)
+        if self._relocaliser.hint(hint):
+            self._restart_history()
         self._live.place(self.placement)
 
     def finish(self) -> None:
@@ -92,14 +104,10 @@ class Mapper:
         self._optimise()
         self._live.place(self.placement)
         apart = len(self._graph) - self._graph.islands.count(MAIN)
-        if self._whereabouts.lost if self._localize else apart:
-            what = (
-                "the map was searched, but the views fit"
-                if self._localize
-                else f"{apart} keyframes lie beside the map, since they fit"
-            )
-            remedy = "move on through mapped rooms, or give an initial pose"
-            self._notices.warn("not localised", f"not localised: {what} no one place in it; {remedy}")
+        if self._localize and self._relocaliser.lost:
+            self._warn_not_localised("the map was searched, but the views fit")
+        elif not self._localize and apart:
+            self._warn_not_localised(f"{apart} keyframes lie beside the map, since they fit")
 
     @property
     def map_from_odom(self) -> Pose | None:
@@ -109,28 +117,29 @@ class Mapper:
     @property
     def placement(self) -> Placement | None:
         """Where the newest keyframe is; None while not localised."""
-        graph, fixed = self._graph, self._closer.closed_at
-        if len(graph) == graph.inherited or self._whereabouts.lost:
+        graph = self._graph
+        fixed = self._history.last_full_closure
+        if len(graph) == graph.inherited or self._relocaliser.lost:
             return None
         return Placement(
             graph.keyframes[-1], graph.poses[-1].copy(), graph.keyframes[fixed], fix_covariance(graph, fixed)
         )
 
     @property
-    def window(self) -> Window:
+    def gate(self) -> SearchGate:
         """The uncertainty of the newest keyframe: a cautious bound, against the stored map or the origin."""
-        return window_between(self._graph, MAIN, len(self._graph) - 1)
+        return gate_between(self._graph, MAIN, len(self._graph) - 1)
 
     @property
     def covariance(self) -> Floats:
         """The same as 6x6 in the map's fixed axes."""
-        return self.window.covariance
+        return self.gate.covariance
 
     def snapshot(self) -> Snapshot:
         """The map as it is now."""
         graph = self._graph
         poses = graph.poses.copy() if self._localize else _side_by_side(graph)
-        unlocated = frozenset(self._whereabouts.unlocated)
+        unlocated = frozenset(self._relocaliser.unlocated)
         return Snapshot(tuple(graph.keyframes), poses, graph.edges(), graph.inherited, unlocated)
 
     def _append(self, keyframe: Keyframe) -> None:
@@ -138,40 +147,59 @@ class Mapper:
         self._chain.append(coverage.without_points(keyframe) if self._localize else keyframe)
         self._trail.extend(keyframe)
         if not continues:
-            self._whereabouts.begin_session()
+            self._relocaliser.begin_session()
+            self._restart_history()
+
+    def _restart_history(self) -> None:
+        self._history.restart(len(self._graph) - 1)
 
     def _close_loops(self) -> None:
         """Keyframes from before this stretch of travel are searched even with loops off: they say where it lies."""
         if self._localize:
             before = self._graph.inherited
+        elif self._loops_enabled:
+            before = max(self._trail.start, len(self._graph) - RECENT_KEYFRAMES)
         else:
-            before = max(self._trail.start, len(self._graph) - RECENT) if self._loops else self._trail.start
-        if before > 0:
-            self._closer.close(before)
+            before = self._trail.start
+        if before > 0 and (outcome := self._closer.close(before)) is not None:
+            self._history.record(outcome)
 
-    def _shed_points(self) -> None:
-        """Judge the keyframe that has just ceased to be recent: by now closures have put it in its place."""
+    def _drop_redundant_points(self) -> None:
+        """Test the keyframe that has just ceased to be recent: by now closures have put it in its place."""
         graph = self._graph
-        k = len(graph) - 1 - RECENT
+        k = len(graph) - 1 - RECENT_KEYFRAMES
         if k < graph.inherited or not len(graph.keyframes[k].points):
             return
-        if coverage.is_redundant(graph, self._index, k, max(k - RECENT, graph.inherited)):
+        if coverage.is_redundant(graph, self._index, k, max(k - RECENT_KEYFRAMES, graph.inherited)):
             graph.keyframes[k] = coverage.without_points(graph.keyframes[k])
+
+    def _optimisation_is_due(self) -> bool:
+        size = len(self._graph) - self._graph.inherited
+        optimised_size = self._optimised_at - self._graph.inherited
+        return size > _OPTIMISATION_GROWTH * max(optimised_size, RECENT_KEYFRAMES)
 
     def _optimise(self) -> None:
         self._graph.optimise()
         self._optimised_at = len(self._graph)
 
+    def _warn_not_localised(self, what: str) -> None:
+        remedy = "move on through mapped rooms, or give an initial pose"
+        self._notices.warn("not localised", f"not localised: {what} no one place in it; {remedy}")
+
 
 def _side_by_side(graph: PoseGraph) -> Floats:
     """The poses, with each island moved clear of the map along x, so that it cannot be drawn over it."""
-    poses, islands = graph.poses.copy(), sorted(set(graph.islands))
-    edge = None
-    for island in islands if len(islands) > 1 else ():
+    poses = graph.poses.copy()
+    islands = sorted(set(graph.islands))
+    if len(islands) < 2:
+        return poses
+    rightmost = None
+    for island in islands:
         members = graph.members(island)
-        reach = np.array([graph.reaches[k] for k in members])
-        low, high = (poses[members, 0, 3] - reach).min(), (poses[members, 0, 3] + reach).max()
-        shift = 0.0 if edge is None else np.ceil(edge + _MARGIN - low)
+        ranges = np.array([graph.max_ranges[k] for k in members])
+        low = (poses[members, 0, 3] - ranges).min()
+        high = (poses[members, 0, 3] + ranges).max()
+        shift = 0.0 if rightmost is None else np.ceil(rightmost + _ISLAND_MARGIN - low)
         poses[members, 0, 3] += shift
-        edge = high + shift
+        rightmost = high + shift
     return poses

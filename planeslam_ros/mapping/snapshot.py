@@ -9,10 +9,10 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.outputs import FRAME, Keyframe
 
-LEVERED = np.repeat([1.0, 25.0], 3)
-"""Weighs variances of position against those of rotation, at a lever of five metres."""
+LEVER_WEIGHTS = np.repeat([1.0, 25.0], 3)
+"""Turn a pose's six variances into m^2, for a point on a lever of 5 m: about the distance to a room's walls."""
 
-_NO_INFORMATION = 1e-4  # stands for a direction that an edge leaves free: 100 m, or any angle
+_FREE_INFORMATION = 1e-4  # 1/m^2 or 1/rad^2 along a direction that an edge leaves free: 100 m, or any angle
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,14 +27,14 @@ class Edge:
 
     @cached_property
     def covariance(self) -> Floats:
-        """The inverse of the information; vast, but finite, along free directions."""
+        """The inverse of the information; very large, but finite, along free directions."""
         values, axes = np.linalg.eigh(self.information)
-        return (axes / (np.maximum(values, 0.0) + _NO_INFORMATION)) @ axes.T
+        return (axes / (np.maximum(values, 0.0) + _FREE_INFORMATION)) @ axes.T
 
     @cached_property
-    def looseness(self) -> float:
+    def lever_variance(self) -> float:
         """The covariance as one number: the variance, in m^2, of a point some metres from the keyframe."""
-        return float(self.covariance.diagonal() @ LEVERED)
+        return float(self.covariance.diagonal() @ LEVER_WEIGHTS)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +45,7 @@ class Snapshot:
         keyframes: in the order added; a later snapshot of the same map only appends. A keyframe that shows nothing
             new may have lost its points and facets.
         poses: (K, 4, 4) `map_from_base` of each. `map` has z up wherever that is known.
-        edges: odometry links and the loop closures that stand.
+        edges: odometry links and the loop closures that are inliers.
         inherited: how many keyframes, from the first on, came from a stored map. Their frames are not this run's.
         unlocated: the keyframes whose frames have no place in `map`, since the robot was not localised then.
     """
@@ -58,7 +58,7 @@ class Snapshot:
 
     @property
     def loop_closures(self) -> int:
-        """How many of this run's closures stand."""
+        """How many of this run's closures are inliers."""
         return sum(edge.loop and edge.second >= self.inherited for edge in self.edges)
 
     def frames(self) -> np.ndarray:
@@ -72,10 +72,12 @@ class Snapshot:
 
     def trajectory(self) -> Floats:
         """(N, 8) rows of stamp and pose in `map`. What a link has changed by is spread over the frames along it."""
-        located, frames = self._located(), self.frames()
+        located = self._located()
+        frames = self.frames()
         by_previous = self._as_first_linked()
         ends = np.array([[pose.to_row(by_previous.get(k, self.poses[k])), pose.to_row(self.poses[k])] for k in located])
         ends = np.repeat(ends.reshape(-1, 2, 7), [len(self.keyframes[k].frames) for k in located], axis=0)
+        # Each frame's pose by way of the keyframe before it and by way of its own, blended by the time between them.
         early, late = (_composed(ends[:, end], frames["keyframe_from_base"].astype(float)) for end in (0, 1))
         early[:, 3:] *= np.copysign(1.0, (early[:, 3:] * late[:, 3:]).sum(1, keepdims=True))
         rows = early + frames["share"][:, None] * (late - early)
@@ -107,7 +109,8 @@ def _joined(parts: list[np.ndarray]) -> np.ndarray:
 def _composed(a_from_b: Floats, b_from_c: Floats) -> Floats:
     """The products of two tables of `x y z qx qy qz qw`."""
     axis, scalar = a_from_b[:, 3:6], a_from_b[:, 6:]
-    shift, other_axis, other_scalar = b_from_c[:, :3], b_from_c[:, 3:6], b_from_c[:, 6:]
+    other_axis, other_scalar = b_from_c[:, 3:6], b_from_c[:, 6:]
+    shift = b_from_c[:, :3]
     return np.hstack(
         (
             a_from_b[:, :3] + shift + 2 * np.cross(axis, np.cross(axis, shift) + scalar * shift),

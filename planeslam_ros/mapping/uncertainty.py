@@ -1,4 +1,4 @@
-"""How far off one keyframe may be, as seen from another."""
+"""The covariance of one keyframe relative to another, and the gate that it sets on a search for loop closures."""
 
 import heapq
 from dataclasses import dataclass
@@ -8,20 +8,24 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.graph import PoseGraph
-from planeslam_ros.mapping.snapshot import LEVERED, Edge
+from planeslam_ros.mapping.snapshot import LEVER_WEIGHTS, Edge
 
-GATE_SIGMAS = 3.5
-DRIFT_A_METRE = 0.05
-"""The most that odometry is taken to drift, where no covariance is at hand."""
+GATE_SIGMAS = 3.5  # how far a search reaches along one axis: 99.95% of a normal error
+GATE_CHI2 = GATE_SIGMAS**2 + 6  # 18.25, the 99.4% quantile of chi-squared with 6 degrees of freedom
+MAX_DRIFT_PER_METRE = 0.05
+"""In m/m, where no covariance is at hand. Less misses loops after poor odometry; more offers look-alike places."""
 
-# Odometry's covariance knows its noise but not its bias, so every metre adds this much: one sigma, in the map's axes.
-_DRIFT = np.array([0.015, 0.015, 0.01, 0.001, 0.001, 0.005])
-_LEAST = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.012])
-_DRIFT_LOOSENESS = float(_DRIFT**2 @ LEVERED)
+# Odometry's covariance knows its noise but not its bias, so each metre adds their squares: m and rad in the map's axes.
+_DRIFT_SIGMAS = np.array([0.015, 0.015, 0.01, 0.001, 0.001, 0.005])
+# In m and rad; a narrower gate would refuse a match's own error.
+_MIN_SIGMAS = np.array([0.05, 0.05, 0.05, 0.01, 0.01, 0.012])
+_DRIFT_LEVER_VARIANCE = float(_DRIFT_SIGMAS**2 @ LEVER_WEIGHTS)  # m^2 for each metre, as `Edge.lever_variance` has it
+# Shares of a widening that go to height and to tilt, which the floor and gravity keep from slipping as far.
+_HEIGHT_SHARE, _TILT_SHARE = 1 / 4, 1 / 8
 
 
 @dataclass(frozen=True, eq=False)
-class Window:
+class SearchGate:
     """The 6x6 covariance of a keyframe's pose in the map's fixed axes, as a bound on where to look for it.
 
     Attributes:
@@ -31,10 +35,11 @@ class Window:
     covariance: Floats
     allowance: Floats | float = 0.0
 
-    def widened(self, distance: float, angle: float) -> "Window":
-        """This window with a further error that reaches so far."""
-        reaches = np.array([distance, distance, distance / 4, angle / 8, angle / 8, angle])
-        return Window(self.covariance + np.diag((reaches / GATE_SIGMAS) ** 2))
+    def widened(self, distance: float, angle: float) -> "SearchGate":
+        """This gate with a further error that reaches so far."""
+        tilt = angle * _TILT_SHARE
+        reaches = np.array([distance, distance, distance * _HEIGHT_SHARE, tilt, tilt, angle])
+        return SearchGate(self.covariance + np.diag((reaches / GATE_SIGMAS) ** 2))
 
     @property
     def distance(self) -> float:
@@ -50,26 +55,29 @@ class Window:
         """How far it reaches along each of (N, 3) unit vectors, in metres."""
         return GATE_SIGMAS * np.sqrt(np.einsum("ni,ij,nj->n", directions, self.covariance[:3, :3], directions))
 
-    def admits(self, step: Floats, information: Floats) -> bool:
-        """Whether a measurement that is `step` away is within the gate. Its free directions do not count."""
+    def admits(self, innovation: Floats, information: Floats) -> bool:
+        """The chi-squared test of a measurement that is so far from the graph's pose. Free directions do not count."""
+        # The inverse of the sum of both covariances, in a form that allows a singular information matrix.
         combined = np.linalg.solve(np.eye(6) + information @ self.covariance, information)
-        return bool(step @ combined @ step < GATE_SIGMAS**2 + 6)
+        return bool(innovation @ combined @ innovation < GATE_CHI2)
 
 
-def window_between(graph: PoseGraph, old: int, new: int) -> Window:
-    """The uncertainty of `new` as seen from `old`, compounded along the surest path between them."""
-    path = _surest_path(graph, old, new) if new > old else []
-    covariance = np.diag(_LEAST**2)
+def gate_between(graph: PoseGraph, old: int, new: int) -> SearchGate:
+    """The uncertainty of `new` as seen from `old`, compounded along the least uncertain path between them."""
+    path = _least_uncertain_path(graph, old, new) if new > old else []
+    covariance = np.diag(_MIN_SIGMAS**2)
     if not path:
-        return Window(covariance)
+        return SearchGate(covariance)
     ends = graph.poses[[edge.second for edge in path]]
-    turn, lever = np.zeros((len(path), 6, 6)), np.tile(np.eye(6), (len(path), 1, 1))
+    turn = np.zeros((len(path), 6, 6))  # from each edge's body axes to the map's
     turn[:, :3, :3] = turn[:, 3:, 3:] = ends[:, :3, :3]
+    lever = np.tile(np.eye(6), (len(path), 1, 1))  # the Jacobian of the pose of `new` by each edge's error
     lever[:, :3, 3:] = np.cross((graph.poses[new, :3, 3] - ends[:, :3, 3])[:, None], np.eye(3))
     own = turn @ np.array([edge.covariance for edge in path]) @ turn.transpose(0, 2, 1)
-    drift = np.array([_length(graph, edge) for edge in path])[:, None, None] * np.diag(_DRIFT**2)
-    measured, allowance = ((lever @ part @ lever.transpose(0, 2, 1)).sum(0) for part in (own, drift))
-    return Window(covariance + measured + allowance, allowance)
+    drift = np.array([_length(graph, edge) for edge in path])[:, None, None] * np.diag(_DRIFT_SIGMAS**2)
+    measured = (lever @ own @ lever.transpose(0, 2, 1)).sum(0)
+    allowance = (lever @ drift @ lever.transpose(0, 2, 1)).sum(0)
+    return SearchGate(covariance + measured + allowance, allowance)
 
 
 def fix_covariance(graph: PoseGraph, k: int) -> Floats:
@@ -82,10 +90,10 @@ def fix_covariance(graph: PoseGraph, k: int) -> Floats:
     if not fixes:
         return np.zeros((6, 6))
     axes = pose.turn_axes(graph.poses[k, :3, :3])
-    return axes @ min(fixes, key=lambda edge: edge.looseness).covariance @ axes.T
+    return axes @ min(fixes, key=lambda edge: edge.lever_variance).covariance @ axes.T
 
 
-def _surest_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:
+def _least_uncertain_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:
     """Dijkstra's search from `new`. Inherited keyframes never move, so any of them is as good as `old`."""
     queue: list[tuple[float, int, int, Edge | None]] = [(0.0, 0, new, None)]
     came_by: dict[int, Edge | None] = {}
@@ -97,16 +105,20 @@ def _surest_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:
         came_by[k] = edge
         if k == old or max(k, old) < graph.inherited:
             path = []
-            while (step := came_by[k]) is not None:
-                path.append(step)
-                k = step.first + step.second - k
+            while (onward := came_by[k]) is not None:
+                path.append(onward)
+                k = _other_end(onward, k)
             return path
-        for step in graph.edges_at(k):
-            if (other := step.first + step.second - k) not in came_by:
+        for onward in graph.edges_at(k):
+            if (other := _other_end(onward, k)) not in came_by:
                 pushed += 1
-                price = step.looseness + _DRIFT_LOOSENESS * _length(graph, step)
-                heapq.heappush(queue, (cost + price, pushed, other, step))
+                variance = onward.lever_variance + _DRIFT_LEVER_VARIANCE * _length(graph, onward)
+                heapq.heappush(queue, (cost + variance, pushed, other, onward))
     return []
+
+
+def _other_end(edge: Edge, k: int) -> int:
+    return edge.second if k == edge.first else edge.first
 
 
 def _length(graph: PoseGraph, edge: Edge) -> float:

@@ -7,10 +7,10 @@ from PIL import Image, ImageDraw
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
-from planeslam_ros.mapping.layers.floor import UPRIGHT, up_direction
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.rooms import FloorPlan, dominant_heading
+from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z, up_direction
 from planeslam_ros.mapping.snapshot import Snapshot
 
 PAPER, FLOOR, FURNITURE, WALL, MUTED = "#e6eaf0", "#ffffff", "#98a2b3", "#1b2434", "#5d6879"
@@ -69,14 +69,16 @@ class TopView:
         turn = pose.shortest_arc(up_direction(snapshot), np.array([0.0, 0.0, 1.0]))
         places, keyframes = trajectory[:, 1:4] @ turn[:2].T, snapshot.poses[:, :3, 3] @ turn[:2].T
         cloud, grid, plan = layers.cloud(), layers.grid(), layers.rooms()
-        upright = cloud.points[np.abs(cloud.normals @ turn[2]) < UPRIGHT] @ turn[:2].T
+        upright = cloud.points[np.abs(cloud.normals @ turn[2]) < MAX_UPRIGHT_NORMAL_Z] @ turn[:2].T
         backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         furniture, walls = _obstacles(backdrop, extent, upright)
         shown = np.vstack([places, keyframes, *(room.polygon for room in plan.rooms)])
         low, high = shown.min(0, initial=np.inf) - SURROUNDS, shown.max(0, initial=-np.inf) + SURROUNDS
         shown = np.vstack((shown, walls[((walls > low) & (walls < high)).all(1)] if plan.rooms else extent))
         normals = layers.planes().normals @ turn.T
-        heading = dominant_heading(normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < UPRIGHT))
+        heading = dominant_heading(
+            normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z)
+        )
 
         styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], len(PATH_STYLES) - 1)
         ticks = np.diff(frames["stamp"], prepend=frames["stamp"][:1])

@@ -9,11 +9,12 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops import correlation, gestalt, ndt, visibility
 from planeslam_ros.mapping.loops.index import PlaceIndex
+from planeslam_ros.mapping.loops.oriented_points import oriented_points_of
 from planeslam_ros.mapping.loops.planes import match_planes
-from planeslam_ros.mapping.loops.submap import Submap, cloud_of
+from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.mapping.loops.verification import Target, unrivalled
 from planeslam_ros.mapping.loops.visibility import Views
-from planeslam_ros.mapping.uncertainty import Window
+from planeslam_ros.mapping.uncertainty import SearchGate
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.building import Box, Building, Space
 
@@ -76,7 +77,7 @@ def test_two_bare_corridors_say_nothing_of_the_distance_along_them():
     query, target = (submap_of(corridor(), "depth", (x, y), (x + 3, y)) for x, y in ((0.5, 0.2), (0, 0)))
     match = Target(target).match(Views(query), pose.planar(1.0, 0.1, 0.02))
     variances, axes = np.linalg.eigh(match.edge().covariance)
-    assert match.is_sound and abs(match.map_from_base[1, 3] - 0.2) < 0.01
+    assert match.is_consistent and abs(match.map_from_base[1, 3] - 0.2) < 0.01
     assert variances[-1] > 50 and abs(axes[0, -1]) > 0.99 and variances[-2] < 0.03**2
 
 
@@ -86,7 +87,7 @@ def test_free_space_tells_a_corridor_with_a_cupboard_from_one_without():
     same, other = (Target(submap_of(corridor(2.5, boxes=b), "depth", (0.2, 0.1), (3, 0.1))) for b in (cupboard, ()))
     matches = [target.match(query, pose.planar(-0.1, -0.1, 0)) for target in (same, other)]
     assert min(match.agreement.overlap for match in matches) > 0.7
-    assert matches[0].is_sound and not matches[1].is_sound
+    assert matches[0].is_consistent and not matches[1].is_consistent
 
 
 def test_like_doors_leave_the_place_open_but_their_wall_is_still_a_constraint():
@@ -96,13 +97,13 @@ def test_like_doors_leave_the_place_open_but_their_wall_is_still_a_constraint():
         Target(submap_of(building, "depth", (0, 0), (10, 0))),
     )
     matches = [target.match(query, pose.planar(x, 0, 0)) for x in (4, 6)]
-    assert all(match.is_sound and not len(match.free) for match in matches) and unrivalled(matches) is None
+    assert all(match.is_consistent and not len(match.free) for match in matches) and unrivalled(matches) is None
     query.submap.map_from_anchor[1, 3] += 0.15
-    planes = match_planes(query, target, Window(np.diag([1, 0.01, 0.01, 1e-4, 1e-4, 1e-3])))
-    assert np.allclose(planes.step, [0, -0.15, 0, 0, 0, 0], atol=0.02) and np.allclose(
+    planes = match_planes(query, target, SearchGate(np.diag([1, 0.01, 0.01, 1e-4, 1e-4, 1e-3])))
+    assert np.allclose(planes.correction, [0, -0.15, 0, 0, 0, 0], atol=0.02) and np.allclose(
         np.abs(planes.free), [1, 0, 0], atol=0.02
     )
-    assert match_planes(query, target, Window(np.eye(6))) is None
+    assert match_planes(query, target, SearchGate(np.eye(6))) is None
 
 
 def test_the_index_finds_what_a_scan_of_all_keyframes_finds():
@@ -142,8 +143,8 @@ def test_a_cube_map_holds_the_nearest_point_along_each_ray():
 def test_views_confirm_their_walls_refute_what_is_in_front_and_cannot_tell_what_is_behind():
     views = Views(submap_of(corridor(), "laser", (0, 0), (2, 0)))
     wall = views.submap.cloud[np.abs(views.submap.cloud.points[:, 0] - 2) < 0.7]
-    for shift, verdict in ((0.0, 1), (0.5, -1), (-0.5, 0)):
-        assert (views.witness(wall.points + np.float32(shift) * wall.normals, wall.normals) == verdict).mean() > 0.95
+    for shift, label in ((0.0, 1), (0.5, -1), (-0.5, 0)):
+        assert (views.classify(wall.points + np.float32(shift) * wall.normals, wall.normals) == label).mean() > 0.95
 
 
 def test_ndt_keypoints_lie_where_surfaces_meet():
@@ -154,11 +155,11 @@ def test_ndt_keypoints_lie_where_surfaces_meet():
 
 
 def test_gestalt_finds_and_aligns_a_place_with_no_pose_guess():
-    survey, ballot = surveys.office("lidar"), gestalt.Ballot()
+    survey, votes = surveys.office("lidar"), gestalt.VoteIndex()
     for place in range(0, 85, 12):
-        ballot.add(place, gestalt.describe(cloud_of(survey.keyframes[place])))
+        votes.add(place, gestalt.describe(oriented_points_of(survey.keyframes[place])))
     turned = pose.planar(3, -2, 2.0)
-    query = gestalt.describe(cloud_of(survey.keyframes[73]).moved(turned))
-    assert ballot.vote(query)[0] == 72
-    found = gestalt.align(query, ballot.places[72])[0] @ turned
+    query = gestalt.describe(oriented_points_of(survey.keyframes[73]).moved(turned))
+    assert votes.vote(query)[0] == 72
+    found = gestalt.align(query, votes.places[72])[0] @ turned
     assert np.allclose(found, pose.inverse(survey.poses[72]) @ survey.poses[73], atol=0.25)

@@ -6,7 +6,7 @@ from planeslam_ros.mapping.chain import Chain
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.snapshot import Edge
 from planeslam_ros.mapping.solver import solve
-from planeslam_ros.mapping.uncertainty import Window, window_between
+from planeslam_ros.mapping.uncertainty import SearchGate, gate_between
 
 
 def office_graph(**options):
@@ -42,20 +42,20 @@ def test_a_closure_does_not_pull_along_its_free_axis():
 def test_a_closure_accepted_earlier_is_given_up_when_outvoted():
     graph, truth = office_graph(information=INFORMATION / 25)
     false = close(graph, truth, 5, 93, error=(1.5, 0, 0))
-    assert graph.stands(false) and np.linalg.norm(graph.poses[93] - truth[93]) > 1
+    assert graph.is_inlier(false) and np.linalg.norm(graph.poses[93] - truth[93]) > 1
     true = [close(graph, truth, 5 + k, 93 + k) for k in (0, 1, 2)]
-    assert not graph.stands(false) and all(map(graph.stands, true)) and false not in graph.edges()
+    assert not graph.is_inlier(false) and all(map(graph.is_inlier, true)) and false not in graph.edges()
     assert np.abs(graph.poses - truth).max() < 0.02
 
 
 def test_a_new_false_closure_does_not_overturn_true_ones():
     graph, truth = office_graph(information=INFORMATION / 25)
     true = [close(graph, truth, 5 + k, 93 + k) for k in (0, 1)]
-    assert not graph.stands(close(graph, truth, 5, 94, error=(1.5, 0, 0))) and all(map(graph.stands, true))
+    assert not graph.is_inlier(close(graph, truth, 5, 94, error=(1.5, 0, 0))) and all(map(graph.is_inlier, true))
     assert np.abs(graph.poses - truth).max() < 0.02
 
 
-def test_the_window_is_the_spread_of_noisy_chains_and_shrinks_at_a_closure():
+def test_the_gate_is_the_spread_of_noisy_chains_and_shrinks_at_a_closure():
     sigmas, rng, ends = np.repeat([0.1, 0.02], 3), np.random.default_rng(0), []
     graph, truth = office_graph(part=slice(40), information=np.diag(sigmas**-2))
     for _ in range(300):
@@ -63,14 +63,14 @@ def test_the_window_is_the_spread_of_noisy_chains_and_shrinks_at_a_closure():
         for link in graph.links.values():
             end = end @ link.first_from_second @ pose.from_vector(rng.normal(0, sigmas))
         ends.append(pose.difference(end, truth[-1]))
-    window, spread = window_between(graph, 0, 39), np.cov(np.transpose(ends))
+    gate, spread = gate_between(graph, 0, 39), np.cov(np.transpose(ends))
     scale = np.sqrt(np.outer(spread.diagonal(), spread.diagonal()))
-    assert np.abs((window.covariance - spread) / scale).max() < 0.25
+    assert np.abs((gate.covariance - spread) / scale).max() < 0.25
     close(graph, truth, 0, 39)
-    assert window_between(graph, 0, 39).distance < 0.3 < 3 < window.distance
+    assert gate_between(graph, 0, 39).distance < 0.3 < 3 < gate.distance
 
 
 def test_the_gate_ignores_what_a_measurement_leaves_free():
-    window, step = Window(0.01 * np.eye(6)), np.array([3.0, 0, 0, 0, 0, 0])
-    assert not window.admits(step, INFORMATION) and window.admits(step / 20, INFORMATION)
-    assert window.admits(step, INFORMATION * np.diag([0, 1, 1, 1, 1, 1]))
+    gate, step = SearchGate(0.01 * np.eye(6)), np.array([3.0, 0, 0, 0, 0, 0])
+    assert not gate.admits(step, INFORMATION) and gate.admits(step / 20, INFORMATION)
+    assert gate.admits(step, INFORMATION * np.diag([0, 1, 1, 1, 1, 1]))

@@ -9,15 +9,16 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.mapping.layers.floor import UPRIGHT
 from planeslam_ros.mapping.layers.rooms import FloorPlan, Passage, Room, dominant_heading
+from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z
 from planeslam_ros.odometry.outputs import Keyframe
 
-SIZING_TRAVEL = 2.0  # m; a room's size is fixed by what is seen over this much travel from its entrance
-WALL_BIN = 0.25  # m
-WALL_SHARE = 0.55  # a wall that spans this share of a box is one of its sides
-FACING = 0.9  # the least cosine between a wall's normal and the axis that it faces along
-LEAST_REACH = 0.25  # m from the robot to each side of a box
+SIZING_TRAVEL = 2.0  # m from the entrance over which a room is sized; less sees only part of it, more sees the next
+WALL_BIN = 0.25  # m; wider than the thinned points' spacing, so that a wall fills its bins
+MIN_WALL_SHARE = 0.55  # of a box that a wall must span to be its side; a cabinet spans less, a wall with a door more
+MIN_FACING_COSINE = 0.9  # between a wall's normal and the axis that it faces along: 26 degrees, for noisy normals
+MIN_SIDE_DISTANCE = 0.25  # m from the path to each side of a box: about a robot's radius
+SEED_MARGIN = 1.0  # m round the path, of the box that the search for the sides starts from: half a corridor
 PASSAGE_WIDTH = 1.0  # m; the paper's partition has no gap, so a passage is drawn this wide where the robot crossed
 
 
@@ -28,7 +29,8 @@ def rooms_from_boxes(keyframes: Sequence[Keyframe], poses: Floats, floors: Float
         return FloorPlan()
     map_from_axes = _axes(keyframes[seeing[0]], poses[seeing[0]])
     poses = pose.inverse(map_from_axes) @ poses
-    path, turn = poses[:, :2, 3], map_from_axes[:2, :2].T
+    path = poses[:, :2, 3]
+    turn = map_from_axes[:2, :2].T
     travelled = np.cumsum(np.linalg.norm(np.diff(path, axis=0, prepend=path[:1]), axis=1))
 
     boxes: list[Floats] = []
@@ -54,8 +56,9 @@ def rooms_from_boxes(keyframes: Sequence[Keyframe], poses: Floats, floors: Float
 def _axes(keyframe: Keyframe, map_from_base: Pose) -> Pose:
     """The turn about z that lines the axes up with a view's walls."""
     normals = keyframe.normals @ map_from_base[:3, :3].T
-    level = np.linalg.norm(normals[:, :2], axis=1)
-    return pose.planar(0.0, 0.0, dominant_heading(normals[:, :2], level * (np.abs(normals[:, 2]) < UPRIGHT)))
+    upright = np.abs(normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z
+    weights = np.where(upright, np.linalg.norm(normals[:, :2], axis=1), 0)
+    return pose.planar(0.0, 0.0, dominant_heading(normals[:, :2], weights))
 
 
 def _holds(box: Floats, place: Floats) -> bool:
@@ -70,30 +73,34 @@ def _bounding_box(keyframes: Sequence[Keyframe], poses: Floats) -> Floats:
     whole = poses[:, :2, 3]
     path = whole[len(whole) // 2 :]  # past the doorway, from which the last room's walls would be taken for ours
     # Each side is sought between the two beside it, so the box grows from the path in turns: its narrow way first.
-    box = np.array([path.min(0) - PASSAGE_WIDTH, path.max(0) + PASSAGE_WIDTH])
+    box = np.array([path.min(0) - SEED_MARGIN, path.max(0) + SEED_MARGIN])
     for _ in range(2):
         sides = [[_side(points, normals, box, path, axis, sign) for axis in (0, 1)] for sign in (-1, 1)]
         narrow = int(np.ptp(sides, axis=0).argmin())
         box[:, narrow] = np.array(sides)[:, narrow]
         box[:, 1 - narrow] = [_side(points, normals, box, path, 1 - narrow, sign) for sign in (-1, 1)]
-    return np.array([np.minimum(box[0], whole.min(0) - LEAST_REACH), np.maximum(box[1], whole.max(0) + LEAST_REACH)])
+    low = np.minimum(box[0], whole.min(0) - MIN_SIDE_DISTANCE)
+    high = np.maximum(box[1], whole.max(0) + MIN_SIDE_DISTANCE)
+    return np.array([low, high])
 
 
 def _side(points: Floats, normals: Floats, box: Floats, path: Floats, axis: int, sign: int) -> float:
     """Where the first wall that spans most of the box stands, on from the path; else as far as anything was seen."""
-    outwards, start = sign * points[:, axis], float((sign * path[:, axis]).max())
+    outwards = sign * points[:, axis]
+    start = float((sign * path[:, axis]).max())
     across = (points[:, 1 - axis] - box[0, 1 - axis]) / WALL_BIN
     span = np.ptp(box[:, 1 - axis]) / WALL_BIN
     ahead = (outwards > start) & (across >= 0) & (across < span)
-    facing = ahead & (sign * normals[:, axis] < -FACING)
+    facing = ahead & (sign * normals[:, axis] < -MIN_FACING_COSINE)
     walls = outwards[facing]
     depths = ((walls - start) / WALL_BIN).astype(int)
     covered = np.zeros((depths.max(initial=0) + 2, int(span) + 1), bool)
     covered[depths, across[facing].astype(int)] = True
-    spanning = np.flatnonzero((covered[:-1] | covered[1:]).sum(1) >= WALL_SHARE * span)  # a wall may straddle two bins
+    coverage = (covered[:-1] | covered[1:]).sum(1)  # a wall may straddle two bins
+    spanning = np.flatnonzero(coverage >= MIN_WALL_SHARE * span)
     if len(spanning):
         return sign * float(np.median(walls[np.isin(depths - spanning[0], (0, 1))]))
-    return sign * float(outwards[ahead].max(initial=start + LEAST_REACH))
+    return sign * float(outwards[ahead].max(initial=start + MIN_SIDE_DISTANCE))
 
 
 def _partitioned(box: Floats, earlier: list[Floats], entrance: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""Where rays ended and where they passed: the evidence behind the grid, and against things that moved.
+"""Ray casting: where rays ended and where they passed, as evidence for the occupancy grid and of moving things.
 
 Space is cut into columns on the grid's cells and into slices by height above the floor, so that a ray which passes
 over a table does not clear the table. Each keyframe gives each voxel at most one vote. Votes are whole numbers, so a
@@ -13,27 +13,31 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints
-from planeslam_ros.mapping.layers.floor import LEVEL, UPRIGHT
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.ledger import Changes, Placed
+from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z, MIN_LEVEL_NORMAL_Z
 
-MAX_CELLS = 10_000_000  # 158 by 158 m at 0.05 m; a larger map gets larger cells
-MAX_RESOLUTION = 1.0  # m; a map that needs larger cells has no grid
-CLEARANCE = 0.1  # m; slice 0 ends here, and what is lower is no obstacle
-SLICE = 0.25  # m
+MAX_CELLS = 10_000_000  # bounds the votes to 220 MB: 158 by 158 m at 0.05 m; a larger map gets larger cells
+MAX_RESOLUTION = 1.0  # m; larger cells would close every door, so a map that needs them has no grid
+MIN_OBSTACLE_HEIGHT = 0.1  # m, where slice 0 ends; with a lower one, noise would make the floor an obstacle
+SLICE_HEIGHT = 0.25  # m; thinner slices get too few rays each, and in thicker ones a ray over a table clears it
 SLICES = 9  # up to 2.1 m, above anyone's head
-SEEN = SLICES  # one more plane of votes: that the column was in view, with no word on any slice
-TALL = SLICES + 1  # and another: how often the column was hit at CHEST or above, whatever passed there at other times
-PLANES = SLICES + 2
-CHEST = 4  # the slice from 0.85 m
-HIT = 3  # a ray that ends in a voxel outweighs this many that pass
-FURNITURE_HIT = 9  # rays graze a table's top more often than they hit it
-FURNITURE_HEIGHT = 1.3  # m; no part of a walker below this faces up
-RAMP_SLOPE = 0.1  # a level surface is floor if a ramp this steep could lead up to it
-FLOOR_SLOPE = 0.01  # how fast the height of a far point without a normal grows uncertain
-SURFACE_MARGIN = 1.2  # cells; a ray has no vote this near to the surface that it ends on
-GRAZING = 0.1  # the least cosine of incidence that sets a margin
-GROWTH = 64  # cells
+# The votes have a channel for each slice, and two more.
+SEEN_CHANNEL = SLICES  # that the column was in view, with no vote on any slice
+TALL_CHANNEL = SLICES + 1  # how often the column was hit in CHEST_SLICE or above, whatever passed there at other times
+CHANNELS = SLICES + 2  # in all
+CHEST_SLICE = 4  # the slice from 0.85 m, above most furniture
+HIT_VOTES = 3  # against 1 for a ray that passes; fewer let rays erode thin things, and more keep walkers
+FURNITURE_HIT_VOTES = 9  # rays graze a table's top more often than they hit it
+MAX_FURNITURE_HEIGHT = 1.3  # m; no part of a walker below this faces up
+MAX_RAMP_SLOPE = 0.1  # rise over run, a little steeper than a wheelchair's ramp; a level surface under it is floor
+FLOOR_SLOPE = 0.01  # m/m: how fast the height of a far point without a normal grows uncertain, by an error of tilt
+MIN_RAMP_NORMAL_Z = 0.7  # 45 degrees; a steeper surface above MIN_OBSTACLE_HEIGHT is an obstacle
+SURFACE_MARGIN = 1.2  # cells; a ray has no vote this near to the surface that it ends on, or it would erode it
+MIN_INCIDENCE_COSINE = 0.1  # caps that margin, along the ray, at ten times its depth
+DEFAULT_INCIDENCE_COSINE = 0.7  # 45 degrees, for a point without a normal
+GROWTH_CELLS = 64  # cells added to a side that the map outgrows, so that the array is seldom copied
+PADDING_CELLS = 16  # kept round all rays, so that the grid's border and each cell's neighbours are inside the array
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +59,7 @@ class _Rays:
 
 def slice_of(heights: Floats) -> Floats:
     """Heights above the floor, in slices."""
-    return (heights - CLEARANCE) / SLICE + 1.0
+    return (heights - MIN_OBSTACLE_HEIGHT) / SLICE_HEIGHT + 1.0
 
 
 def heights_of(placed: Placed, z: Floats) -> Floats:
@@ -64,7 +68,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     Whatever a 2D laser meets is an obstacle, however it is mounted and however the robot tilts.
     """
     if placed.keyframe.sensor == "laser":
-        return np.full(len(z), CLEARANCE + SLICE / 2)
+        return np.full(len(z), MIN_OBSTACLE_HEIGHT + SLICE_HEIGHT / 2)
     return z - placed.floor
 
 
@@ -72,7 +76,7 @@ class Evidence:
     """Votes by voxel, in an array that grows with the map.
 
     Attributes:
-        votes: (PLANES, rows, columns) int16; positive where rays ended, negative where they passed.
+        votes: (CHANNELS, rows, columns) int16; positive where rays ended, negative where they passed.
         corner: (2,) the x and y, in cells of `map`, of row 0 and column 0.
         resolution: metres a cell; more than was asked for if the map outgrew MAX_CELLS.
     """
@@ -83,7 +87,7 @@ class Evidence:
 
     def _clear(self) -> None:
         self.resolution = self._finest
-        self.votes = np.zeros((PLANES, 0, 0), np.int16)
+        self.votes = np.zeros((CHANNELS, 0, 0), np.int16)
         self.corner = np.zeros(2, np.int64)
         self._voted = np.zeros((0, 0), np.uint16)
 
@@ -113,21 +117,24 @@ class Evidence:
 
     def _cover(self, bounds: Floats) -> bool:
         """Grow the array to hold these bounds, unless that takes too many cells."""
-        low, high = np.floor(bounds / self.resolution) + np.array([[-GROWTH // 4], [GROWTH // 4]])
+        low, high = np.floor(bounds / self.resolution) + np.array([[-PADDING_CELLS], [PADDING_CELLS]])
         size = np.array(self._voted.shape[::-1])
         if size.all():
             if (low >= self.corner).all() and (high <= self.corner + size).all():
                 return True
-            low = np.where(low < self.corner, low - GROWTH, self.corner)
-            high = np.where(high > self.corner + size, high + GROWTH, self.corner + size)
+            low = np.where(low < self.corner, low - GROWTH_CELLS, self.corner)
+            high = np.where(high > self.corner + size, high + GROWTH_CELLS, self.corner + size)
         if not (high - low).prod() <= MAX_CELLS:
             return False
         columns, rows = (high - low).astype(int)
-        grown, (x, y) = np.zeros((PLANES, rows, columns), np.int16), self.corner - low.astype(int)
+        grown = np.zeros((CHANNELS, rows, columns), np.int16)
+        x, y = self.corner - low.astype(int)
         for new, old in zip(grown, self.votes, strict=True):
             if old.any():  # slices that a 2D laser never reaches stay unwritten, and take no memory
                 new[y : y + size[1], x : x + size[0]] = old
-        self.votes, self.corner, self._voted = grown, low.astype(np.int64), np.zeros((rows, columns), np.uint16)
+        self.votes = grown
+        self.corner = low.astype(np.int64)
+        self._voted = np.zeros((rows, columns), np.uint16)
         return True
 
     def _vote(self, placed: Placed, sign: int) -> None:
@@ -147,29 +154,43 @@ def _bounds(batch: list[Placed]) -> Floats:
 
 
 def _rays(placed: Placed, resolution: float) -> _Rays:
-    keyframe, count = placed.keyframe, len(placed.keyframe.points)
+    """The rays to a keyframe's points, and after them those that met nothing."""
+    keyframe = placed.keyframe
+    count = len(keyframe.points)
     sensor = keyframe.base_from_sensor[None, :3, 3]
     places = pose.apply(placed.map_from_base, np.concatenate((sensor, keyframe.points, keyframe.clear)))
     heights = heights_of(placed, places[:, 2])
     offsets: Floats = keyframe.points - sensor.astype(np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) + 1e-6
     has_normal = np.einsum("ij,ij->i", keyframe.normals, keyframe.normals) > 0
-    across = np.maximum(np.abs(np.einsum("ij,ij->i", offsets, keyframe.normals)), GRAZING * ranges)
+    across = np.maximum(np.abs(np.einsum("ij,ij->i", offsets, keyframe.normals)), MIN_INCIDENCE_COSINE * ranges)
 
-    shares, votes = np.ones(len(places) - 1), np.zeros(len(places) - 1, np.int16)
-    shares[:count] -= SURFACE_MARGIN * resolution / np.where(has_normal, across, 0.7 * ranges)
+    shares = np.ones(len(places) - 1)
+    shares[:count] -= SURFACE_MARGIN * resolution / np.where(has_normal, across, DEFAULT_INCIDENCE_COSINE * ranges)
+    votes = np.zeros(len(places) - 1, np.int16)
     if keyframe.sensor == "laser":
-        votes[:count] = HIT
+        votes[:count] = HIT_VOTES
     else:
-        rise, height = keyframe.normals @ placed.map_from_base[2, :3].astype(np.float32), heights[1 : count + 1]
-        votes[:count] = np.where((rise > LEVEL) & (height < FURNITURE_HEIGHT), FURNITURE_HIT, HIT)
-        floor_top = CLEARANCE + np.where(has_normal, RAMP_SLOPE, FLOOR_SLOPE) * ranges
-        is_floor = (height < floor_top) & ~(has_normal & (np.abs(rise) < np.where(height < CLEARANCE, UPRIGHT, 0.7)))
+        normal_z = keyframe.normals @ placed.map_from_base[2, :3].astype(np.float32)
+        height = heights[1 : count + 1]
+        votes[:count] = np.where(
+            (normal_z > MIN_LEVEL_NORMAL_Z) & (height < MAX_FURNITURE_HEIGHT), FURNITURE_HIT_VOTES, HIT_VOTES
+        )
+        floor = _may_be_floor(height, ranges, normal_z, has_normal)
         # Far off, a ramp cannot be told from a table's top: such a point votes neither way.
-        votes[:count][is_floor], shares[:count][is_floor & (height < CLEARANCE + SLICE)] = 0, 1.0
+        votes[:count][floor] = 0
+        shares[:count][floor & (height < MIN_OBSTACLE_HEIGHT + SLICE_HEIGHT)] = 1.0
     places[:, :2] /= resolution
     places[:, 2] = slice_of(heights)
     return _Rays(places[0], places[1:], shares, votes)
+
+
+def _may_be_floor(heights: Floats, ranges: Floats, normal_z: Floats, has_normal: Bools) -> Bools:
+    """Which points are low enough for their range to be on the floor or a ramp, and are not on a steep surface."""
+    floor_top = MIN_OBSTACLE_HEIGHT + np.where(has_normal, MAX_RAMP_SLOPE, FLOOR_SLOPE) * ranges
+    min_normal_z = np.where(heights < MIN_OBSTACLE_HEIGHT, MAX_UPRIGHT_NORMAL_Z, MIN_RAMP_NORMAL_Z)
+    steep = has_normal & (np.abs(normal_z) < min_normal_z)
+    return (heights < floor_top) & ~steep
 
 
 @kernel
@@ -189,18 +210,18 @@ def _trace(
                 share = step / steps
                 row = math.floor(start[1] + share * dy) - corner[1]
                 column = math.floor(start[0] + share * dx) - corner[0]
-                layer = max(int(start[2] + share * dz), 0)
-                if not (0 <= row < rows and 0 <= column < columns) or (layer >= SLICES and dz >= 0):
+                channel = max(int(start[2] + share * dz), 0)
+                if not (0 <= row < rows and 0 <= column < columns) or (channel >= SLICES and dz >= 0):
                     break
-                if layer >= SLICES:
+                if channel >= SLICES:
                     continue
                 if not hitting and share > shares[i]:
-                    layer = SEEN
-                if not voted[row, column] & (1 << layer):
-                    voted[row, column] |= 1 << layer
-                    votes[layer, row, column] += sign * (hits[i] if hitting else -1)
-                    if hitting and layer >= CHEST:
-                        votes[TALL, row, column] += sign
+                    channel = SEEN_CHANNEL
+                if not voted[row, column] & (1 << channel):
+                    voted[row, column] |= 1 << channel
+                    votes[channel, row, column] += sign * (hits[i] if hitting else -1)
+                    if hitting and channel >= CHEST_SLICE:
+                        votes[TALL_CHANNEL, row, column] += sign
                     low_row, high_row = min(low_row, row), max(high_row, row + 1)
                     low_column, high_column = min(low_column, column), max(high_column, column + 1)
     for row in range(low_row, high_row):

@@ -8,9 +8,10 @@ import numpy as np
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.outputs import Keyframe
 
-SHIFT_TOLERANCE = 0.005  # m
-TURN_TOLERANCE = 5e-4  # rad
-FLOOR_TOLERANCE = 0.03  # m
+MAX_IGNORED_SHIFT = 0.005  # m; a tenth of the usual cell, which does not show in a layer
+MAX_IGNORED_TURN = 5e-4  # rad; it moves a point 10 m away by as much
+# In m; well under the lowest obstacle, and the floor's estimate changes with each keyframe.
+MAX_IGNORED_FLOOR_CHANGE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +49,9 @@ class Ledger:
         moved = self._moved(keyframes, poses, heights) if 0 < known <= len(keyframes) else list(range(known))
         restart = 2 * len(moved) > known  # taking out and putting in would then cost more than starting again
         if restart:
-            self.entries, moved, known = [], [], 0
+            self.entries = []
+            moved = []
+            known = 0
         stale = [self.entries[index] for index in moved]
         fresh = [
             Placed(index, keyframes[index], poses[index], float(heights[index]))
@@ -61,7 +64,7 @@ class Ledger:
     def _moved(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats) -> list[int]:
         known = len(self.entries)
         change = np.abs(poses[:known] - np.array([placed.map_from_base for placed in self.entries]))
-        moved = (change[:, :3, 3].max(1) > SHIFT_TOLERANCE) | (change[:, :3, :3].max((1, 2)) > TURN_TOLERANCE)
-        moved |= np.abs(floors[:known] - [placed.floor for placed in self.entries]) > FLOOR_TOLERANCE
+        moved = (change[:, :3, 3].max(1) > MAX_IGNORED_SHIFT) | (change[:, :3, :3].max((1, 2)) > MAX_IGNORED_TURN)
+        moved |= np.abs(floors[:known] - [placed.floor for placed in self.entries]) > MAX_IGNORED_FLOOR_CHANGE
         moved |= [placed.keyframe is not keyframes[placed.index] for placed in self.entries]
         return np.flatnonzero(moved).tolist()

@@ -11,19 +11,20 @@ from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.layers.boxes import rooms_from_boxes
 from planeslam_ros.mapping.layers.cloud import PointMap, VoxelSums
 from planeslam_ros.mapping.layers.evidence import MAX_CELLS, Evidence
-from planeslam_ros.mapping.layers.floor import Floor, up_direction
+from planeslam_ros.mapping.layers.floor import FloorHeights
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
-from planeslam_ros.mapping.layers.grid import Grid, Solids
+from planeslam_ros.mapping.layers.grid import Grid, OccupiedVoxels
 from planeslam_ros.mapping.layers.ledger import Changes, Ledger
 from planeslam_ros.mapping.layers.planes import PlaneMap
 from planeslam_ros.mapping.layers.rooms import FloorPlan
+from planeslam_ros.mapping.layers.vertical import up_direction
 from planeslam_ros.mapping.layers.wall_mesh import WallMesh, wall_meshes
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.settings.layers import MapSettings
 
 Product = TypeVar("Product")
 
-COARSEST_FOR_ROOMS = 0.25  # m; in larger cells doorways close
+MAX_ROOM_RESOLUTION = 0.25  # m; in larger cells doorways close
 
 
 class MapLayers:
@@ -36,13 +37,16 @@ class MapLayers:
     """
 
     def __init__(self, settings: MapSettings, notices: Notices) -> None:
-        self._settings, self._notices = settings, notices
+        self._settings = settings
+        self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
-        self._floor, self._sums, self._planes = Floor(), VoxelSums(settings.voxel), PlaneMap()
+        self._floor_heights = FloorHeights()
+        self._sums = VoxelSums(settings.voxel)
+        self._planes = PlaneMap()
         self._evidence = Evidence(settings.resolution)
         self._ledgers = {layer: Ledger() for layer in ("evidence", "cloud", "planes")}
-        self._made: dict[str, tuple[tuple[Any, ...], Any]] = {}
-        self._solids: Solids | None = None
+        self._cache: dict[str, tuple[tuple[Any, ...], Any]] = {}
+        self._occupied: OccupiedVoxels | None = None
         self.omission = "the sensor saw nothing"
 
     def update(self, snapshot: Snapshot) -> None:
@@ -51,60 +55,66 @@ class MapLayers:
 
     def cloud(self) -> PointMap:
         """The point map, without the things that moved."""
-        solids = self._current_solids()
+        occupied = self._current_occupied()
         if changes := self._changes("cloud"):
             self._sums.update(changes)
-            self._made.pop("cloud", None)
-        return self._kept("cloud", (solids,), lambda: self._sums.points(solids))
+            self._cache.pop("cloud", None)
+        return self._cached("cloud", (occupied,), lambda: self._sums.points(occupied))
 
     def planes(self) -> Facets:
         """The long-term vector map, largest facet first."""
         if changes := self._ledgers["planes"].sync(self._snapshot.keyframes, self._snapshot.poses):
             self._planes.update(changes)
-            self._made.pop("planes", None)
-        return self._kept("planes", (), self._planes.facets)
+            self._cache.pop("planes", None)
+        return self._cached("planes", (), self._planes.facets)
 
     def grid(self) -> Grid | None:
         """The occupancy grid, or None for the reason in `omission`."""
-        solids, height = self._current_solids(), self._settings.obstacle_height
-        if solids is None:
+        occupied = self._current_occupied()
+        height = self._settings.obstacle_height
+        if occupied is None:
             return None
-        return self._kept("grid", (solids,), lambda: solids.grid(height, float(np.median(self._floors()))))
+        return self._cached("grid", (occupied,), lambda: occupied.grid(height, float(np.median(self._floors()))))
 
     def rooms(self) -> FloorPlan:
         """The rooms and corridors; none without a grid."""
         grid = self.grid()
-        return self._kept("rooms", (grid,), lambda: self._cut_rooms(grid))
+        return self._cached("rooms", (grid,), lambda: self._cut_rooms(grid))
 
     def walls(self) -> list[WallMesh]:
         """Each room's wall mesh; none unless a spinning lidar saw it."""
         if all(keyframe.sensor != "lidar" for keyframe in self._snapshot.keyframes):
-            return self._kept("walls", (None, None), list)
+            return self._cached("walls", (None, None), list)
         cloud, plan = self.cloud(), self.rooms()
-        return self._kept("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
+        return self._cached("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
 
-    def _kept(self, name: str, sources: tuple[Any, ...], make: Callable[[], Product]) -> Product:
+    def _cached(self, name: str, sources: tuple[Any, ...], make: Callable[[], Product]) -> Product:
         """What `make` gave last time, unless one of the things that it is made from has been replaced."""
-        if name not in self._made or any(old is not new for old, new in zip(self._made[name][0], sources, strict=True)):
-            self._made[name] = (sources, make())
-        return self._made[name][1]
+        if name not in self._cache or any(
+            old is not new for old, new in zip(self._cache[name][0], sources, strict=True)
+        ):
+            self._cache[name] = (sources, make())
+        return self._cache[name][1]
 
     def _floors(self) -> Floats:
-        return self._kept("floors", (self._snapshot,), lambda: self._floor.heights(self._snapshot))
+        return self._cached("floors", (self._snapshot,), lambda: self._floor_heights.heights(self._snapshot))
 
     def _changes(self, layer: str) -> Changes:
         return self._ledgers[layer].sync(self._snapshot.keyframes, self._snapshot.poses, self._floors())
 
-    def _current_solids(self) -> Solids | None:
+    def _current_occupied(self) -> OccupiedVoxels | None:
         if changes := self._changes("evidence"):
             try:
-                self._solids, self.omission = self._weigh(changes), "the sensor saw nothing"
+                self._occupied = self._cast_rays(changes)
+                self.omission = "the sensor saw nothing"
             except PlaneslamError as error:
-                self._solids, self.omission = None, str(error)
-                self._evidence, self._ledgers["evidence"] = Evidence(self._settings.resolution), Ledger()
-        return self._solids
+                self._occupied = None
+                self.omission = str(error)
+                self._evidence = Evidence(self._settings.resolution)
+                self._ledgers["evidence"] = Ledger()
+        return self._occupied
 
-    def _weigh(self, changes: Changes) -> Solids:
+    def _cast_rays(self, changes: Changes) -> OccupiedVoxels:
         if up_direction(self._snapshot)[2] < 1.0:
             raise PlaneslamError("up is not known, as there was no IMU and no floor in view; set depth.mount")
         self._evidence.update(changes, self._ledgers["evidence"].entries)
@@ -114,12 +124,13 @@ class MapLayers:
                 f"the map needs more than {MAX_CELLS:,} cells of {self._settings.resolution:g} m, so the grid has "
                 "larger ones; set map.resolution to choose their size",
             )
-        return Solids(self._evidence)
+        return OccupiedVoxels(self._evidence)
 
     def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
-        if grid is None or grid.resolution > COARSEST_FOR_ROOMS:
+        if grid is None or grid.resolution > MAX_ROOM_RESOLUTION:
             return FloorPlan()
-        keyframes, poses, floors = self._snapshot.keyframes, self._snapshot.poses, self._floors()
+        poses = self._snapshot.poses
+        floors = self._floors()
         if self._settings.rooms == "boxes":
-            return rooms_from_boxes(keyframes, poses, floors)
+            return rooms_from_boxes(self._snapshot.keyframes, poses, floors)
         return rooms_from_free_space(grid, np.column_stack((poses[:, :2, 3], floors)))

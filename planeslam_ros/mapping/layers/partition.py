@@ -2,6 +2,9 @@
 
 Three things part two spaces: a gap much narrower than both (a doorway), a great change of width (where a corridor
 opens into a hall), and a corridor's turn or junction. All lengths here are in cells of CELL metres.
+
+A cell's clearance is its distance to a wall. A space's body is its wide part, and an arm is a corridor that leads off
+the body. A run is a straight stretch of corridor, and a leg is what branches off a run. A nook is a recess of a room.
 """
 
 import math
@@ -14,19 +17,30 @@ from scipy import ndimage
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 
-CELL = 0.1  # m
-NARROWING = 0.7  # a gap narrower than this share of the spaces on both sides parts them
-SLIGHT_NARROWING, GREAT_NARROWING = 0.85, 0.4  # so does one that is narrower than these shares of the two
-WIDEST_DOORWAY = 26
-LEAST_RADIUS = 6  # a space that holds no disc of this radius is a nook of its neighbour
-LEAST_AREA = 250
-BODY = 0.55  # a space's body is what discs of this share of its largest one can reach
-CUT, LONGEST_CUT = 2.0, 50  # a virtual wall is at most this many times as long as the arm is wide, and this long
-SLACK = 5  # a strip this narrow beside a run or a body does not tie two arms together
-WIDEST_RUN = 35  # a wider space is neither cut into straight runs nor joined to another
-NARROWEST_NOOK = 11  # a small space behind a narrower gap is a room seen through its door
-WINDING = 5.0  # a space with the area of this many squares of its own width is a network of corridors
-SIMILAR = 0.62  # two spaces are one if the narrower, and the way between them, have this share of the wider's width
+CELL = 0.1  # m; a doorway is still several cells wide
+# A gap narrower than this share of both spaces parts them. More cuts corridors at cabinets; less misses doors.
+MAX_GAP_SHARE = 0.7
+# So does a gap that is narrower than both of these shares, as from a corridor into a hall.
+MAX_GAP_SHARE_OF_SMALLER, MAX_GAP_SHARE_OF_LARGER = 0.85, 0.4
+MAX_DOORWAY_WIDTH = 26  # 2.6 m, which takes in a double door
+MIN_RADIUS = 6  # a space that holds no disc 1.2 m across is a nook of its neighbour
+MIN_WALKABLE_RADIUS = MIN_RADIUS - 1  # the same, less a cell for rounding
+MIN_AREA = 250  # 2.5 m^2, about the smallest room
+MIN_SEPARATE_AREA = 2 * MIN_AREA  # for a part that has less to show that it is a room: no doorway, or no visit
+# A body is what discs of this share of the largest can reach; less takes in arms, more cuts off corners.
+BODY_RADIUS_SHARE = 0.55
+MAX_CUT_RATIO = 2.0  # of a virtual wall's length to the arm's width; a longer one runs along the arm, not across it
+MAX_CUT_LENGTH = 50  # 5 m; a longer virtual wall would run through an open hall
+TRUNK_MARGIN = 5  # a strip this narrow beside a run or a body is a ragged edge, and does not tie two branches together
+MAX_RUN_WIDTH = 35  # 3.5 m; a wider space is a hall, and is neither cut into runs nor joined to another
+MIN_NOOK_OPENING = 11  # 1.1 m; a small space behind a narrower gap is a room seen through its door
+MIN_NETWORK_ASPECT = 5.0  # area over width squared; a more compact space is a room, and is not cut into runs
+# Two spaces are one if the narrower, and the way between them, have this share of the wider's width. More leaves a
+# corridor in pieces; less joins it to rooms.
+MIN_WIDTH_RATIO = 0.62
+MIN_MIDDLE_CLEARANCE = 1 / 4  # of a corridor's width; a ridge with less leads into a corner, not along the middle
+HOUGH_BIN = 1 / 4  # of a corridor's width, so that one that is not quite straight still falls in two bins
+HOUGH_ANGLES = np.radians(np.arange(0.0, 180.0, 1.0))  # whole degrees; the line is then fitted to its cells
 
 Splitter = Callable[[Bools, Floats], list[Bools]]
 
@@ -48,7 +62,7 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
     """
     cells = np.flatnonzero(floor)
     order = cells[np.argsort(-clearance.ravel()[cells], kind="stable")]
-    basins = _flood(clearance.ravel(), order, floor.shape[1])
+    basins = _watershed(clearance.ravel(), order, floor.shape[1])
     labels: Ints = np.zeros(floor.shape, np.int32)
     labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
     labels = _split(labels, clearance, visited, _arms)
@@ -58,13 +72,14 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
 
 def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
     """Every unbroken stretch along which two spaces touch."""
-    found = []
+    tables = []
     for down, right in ((1, 0), (0, 1)):
-        here, there = labels[:-1, :-1], labels[down : len(labels) - 1 + down, right : labels.shape[1] - 1 + right]
+        here = labels[:-1, :-1]
+        there = labels[down : len(labels) - 1 + down, right : labels.shape[1] - 1 + right]
         touch = (here != there) & (here > 0) & (there > 0)
         pairs = np.sort(np.column_stack((here[touch], there[touch])), axis=1)
-        found.append(np.column_stack((pairs, np.argwhere(touch) + np.array([down, right]) / 2)))
-    table = np.concatenate(found)
+        tables.append(np.column_stack((pairs, np.argwhere(touch) + np.array([down, right]) / 2)))
+    table = np.concatenate(tables)
     for pair in np.unique(table[:, :2], axis=0):
         cells = table[(table[:, :2] == pair).all(1), 2:]
         local = tuple((cells - cells.min(0)).astype(int).T)
@@ -73,10 +88,11 @@ def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
         stretches = ndimage.label(ndimage.maximum_filter(drawn, 3))[0][local]
         for stretch in np.unique(stretches):
             own = cells[stretches == stretch]
-            yield Border((int(pair[0]), int(pair[1])), own, 2 * float(clearance[tuple(own.astype(int).T)].max()))
+            width = 2 * float(clearance[tuple(own.astype(int).T)].max())
+            yield Border((int(pair[0]), int(pair[1])), own, width)
 
 
-def windows(labels: Ints) -> Iterator[tuple[int, tuple[slice, slice]]]:
+def crops(labels: Ints) -> Iterator[tuple[int, tuple[slice, slice]]]:
     """Each label, with the part of the image that holds it and one cell more."""
     for label, box in enumerate(ndimage.find_objects(labels), 1):
         if box is not None:
@@ -96,15 +112,16 @@ def _ridge(space: Bools, clearance: Floats) -> Bools:
 
 def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -> Ints:
     """Give a new label to each part that the splitter takes off a visited space, and offer it those parts in turn."""
-    labels, latest = labels.copy(), int(labels.max())
+    labels = labels.copy()
+    latest = int(labels.max())
     pending = set(labels[tuple(visited.T)].tolist())
     while pending:
         first_new = latest + 1
-        for label, window in windows(labels):
+        for label, crop in crops(labels):
             if label in pending:
-                for part in splitter(labels[window] == label, clearance[window]):
+                for part in splitter(labels[crop] == label, clearance[crop]):
                     latest += 1
-                    labels[window][part] = latest
+                    labels[crop][part] = latest
         pending = set(range(first_new, latest + 1))
     return labels
 
@@ -115,22 +132,23 @@ def _branches(space: Bools, trunk: Bools, clearance: Floats) -> list[Bools]:
     Such a part is large and walkable, and meets the trunk across its ends, not along a side.
     """
     rest = space & ~trunk
-    labels = ndimage.label(space & ~ndimage.binary_dilation(trunk, iterations=SLACK, mask=space))[0]
-    walkable = np.unique(labels[(labels > 0) & (clearance >= LEAST_RADIUS - 1)])
+    labels = ndimage.label(space & ~ndimage.binary_dilation(trunk, iterations=TRUNK_MARGIN, mask=space))[0]
+    walkable = np.unique(labels[(labels > 0) & (clearance >= MIN_WALKABLE_RADIUS)])
     parts = []
-    for label in walkable[np.bincount(labels.ravel())[walkable] >= 2 * LEAST_AREA]:
+    for label in walkable[np.bincount(labels.ravel())[walkable] >= MIN_SEPARATE_AREA]:
         part = labels == label
-        cuts = ndimage.find_objects(ndimage.label(ndimage.maximum_filter(part, 3) & space & ~part, np.ones((3, 3)))[0])
+        contact = ndimage.maximum_filter(part, 3) & space & ~part
+        cuts = ndimage.find_objects(ndimage.label(contact, np.ones((3, 3)))[0])
         longest = max((math.hypot(*(side.stop - side.start for side in cut)) for cut in cuts), default=0.0)
-        if longest <= min(CUT * width_of(part, clearance), LONGEST_CUT):
-            parts.append(ndimage.binary_dilation(part, iterations=SLACK + 1, mask=rest & (labels == 0)))
+        if longest <= min(MAX_CUT_RATIO * width_of(part, clearance), MAX_CUT_LENGTH):
+            parts.append(ndimage.binary_dilation(part, iterations=TRUNK_MARGIN + 1, mask=rest & (labels == 0)))
     return parts
 
 
 def _arms(space: Bools, clearance: Floats) -> list[Bools]:
     """The corridors that lead off a much wider space, with no doorway between."""
-    radius = BODY * clearance[space].max()
-    if radius < LEAST_RADIUS:
+    radius = BODY_RADIUS_SHARE * clearance[space].max()
+    if radius < MIN_RADIUS:
         return []
     body = space & (ndimage.distance_transform_edt(~(space & (clearance >= radius))) < radius)
     return _branches(space, body, clearance)
@@ -138,18 +156,22 @@ def _arms(space: Bools, clearance: Floats) -> list[Bools]:
 
 def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
     """Undo needless cuts: a corridor that a cabinet or two halls' arms have halved, or a nook behind furniture."""
-    widths, areas = {}, np.bincount(labels.ravel())
-    for label, window in windows(labels):
-        space = labels[window] == label
+    widths = {}
+    areas = np.bincount(labels.ravel())
+    for label, crop in crops(labels):
+        space = labels[crop] == label
         # A hall has hardly any middle line, so its widest disc counts too.
-        widths[label] = max(width_of(space, clearance[window]), 2 * BODY * clearance[window][space].max())
-    joined, entered = np.arange(len(areas), dtype=labels.dtype), set(labels[tuple(visited.T)].tolist())
+        widths[label] = max(width_of(space, clearance[crop]), 2 * BODY_RADIUS_SHARE * clearance[crop][space].max())
+    joined = np.arange(len(areas), dtype=labels.dtype)
+    entered = set(labels[tuple(visited.T)].tolist())
     for border in sorted(borders(labels, clearance), key=lambda border: -border.width):
         narrow, wide = sorted(widths[label] for label in border.labels)
         small, large = sorted(joined[list(border.labels)], key=lambda label: areas[label])
-        corridor = wide <= WIDEST_RUN and min(narrow, border.width) >= SIMILAR * wide
-        nook = areas[small] < 2 * LEAST_AREA and border.width >= max(SIMILAR * widths[small], NARROWEST_NOOK)
-        scrap = areas[small] < LEAST_AREA and small in entered
+        corridor = wide <= MAX_RUN_WIDTH and min(narrow, border.width) >= MIN_WIDTH_RATIO * wide
+        nook = areas[small] < MIN_SEPARATE_AREA and border.width >= max(
+            MIN_WIDTH_RATIO * widths[small], MIN_NOOK_OPENING
+        )
+        scrap = areas[small] < MIN_AREA and small in entered
         if small != large and (corridor or nook or scrap):
             joined[joined == small] = large
             areas[large] += areas[small]
@@ -159,17 +181,10 @@ def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
 def _legs(space: Bools, clearance: Floats) -> list[Bools]:
     """What branches off the longest straight run of a network of corridors."""
     width = width_of(space, clearance)
-    if width > WIDEST_RUN or space.sum() < WINDING * width**2:
+    if width > MAX_RUN_WIDTH or space.sum() < MIN_NETWORK_ASPECT * width**2:
         return []
-    middle = np.argwhere(_ridge(space, clearance) & (clearance >= width / 4))
-    angles = np.radians(np.arange(0.0, 180.0, 1.0))
-    normals = np.array([np.cos(angles), np.sin(angles)])
-    # A Hough transform of the middle line, with bins wide enough for a corridor that is not quite straight.
-    bins = ((middle @ normals + sum(space.shape)) / (width / 4)).astype(int)
-    size = bins.max() + 2
-    counts = np.bincount((bins + size * np.arange(len(angles))).ravel(), minlength=size * len(angles))
-    angle, low = divmod(int((counts[:-1] + counts[1:]).argmax()), size)
-    line = middle[(bins[:, angle] == low) | (bins[:, angle] == low + 1)]
+    middle = np.argwhere(_ridge(space, clearance) & (clearance >= width * MIN_MIDDLE_CLEARANCE))
+    line = _longest_line(middle, sum(space.shape), width * HOUGH_BIN)
     across = np.linalg.eigh(np.cov(line.T))[1][:, 0]
     rows, columns = np.ogrid[: space.shape[0], : space.shape[1]]
     offsets = np.abs(rows * across[0] + columns * across[1] - line.mean(0) @ across)
@@ -178,16 +193,27 @@ def _legs(space: Bools, clearance: Floats) -> list[Bools]:
     return _branches(space, run, clearance) if run.any() else []
 
 
+def _longest_line(cells: Ints, max_offset: int, bin_width: float) -> Ints:
+    """The cells on the straight line that holds the most of them, by a Hough transform over pairs of bins."""
+    normals = np.array([np.cos(HOUGH_ANGLES), np.sin(HOUGH_ANGLES)])
+    bins = ((cells @ normals + max_offset) / bin_width).astype(int)
+    size = bins.max() + 2
+    counts = np.bincount((bins + size * np.arange(len(HOUGH_ANGLES))).ravel(), minlength=size * len(HOUGH_ANGLES))
+    angle, low = divmod(int((counts[:-1] + counts[1:]).argmax()), size)
+    return cells[(bins[:, angle] == low) | (bins[:, angle] == low + 1)]
+
+
 @kernel
-def _flood(clearance: Floats, order: Ints, columns: int) -> Ints:
+def _watershed(clearance: Floats, order: Ints, columns: int) -> Ints:
     """A watershed from the most open cells down, in which basins unite unless a doorway is all that joins them.
 
     Returns each cell's basin, named by its most open cell; -1 for cells that are not in `order`.
     """
     parent = np.full(len(clearance), -1, np.int64)
     for cell in order:
-        parent[cell], steepest = cell, -1.0
-        for joining in (True, False):
+        parent[cell] = cell
+        steepest = -1.0
+        for joining in (True, False):  # first join the most open neighbour's basin, then unite it with the others
             for near in (cell - 1, cell + 1, cell - columns, cell + columns):
                 if parent[near] < 0:
                     continue
@@ -198,13 +224,16 @@ def _flood(clearance: Floats, order: Ints, columns: int) -> Ints:
                     ours = parent[ours]
                 parent[near] = theirs
                 if joining and clearance[near] > steepest:
-                    parent[cell], steepest = theirs, clearance[near]
+                    parent[cell] = theirs
+                    steepest = clearance[near]
                 elif not joining and ours != theirs:
                     lesser, greater = (ours, theirs) if clearance[ours] < clearance[theirs] else (theirs, ours)
                     gap = clearance[cell]
-                    limit = min(SLIGHT_NARROWING * clearance[lesser], GREAT_NARROWING * clearance[greater])
-                    doorway = gap < max(limit, NARROWING * clearance[lesser]) and 2 * gap <= WIDEST_DOORWAY
-                    if not doorway or clearance[lesser] < LEAST_RADIUS:
+                    limit = min(
+                        MAX_GAP_SHARE_OF_SMALLER * clearance[lesser], MAX_GAP_SHARE_OF_LARGER * clearance[greater]
+                    )
+                    doorway = gap < max(limit, MAX_GAP_SHARE * clearance[lesser]) and 2 * gap <= MAX_DOORWAY_WIDTH
+                    if not doorway or clearance[lesser] < MIN_RADIUS:
                         parent[lesser] = greater
     for cell in order:
         while parent[parent[cell]] != parent[cell]:

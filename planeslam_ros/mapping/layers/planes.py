@@ -14,13 +14,15 @@ from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.geometry.similarity import Tolerances, facet_similarity
 from planeslam_ros.mapping.layers.ledger import Changes, Placed
 
+# rad, m and m. Tighter ones leave a wall in pieces after a little drift; looser ones merge a door with its wall.
 SAME_SURFACE = Tolerances(angle=math.radians(6.0), across=0.06, along=0.3)
-CHI_SQUARED_99 = 9.21  # of two degrees of freedom: a line's angle and its offset
-POSE_SHIFT = 0.015  # m; the error that all points of a segment share, and that no count of them averages out
-POSE_TURN = math.radians(0.7)  # likewise
-CANDIDATE_COSINE = math.cos(math.radians(15.0))
-CANDIDATE_DISTANCE = 0.2  # m
-BATCH = 128  # sightings merged at once
+SAME_LINE_CHI2 = 9.21  # the 99% quantile for 2 degrees of freedom: a line's angle and its offset
+POSE_SHIFT_SIGMA = 0.015  # m; the error that all points of a segment share, and that no count of them averages out
+POSE_TURN_SIGMA = math.radians(0.7)  # likewise
+# A cheap first test of which pairs to compare. It is about three times as wide as SAME_SURFACE, so it loses few.
+MIN_CANDIDATE_COSINE = math.cos(math.radians(15.0))
+MAX_CANDIDATE_DISTANCE = 0.2  # m across, in that test
+BATCH = 128  # sightings merged at once; the table of pairs grows with its square
 
 Test = Callable[[Facets, Ints, Ints], Floats]
 """How unlike each pair of smaller and larger facet is; under 1 they are one surface."""
@@ -30,7 +32,8 @@ class PlaneMap:
     """The merged facets of 3D sensors, and the merged line segments of 2D lasers."""
 
     def __init__(self) -> None:
-        self._facets, self._segments = _VectorMap(_ellipse_test), _VectorMap(_chi_squared_test)
+        self._facets = _VectorMap(_ellipse_test)
+        self._segments = _VectorMap(_chi_squared_test)
 
     def update(self, changes: Changes) -> None:
         """Apply the changes."""
@@ -54,13 +57,15 @@ class _VectorMap:
         self.clear()
 
     def clear(self) -> None:
-        self.merged, self._sightings = Facets.empty(), Facets.empty()
+        self.merged = Facets.empty()
+        self._sightings = Facets.empty()
         self._keyframes: Ints = np.zeros(0, int)  # of each sighting
         self._owners: Ints = np.zeros(0, int)  # the merged facet that each is part of
 
     def forget(self, keyframes: list[int]) -> None:
         kept = ~np.isin(self._keyframes, keyframes)
-        self._sightings, self._keyframes = self._sightings[kept], self._keyframes[kept]
+        self._sightings = self._sightings[kept]
+        self._keyframes = self._keyframes[kept]
         self._owners = np.unique(self._owners[kept], return_inverse=True)[1]
         self.merged = pooled(self._sightings, self._owners)
 
@@ -68,7 +73,8 @@ class _VectorMap:
         seen = [placed.keyframe.facets.moved(placed.map_from_base) for placed in fresh]
         sightings = Facets.join(seen)
         keyframes = np.repeat(np.array([placed.index for placed in fresh], int), [len(facets) for facets in seen])
-        self._sightings, self._keyframes = Facets.join([self._sightings, sightings]), np.r_[self._keyframes, keyframes]
+        self._sightings = Facets.join([self._sightings, sightings])
+        self._keyframes = np.r_[self._keyframes, keyframes]
         for start in range(0, len(sightings), BATCH):
             self._absorb(sightings[start : start + BATCH])
 
@@ -81,7 +87,8 @@ class _VectorMap:
 
         far_count, near_count = int((~near).sum()), int(near.sum())
         renumbered = np.empty(len(near), int)
-        renumbered[~near], renumbered[near] = np.arange(far_count), far_count + groups[:near_count]
+        renumbered[~near] = np.arange(far_count)
+        renumbered[near] = far_count + groups[:near_count]
         self._owners = np.concatenate((renumbered[self._owners], far_count + groups[near_count:]))
         self.merged = Facets.join([self.merged[~near], local])
 
@@ -108,12 +115,13 @@ def _radii(facets: Facets) -> Floats:
 
 def _merged(facets: Facets, test: Test) -> tuple[Facets, Ints]:
     """Merge until nothing more will. Returns what is left, and which of those each given facet went into."""
-    groups, changed = np.arange(len(facets)), np.ones(len(facets), bool)
+    groups = np.arange(len(facets))
+    changed = np.ones(len(facets), bool)
     while True:
         radii = _radii(facets)
-        smaller, larger = np.nonzero((facets.normals @ facets.normals.T > CANDIDATE_COSINE) & _ranks_below(radii))
+        smaller, larger = np.nonzero((facets.normals @ facets.normals.T > MIN_CANDIDATE_COSINE) & _ranks_below(radii))
         apart = facets.centres[smaller] - facets.centres[larger]
-        close = np.abs(np.einsum("ij,ij->i", apart, facets.normals[larger])) < CANDIDATE_DISTANCE
+        close = np.abs(np.einsum("ij,ij->i", apart, facets.normals[larger])) < MAX_CANDIDATE_DISTANCE
         close &= np.linalg.norm(apart, axis=1) < radii[smaller] + radii[larger] + SAME_SURFACE.along
         close &= changed[smaller] | changed[larger]
         smaller, larger = smaller[close], larger[close]
@@ -123,12 +131,14 @@ def _merged(facets: Facets, test: Test) -> tuple[Facets, Ints]:
         smaller, larger = smaller[alike], larger[alike]
         changed = np.isin(np.arange(len(facets)), smaller)
         # A facet joins only one that joins no other in this round, so that no chain of small steps bends a surface.
-        settled = np.flatnonzero(~changed[larger])
-        settled = settled[np.argsort(radii[larger[settled]], kind="stable")]
+        ready = np.flatnonzero(~changed[larger])
+        ready = ready[np.argsort(radii[larger[ready]], kind="stable")]
         targets = np.arange(len(facets))
-        targets[smaller[settled]] = larger[settled]
+        targets[smaller[ready]] = larger[ready]
         targets = np.unique(targets, return_inverse=True)[1]
-        facets, groups, changed = pooled(facets, targets), targets[groups], np.bincount(targets, changed) > 0
+        facets = pooled(facets, targets)
+        groups = targets[groups]
+        changed = np.bincount(targets, changed) > 0
 
 
 def _ranks_below(values: Floats) -> np.ndarray:
@@ -137,12 +147,13 @@ def _ranks_below(values: Floats) -> np.ndarray:
 
 
 def _ellipse_test(facets: Facets, smaller: Ints, larger: Ints) -> Floats:
-    """PFS with conservative tolerances: parallel, in one plane, and with ellipses that touch."""
+    """Planar-facet similarity (PFS) with tight tolerances: parallel, in one plane, and with ellipses that touch."""
     scores = np.empty(len(smaller))
     directions = np.abs(facets.normals[larger]).argmax(1)  # only to keep the tables of pairs small
     for direction in np.unique(directions):
         pairs = directions == direction
-        (rows, row_of), (columns, column_of) = (np.unique(end[pairs], return_inverse=True) for end in (smaller, larger))
+        rows, row_of = np.unique(smaller[pairs], return_inverse=True)
+        columns, column_of = np.unique(larger[pairs], return_inverse=True)
         scores[pairs] = facet_similarity(facets[rows], facets[columns], SAME_SURFACE)[row_of, column_of]
     return scores
 
@@ -151,20 +162,22 @@ def _chi_squared_test(segments: Facets, smaller: Ints, larger: Ints) -> Floats:
     """Two segments are one if they overlap and their lines agree within their covariances (Nashed and Biswas 2016)."""
     along = segments.normals[:, [1, 0, 2]] * (-1.0, 1.0, 0.0)
     variances = np.maximum(np.einsum("ki,kij,kj->k", along, segments.spreads, along), 1e-6)
-    # A fitted line's offset at its centre and its angle are independent, with these variances.
+    # A fitted line's offset at its centre and its angle are independent. An even spread over a length L has the
+    # variance L^2 / 12, so its half length is the root of 3 variances.
     sampling = segments.noise**2 / segments.counts
-    offset, angle = sampling + POSE_SHIFT**2, sampling / variances + POSE_TURN**2 + POSE_SHIFT**2 / (12 * variances)
+    offset_variances = sampling + POSE_SHIFT_SIGMA**2
+    angle_variances = sampling / variances + POSE_TURN_SIGMA**2 + POSE_SHIFT_SIGMA**2 / (12 * variances)
 
     apart = segments.centres[smaller] - segments.centres[larger]
     across, lever = (np.einsum("ij,ij->i", apart, axes[larger]) for axes in (segments.normals, along))
     turn = np.einsum("ij,ij->i", segments.normals[smaller], along[larger])
-    # At the smaller one's centre, the larger one's angle adds to the error of its offset, and ties the two errors.
-    swing = sampling[larger] / variances[larger]
-    offsets, angles, tie = (
-        offset[smaller] + offset[larger] + lever**2 * swing,
-        angle[smaller] + angle[larger],
-        lever * swing,
-    )
-    chi_squared = (across**2 * angles + 2 * across * turn * tie + turn**2 * offsets) / (offsets * angles - tie**2)
+    # The residual is (across, turn) at the smaller one's centre. There the larger one's error of angle adds to that of
+    # its offset, and correlates the two.
+    fit_variance = sampling[larger] / variances[larger]
+    across_variance = offset_variances[smaller] + offset_variances[larger] + lever**2 * fit_variance
+    turn_variance = angle_variances[smaller] + angle_variances[larger]
+    covariance = lever * fit_variance
+    determinant = across_variance * turn_variance - covariance**2
+    chi_squared = (across**2 * turn_variance + 2 * across * turn * covariance + turn**2 * across_variance) / determinant
     gap = np.abs(lever) - np.sqrt(3 * variances[smaller]) - np.sqrt(3 * variances[larger])
-    return np.where(gap < SAME_SURFACE.along, chi_squared / CHI_SQUARED_99, np.inf)
+    return np.where(gap < SAME_SURFACE.along, chi_squared / SAME_LINE_CHI2, np.inf)

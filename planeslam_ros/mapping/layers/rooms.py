@@ -9,10 +9,12 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Pose
 
-CORRIDOR_ASPECT = 3.0  # a corridor is at least this many times as long as it is wide
-CORRIDOR_WIDTH = 4.5  # m, at most
-CORRIDOR_LENGTH = 4.0  # m, at least
-SAME_HEADING = math.radians(4.0)
+MIN_CORRIDOR_ASPECT = 3.0  # length over width; ordinary rooms reach about two
+MAX_CORRIDOR_WIDTH = 4.5  # m; a wider space is a hall, however long
+MIN_CORRIDOR_LENGTH = 4.0  # m; a shorter space is a closet, however narrow
+# Between a heading and a direction that counts for it; a wider one would blend walls at other angles.
+MAX_INLIER_ANGLE = math.radians(4.0)
+TRIED_HEADINGS = np.radians(np.arange(0, 90, 2))  # steps of half that, so that every direction is near one
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +34,12 @@ class Room:
 
     @classmethod
     def outlined(
-        cls, number: int, polygon: Floats, middle: Floats, floor: float, aspect: float = CORRIDOR_ASPECT
+        cls, number: int, polygon: Floats, middle: Floats, floor: float, aspect: float = MIN_CORRIDOR_ASPECT
     ) -> "Room":
         """The room with this outline and its base frame at `middle`; a corridor if it has at least this aspect."""
         heading, length = _long_axis(polygon)
         width = signed_area(polygon) / length
-        slender = length >= max(aspect * width, CORRIDOR_LENGTH) and width <= CORRIDOR_WIDTH
+        slender = length >= max(aspect * width, MIN_CORRIDOR_LENGTH) and width <= MAX_CORRIDOR_WIDTH
         frame = pose.from_vector(np.array([*middle, floor, 0.0, 0.0, heading]))
         return cls(number, "corridor" if slender else "room", polygon, frame)
 
@@ -91,9 +93,11 @@ def signed_area(polygon: Floats) -> float:
 
 def dominant_heading(directions: Floats, weights: Floats) -> float:
     """The heading, within 45 degrees of x, that most of the (N, 2) directions lie along or across."""
+    # Four times the angle makes directions at right angles equal.
     fourfold = np.exp(4j * np.arctan2(directions[:, 1], directions[:, 0]))
-    near = (fourfold * np.exp(4j * np.radians(np.arange(0, 90, 2)))[:, None]).real > math.cos(4 * SAME_HEADING)
-    return float(np.angle((weights * fourfold)[near[(near @ weights).argmax()]].sum())) / 4
+    near = (fourfold * np.exp(4j * TRIED_HEADINGS)[:, None]).real > math.cos(4 * MAX_INLIER_ANGLE)
+    inliers = near[(near @ weights).argmax()]
+    return float(np.angle((weights * fourfold)[inliers].sum())) / 4
 
 
 def _long_axis(polygon: Floats) -> tuple[float, float]:

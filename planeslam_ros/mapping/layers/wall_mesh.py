@@ -2,6 +2,7 @@
 
 The paper keeps one range image at one base frame, so its quads grow with the distance from there. Here every room has
 its own, and a long or large room has one for each stretch of the path through it: detail does not fade anywhere.
+The point that a range image is taken from is called a station.
 """
 
 import math
@@ -11,16 +12,19 @@ import numpy as np
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.cloud import PointMap
-from planeslam_ros.mapping.layers.floor import UPRIGHT
 from planeslam_ros.mapping.layers.rooms import FloorPlan, Room
+from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z
 
-STEP = math.radians(2.0)  # between rings, and between azimuths
-RINGS, AZIMUTHS = 60, 180
-EYE_HEIGHT = 1.4  # m; the range images are taken this far above the floor
-STATION_SPACING = 4.0  # m between the range images of one room
-INSIDE = 0.35  # m; a wall belongs to the room that lies this far in front of it
-SAME_SURFACE = 0.12  # m; points farther than this from a ray's surface are on another one
-MAX_REACH = 0.12  # m; an empty ray takes its neighbour's plane if it meets it this near to the neighbour
+RAY_STEP = math.radians(2.0)  # between rings and between azimuths: 7 cm at 2 m, near the point map's spacing
+RINGS, AZIMUTHS = 60, 180  # steps: 60 degrees up and down, and all the way round
+EYE_HEIGHT = 1.4  # m of a station above the floor: about half way up a wall
+STATION_SPACING = 4.0  # m; wider gives coarse quads between stations, and narrower gives more seams
+MIN_STATION_DISTANCE = 0.9 * STATION_SPACING  # m; a little less, so that rounding drops none of the evenly spaced
+MIN_FINENESS_SHARE = 0.65  # of the best station's, for another to take the point too; nearer 1 leaves gaps at seams
+ROOM_PROBE_DISTANCE = 0.35  # m in front of a wall, where its room is looked up: past the error of the room's outline
+MAX_SURFACE_DISTANCE = 0.12  # m; points farther from a ray's surface are on another one, and nearer ones are noise
+# In m. An empty ray takes a neighbour's plane if it meets it this near; farther would grow over openings.
+MAX_FILL_DISTANCE = 0.12
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,16 +38,20 @@ class WallMesh:
 
 def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> list[WallMesh]:
     """A mesh for each room that has walls. `path` is (K, 2): where the robot went."""
-    upright = (np.abs(cloud.normals[:, 2]) < UPRIGHT) & cloud.normals.any(1)
-    points, normals, counts = cloud.points[upright], cloud.normals[upright], cloud.counts[upright]
-    fronts = points[:, :2] + INSIDE * normals[:, :2]
+    upright = (np.abs(cloud.normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z) & cloud.normals.any(1)
+    points = cloud.points[upright]
+    normals = cloud.normals[upright]
+    counts = cloud.counts[upright]
+    fronts = points[:, :2] + ROOM_PROBE_DISTANCE * normals[:, :2]
     meshes = []
     for room in plan.rooms:
         near = np.flatnonzero(((fronts >= room.polygon.min(0)) & (fronts <= room.polygon.max(0))).all(1))
         own = near[room.contains(fronts[near])]
         stations = _stations(room, path)
         chosen = _best_station(points[own], normals[own], stations)
-        vertices, triangles, total = [], [], 0
+        vertices = []
+        triangles = []
+        total = 0
         for number, station in enumerate(stations):
             mine = own[chosen[:, number]]
             places, facing, valid = _range_image(points[mine] - station, normals[mine], counts[mine])
@@ -58,11 +66,16 @@ def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> list[WallMesh
 
 def _stations(room: Room, path: Floats) -> Floats:
     """(S, 3) the room's base frame, and places spaced along its length and along the path through it."""
-    middle, along = room.map_from_room[:2, 3], room.map_from_room[:2, 0]
+    middle = room.map_from_room[:2, 3]
+    along = room.map_from_room[:2, 0]
     reach = np.abs((room.polygon - middle) @ along).max() // STATION_SPACING
     candidates = np.vstack((middle + np.outer(np.arange(-reach, reach + 1) * STATION_SPACING, along), path))
-    candidates, stations = candidates[room.contains(candidates)], [middle]
-    while len(candidates := candidates[np.linalg.norm(candidates - stations[-1], axis=1) > 0.9 * STATION_SPACING]):
+    candidates = candidates[room.contains(candidates)]
+    stations = [middle]
+    while True:
+        candidates = candidates[np.linalg.norm(candidates - stations[-1], axis=1) > MIN_STATION_DISTANCE]
+        if not len(candidates):
+            break
         stations.append(candidates[0])
     return np.column_stack((stations, np.full(len(stations), room.map_from_room[2, 3] + EYE_HEIGHT)))
 
@@ -72,30 +85,32 @@ def _best_station(points: Floats, normals: Floats, stations: Floats) -> Bools:
     squares = np.square(points[:, :1] - stations[:, 0]) + np.square(points[:, 1:2] - stations[:, 1])
     across = normals @ stations.T - np.einsum("ij,ij->i", normals, points)[:, None]
     fineness = across / (squares + 1e-6)
-    return (fineness > 0) & (fineness >= 0.65 * fineness.max(1, keepdims=True))
+    return (fineness > 0) & (fineness >= MIN_FINENESS_SHARE * fineness.max(1, keepdims=True))
 
 
 def _range_image(points: Floats, normals: Floats, counts: Floats) -> tuple[Floats, Floats, Bools]:
     """For each ray from the origin: its averaged point, its normal, and whether it has any."""
     ranges = np.linalg.norm(points, axis=1)
     # Eq. 38: the points are in the base frame; the inverse of the lidar's transformation gives each its ray.
-    rings = np.floor(np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1])) / STEP).astype(int) + RINGS // 2
-    azimuths = np.floor(np.arctan2(points[:, 1], points[:, 0]) / STEP).astype(int) % AZIMUTHS
+    rings = np.floor(np.arctan2(points[:, 2], np.hypot(points[:, 0], points[:, 1])) / RAY_STEP).astype(int) + RINGS // 2
+    azimuths = np.floor(np.arctan2(points[:, 1], points[:, 0]) / RAY_STEP).astype(int) % AZIMUTHS
     rays = np.clip(rings, 0, RINGS - 1) * AZIMUTHS + azimuths
 
     # Where a ray meets two surfaces, their mean would lie on neither: the best seen point says which one counts.
-    leaders, order = np.zeros(RINGS * AZIMUTHS, int), np.argsort(counts, kind="stable")
+    leaders = np.zeros(RINGS * AZIMUTHS, int)
+    order = np.argsort(counts, kind="stable")
     leaders[rays[order]] = order
     leader = leaders[rays]
     apart = np.abs(np.einsum("ij,ij->i", points - points[leader], normals[leader]))
-    weights = counts * ((apart < SAME_SURFACE) & (rings >= 0) & (rings < RINGS))
+    weights = np.where((apart < MAX_SURFACE_DISTANCE) & (rings >= 0) & (rings < RINGS), counts, 0)
 
     def total(values: Floats) -> Floats:
         return np.column_stack([np.bincount(rays, weights * column, len(leaders)) for column in values.T])
 
     number = np.bincount(rays, weights, len(leaders))
     mean_ranges = total(ranges[:, None]) / np.maximum(number, 1e-9)[:, None]  # eq. 39
-    places, facing = _unit(total(points)) * mean_ranges, _unit(total(normals))
+    places = _unit(total(points)) * mean_ranges
+    facing = _unit(total(normals))
     return _filled(places, facing, number > 0)
 
 
@@ -107,17 +122,20 @@ def _filled(places: Floats, facing: Floats, valid: Bools) -> tuple[Floats, Float
     """Near a station, rays are denser than the points: an empty one takes the plane of a neighbour."""
     index = np.arange(RINGS * AZIMUTHS)
     rings, azimuths = np.divmod(index, AZIMUTHS)
-    elevation, azimuth = (rings - RINGS // 2 + 0.5) * STEP, (azimuths + 0.5) * STEP
+    elevation, azimuth = (rings - RINGS // 2 + 0.5) * RAY_STEP, (azimuths + 0.5) * RAY_STEP
     directions = np.array([np.cos(elevation) * np.cos(azimuth), np.cos(elevation) * np.sin(azimuth), np.sin(elevation)])
     measured = valid.copy()
     for up, round_ in ((0, 1), (0, -1), (1, 0), (-1, 0), (0, 2), (0, -2), (2, 0), (-2, 0)):
         beside = np.clip(rings + up, 0, RINGS - 1) * AZIMUTHS + (azimuths + round_) % AZIMUTHS
         empty = np.flatnonzero(~valid & measured[beside])
-        source, rays = beside[empty], directions.T[empty]
-        slopes = np.minimum(np.einsum("ij,ij->i", rays, facing[source]), -1e-3)
+        source = beside[empty]
+        rays = directions.T[empty]
+        slopes = np.minimum(np.einsum("ij,ij->i", rays, facing[source]), -1e-3)  # never divide by zero
         met = rays * (np.einsum("ij,ij->i", places[source], facing[source]) / slopes)[:, None]
-        near = np.linalg.norm(met - places[source], axis=1) < MAX_REACH
-        places[empty[near]], facing[empty[near]], valid[empty[near]] = met[near], facing[source[near]], True
+        near = np.linalg.norm(met - places[source], axis=1) < MAX_FILL_DISTANCE
+        places[empty[near]] = met[near]
+        facing[empty[near]] = facing[source[near]]
+        valid[empty[near]] = True
     return places, facing, valid
 
 
@@ -128,4 +146,4 @@ def _triangles(places: Floats, facing: Floats, valid: Bools) -> Ints:
     halves = np.vstack([np.c_[here, here + AZIMUTHS, left], np.c_[left, here + AZIMUTHS, left + AZIMUTHS]])
     halves = halves[valid[halves].all(1)]
     edges = places[np.roll(halves, 1, axis=1)] - places[halves]
-    return halves[np.abs(np.einsum("tij,tij->ti", edges, facing[halves])).max(1, initial=0.0) < SAME_SURFACE]
+    return halves[np.abs(np.einsum("tij,tij->ti", edges, facing[halves])).max(1, initial=0.0) < MAX_SURFACE_DISTANCE]

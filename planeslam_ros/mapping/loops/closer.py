@@ -1,4 +1,4 @@
-"""Ties the newest keyframe to the places that it shows again."""
+"""Loop closure: ties the newest keyframe to the earlier places that it shows again."""
 
 import itertools
 from collections.abc import Iterator
@@ -7,124 +7,146 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import PoseGraph
-from planeslam_ros.mapping.loops.detectors import NEAR, QUERY_KEYFRAMES, Detector
+from planeslam_ros.mapping.loops.detectors import MAX_PLACE_DISTANCE, QUERY_KEYFRAMES, Detector
+from planeslam_ros.mapping.loops.history import LoopHistory, LoopOutcome
 from planeslam_ros.mapping.loops.planes import match_planes
-from planeslam_ros.mapping.loops.submap import Trail, submap_around
-from planeslam_ros.mapping.loops.verification import Match, Target, unrivalled
+from planeslam_ros.mapping.loops.submap import submap_around
+from planeslam_ros.mapping.loops.trail import Trail
+from planeslam_ros.mapping.loops.verification import SUBMAP_SIGMAS, Match, Target, unrivalled
 from planeslam_ros.mapping.loops.visibility import Views
-from planeslam_ros.mapping.uncertainty import DRIFT_A_METRE, Window, window_between
+from planeslam_ros.mapping.uncertainty import MAX_DRIFT_PER_METRE, SearchGate, gate_between
 
-_MOST_PLACES = 2  # tried for one keyframe
-_SURE_DISTANCE, _SURE_ANGLE = 0.5, 0.1  # metres and radians of a window within which ICP needs no search
-_REST = 5  # keyframes from a closure that needed no search to the next try
-_FARTHEST_DRIFT = 10.0  # metres
-_DOUBT_DISTANCE, _DOUBT_ANGLE = 0.6, 0.1  # metres and radians that each contradiction widens the window by
-_MOST_DOUBT = 5
-_LARGE_DISTANCE, _LARGE_ANGLE = 0.15, 0.025  # metres and radians of a correction that moves the whole graph
-_BOLD_DISTANCE = 1.0  # metres of a correction that a match with a free direction may not ask for
-_NEGLIGIBLE = np.repeat([0.01, 0.002], 3)  # metres and radians of a correction that waits for the next optimisation
-_LATEST = 30  # keyframes that a small correction moves
-_PATIENCE = 8  # keyframes for which a large correction waits to be seen again
+_MAX_PLACES = 2  # tried for one keyframe; each costs a submap and ICP, and the likeliest come first
+# m and rad of a gate within which ICP converges from the graph's pose, so that no search is needed ("tracking").
+_MAX_TRACKING_DISTANCE, _MAX_TRACKING_ANGLE = 0.5, 0.1
+_TRACKING_INTERVAL = 5  # keyframes from a closure by tracking to the next try; odometry is good for those few metres
+_MAX_DRIFT = 10.0  # m searched for places; a wider search costs more and meets more look-alikes
+# m and rad that each contradiction adds to the gate, since odometry may have slipped without saying so.
+_WIDENING_DISTANCE, _WIDENING_ANGLE = 0.6, 0.1
+_MAX_WIDENINGS = 5  # contradictions that count: 3 m and 0.5 rad, beyond which the gate would admit the next room
+# m and rad of a correction that optimises the whole graph; the latest keyframes alone would take it up as a kink.
+_MIN_GLOBAL_DISTANCE, _MIN_GLOBAL_ANGLE = 0.15, 0.025
+_LOCAL_KEYFRAMES = 30  # that a small correction moves: enough to spread it, at a cost that does not grow with the map
+_MAX_DEGENERATE_CORRECTION = 1.0  # m that a match with a free direction may ask for; farther may be a parallel corridor
+_MAX_CONFIRMATION_AGE = 8  # keyframes that a large correction waits: a few searches, and little drift between the two
 
 
 class LoopCloser:
-    """Finds, verifies and applies closures, keyframe by keyframe.
+    """Finds, verifies and applies loop closures, keyframe by keyframe. It reads the history and never writes it."""
 
-    Attributes:
-        contradicted: the keyframes since the last closure whose surroundings cannot be what the map has there.
-        closed_at: the last keyframe that a closure fixed in every direction.
-        touched_at: the last that a closure fixed in any.
-    """
+    def __init__(self, graph: PoseGraph, trail: Trail, detector: Detector, history: LoopHistory) -> None:
+        self._graph = graph
+        self._trail = trail
+        self._detector = detector
+        self._history = history
+        self._last_search = 0
 
-    def __init__(self, graph: PoseGraph, trail: Trail, detector: Detector) -> None:
-        self._graph, self._trail, self._detector = graph, trail, detector
-        self.contradicted: list[int] = []
-        self.closed_at = self.touched_at = max(len(graph) - 1, 0)
-        self._searched_at = self._due_at = 0
-        self._waiting: Match | None = None
-
-    def reset(self) -> None:
-        """Forget all doubts: the newest keyframe has been placed by other means."""
-        self.contradicted, self._waiting = [], None
-        self.closed_at = self.touched_at = len(self._graph) - 1
-        self._due_at = len(self._graph)
-
-    def close(self, before: int) -> None:
-        """Tie the newest keyframe to keyframes below `before`, if it shows their places."""
+    def close(self, before: int) -> LoopOutcome | None:
+        """Try to tie the newest keyframe to keyframes below `before`. None if no attempt was due."""
         newest = len(self._graph) - 1
-        may_search = newest - self._searched_at >= self._detector.spacing
-        if newest < self._due_at or not (may_search or self._detector.tracks):
-            return
+        may_search = newest - self._last_search >= self._detector.search_interval
+        if newest < self._history.next_attempt or not (may_search or self._detector.tracks):
+            return None
+        contradictions = len(self._history.contradictions_at(newest))
+        unconfirmed = self._history.unconfirmed
         contradicted = False
-        for anchor, window in itertools.islice(self._places(before), _MOST_PLACES):
-            sure = self._detector.tracks and window.distance < _SURE_DISTANCE and window.angle < _SURE_ANGLE
-            if not (sure or may_search):
+        for anchor, gate in itertools.islice(self._places(before, contradictions), _MAX_PLACES):
+            tracking = self._detector.tracks and _is_narrow(gate)
+            if not tracking:
+                if not may_search:
+                    continue
+                self._last_search = newest
+            query = self._query(tracking, contradictions)
+            match, contradicts = self._verify(query, Target(submap_around(self._graph, anchor, before)), gate, tracking)
+            contradicted |= contradicts
+            if match is None:
                 continue
-            if not sure:
-                self._searched_at = newest
-            match, refuted = self._find(anchor, before, window, sure)
-            contradicted |= refuted
-            if match is not None and self._is_confirmed(match) and self._apply(match):
-                self.contradicted, self.touched_at = [], newest
-                # Odometry is good for a few metres. In a stored map every keyframe is checked, to notice a kidnapping.
-                self._due_at = newest + (_REST if sure and anchor >= self._graph.inherited else 1)
-                return
-        if contradicted:
-            self.contradicted.append(newest)
+            if not match.agrees_with(match.query.map_from_anchor):  # a large correction must be asked for twice
+                earlier = unconfirmed
+                unconfirmed = match
+                if earlier is None or not self._confirms(match, earlier):
+                    continue
+            if _moves_whole_graph(match):
+                unconfirmed = None
+            if self._apply(match):
+                # In a stored map every keyframe is checked, to notice a kidnapped robot.
+                interval = _TRACKING_INTERVAL if tracking and anchor >= self._graph.inherited else 1
+                return LoopOutcome(newest, closure=match, unconfirmed=unconfirmed, interval=interval)
+        return LoopOutcome(newest, contradicted=contradicted, unconfirmed=unconfirmed)
 
-    def _places(self, before: int) -> Iterator[tuple[int, Window]]:
-        """The detector's places that odometry could have led back to, each with the window to search."""
-        graph, newest = self._graph, len(self._graph) - 1
-        self.contradicted = [k for k in self.contradicted if k > newest - _LATEST]
-        doubt = min(len(self.contradicted), _MOST_DOUBT)
-        drift = DRIFT_A_METRE * (graph.travel[newest] - graph.travel[self.closed_at]) + doubt * _DOUBT_DISTANCE
-        if self._waiting is not None and newest - self._waiting.query.anchor <= _PATIENCE:
-            drift += float(np.linalg.norm(self._waiting.step[:3]))
-        for anchor in self._detector.places(self._trail, before, min(drift, _FARTHEST_DRIFT)):
-            window = window_between(graph, anchor, newest).widened(doubt * _DOUBT_DISTANCE, doubt * _DOUBT_ANGLE)
-            if np.linalg.norm(graph.between(anchor, newest)[:3, 3]) < 2 * NEAR + window.distance:
-                yield anchor, window
+    def _places(self, before: int, contradictions: int) -> Iterator[tuple[int, SearchGate]]:
+        """The detector's places that odometry could have led back to, each with the gate to search."""
+        graph = self._graph
+        newest = len(graph) - 1
+        widenings = min(contradictions, _MAX_WIDENINGS)
+        extra_distance = widenings * _WIDENING_DISTANCE
+        travel = graph.travel[newest] - graph.travel[self._history.last_full_closure]
+        drift = MAX_DRIFT_PER_METRE * travel + extra_distance
+        unconfirmed = self._history.unconfirmed
+        if unconfirmed is not None and newest - unconfirmed.query.anchor <= _MAX_CONFIRMATION_AGE:
+            drift += float(np.linalg.norm(unconfirmed.correction[:3]))
+        for anchor in self._detector.places(self._trail, before, min(drift, _MAX_DRIFT)):
+            gate = gate_between(graph, anchor, newest).widened(extra_distance, widenings * _WIDENING_ANGLE)
+            if np.linalg.norm(graph.between(anchor, newest)[:3, 3]) < MAX_PLACE_DISTANCE + gate.distance:
+                yield anchor, gate
 
-    def _find(self, anchor: int, before: int, window: Window, sure: bool) -> tuple[Match | None, bool]:
-        """The one match that the window admits, if any; and whether the place contradicts the graph's pose."""
-        # If something has gone wrong since the last closure, the keyframes up to it would only hide that.
-        since = len(self._graph) - 1 - self.closed_at if self.contradicted else QUERY_KEYFRAMES
-        query = Views(self._trail.submap(1 if sure else min(since, QUERY_KEYFRAMES)))
-        target = Target(submap_around(self._graph, anchor, before))
-        believed = query.submap.seen_from(target.submap)
-        guesses = [believed] if sure else self._detector.align(query.submap, target.submap, window)
+    def _query(self, tracking: bool, contradictions: int) -> Views:
+        """The latest keyframes, as many as are to be matched."""
+        if tracking:
+            count = 1
+        elif contradictions:
+            # Something has gone wrong since the last closure, and the keyframes up to it would only hide that.
+            count = min(len(self._graph) - 1 - self._history.last_full_closure, QUERY_KEYFRAMES)
+        else:
+            count = QUERY_KEYFRAMES
+        return Views(self._trail.submap(count))
+
+    def _verify(self, query: Views, target: Target, gate: SearchGate, tracking: bool) -> tuple[Match | None, bool]:
+        """The one match that the gate admits, if any; and whether the target contradicts the graph's pose."""
+        predicted = query.submap.seen_from(target.submap)
+        guesses = [predicted] if tracking else self._detector.align(query.submap, target.submap, gate)
         matches = [target.match(query, guess) for guess in guesses]
-        admitted = [match for match in matches if match.is_sound and window.admits(match.step, match.information)]
+        admitted = [match for match in matches if _passes(match, gate)]
+        if not admitted:
+            return None, target.contradicts(query, predicted)
         best = unrivalled(admitted)
-        if best is None and admitted and self._detector.tracks:
-            best = match_planes(query, target, window)
-            if best is not None and not (best.is_sound and window.admits(best.step, best.information)):
-                best = None
-        return best, not admitted and target.contradicts(query, believed)
+        if best is None and self._detector.tracks:
+            by_planes = match_planes(query, target, gate)
+            if by_planes is not None and _passes(by_planes, gate):
+                best = by_planes
+        return best, False
 
-    def _is_confirmed(self, match: Match) -> bool:
-        """A large correction counts only when a later query asks for it too."""
-        if match.agrees_with(match.query.map_from_anchor):
+    def _confirms(self, match: Match, earlier: Match) -> bool:
+        """Whether a match asks for the same correction as one shortly before it."""
+        if not 0 < match.query.anchor - earlier.query.anchor <= _MAX_CONFIRMATION_AGE:
+            return False
+        if len(match.free) and np.linalg.norm(match.correction[:3]) > _MAX_DEGENERATE_CORRECTION:
+            return False
+        earlier_from_base = self._graph.between(earlier.query.anchor, match.query.anchor)
+        if match.agrees_with(earlier.map_from_base @ earlier_from_base):
             return True
-        earlier, self._waiting = self._waiting, match
-        if earlier is None or not 0 < match.query.anchor - earlier.query.anchor <= _PATIENCE:
-            return False
-        if len(match.free) and np.linalg.norm(match.step[:3]) > _BOLD_DISTANCE:
-            return False
-        travel = self._graph.between(earlier.query.anchor, match.query.anchor)
-        return match.agrees_with(earlier.map_from_base @ travel) or earlier.agrees_with(
-            match.map_from_base @ pose.inverse(travel)
-        )
+        return earlier.agrees_with(match.map_from_base @ pose.inverse(earlier_from_base))
 
     def _apply(self, match: Match) -> bool:
-        """Add the closure and optimise; whether it stands."""
-        graph, edge, step = self._graph, match.edge(), match.step
-        large = np.linalg.norm(step[:3]) > _LARGE_DISTANCE or np.linalg.norm(step[3:]) > _LARGE_ANGLE
+        """Add the closure and optimise; whether the optimiser kept it as an inlier."""
+        graph = self._graph
+        edge = match.edge()
         graph.add_closure(edge)
-        if large or np.abs(step / _NEGLIGIBLE).max() > 1:
-            graph.optimise(0 if large else max(len(graph) - _LATEST, 0), edge)
-        if large:
-            self._waiting = None
-        if graph.stands(edge) and not len(match.free):
-            self.closed_at = edge.second
-        return graph.stands(edge)
+        if _moves_whole_graph(match):
+            graph.optimise(0, edge)
+        elif np.abs(match.correction / SUBMAP_SIGMAS).max() > 1:  # a smaller one is within the closure's own noise
+            graph.optimise(max(len(graph) - _LOCAL_KEYFRAMES, 0), edge)
+        return graph.is_inlier(edge)
+
+
+def _is_narrow(gate: SearchGate) -> bool:
+    return gate.distance < _MAX_TRACKING_DISTANCE and gate.angle < _MAX_TRACKING_ANGLE
+
+
+def _passes(match: Match, gate: SearchGate) -> bool:
+    return match.is_consistent and gate.admits(match.correction, match.information)
+
+
+def _moves_whole_graph(match: Match) -> bool:
+    shift, turn = np.split(match.correction, 2)
+    return bool(np.linalg.norm(shift) > _MIN_GLOBAL_DISTANCE or np.linalg.norm(turn) > _MIN_GLOBAL_ANGLE)

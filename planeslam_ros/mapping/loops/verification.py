@@ -1,4 +1,7 @@
-"""From a detector's guesses to a closure that can be believed, or to none."""
+"""Geometric verification: refines a detector's guess by ICP, and tests whether the two submaps then agree.
+
+The query is the submap of the latest keyframes, and the target is the earlier submap that it is laid on.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,21 +13,25 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.mapping.loops.visibility import Agreement, Views, compare
 from planeslam_ros.mapping.snapshot import Edge
-from planeslam_ros.mapping.solver import LEAST_INFORMATION
+from planeslam_ros.mapping.solver import MIN_INFORMATION
 from planeslam_ros.odometry.matching.icp import register
 from planeslam_ros.odometry.matching.surfels import Surfels
 
-_REACH = 0.4  # metres that a guess may be off
-_SURFEL_CELL = 0.15  # metres
-_LEAST_OVERLAP = 0.4
-_MOST_CONFLICT = 0.08
-_MOST_WORST_CONFLICT = 0.2
-_CONTRADICTION = 0.25  # a conflict that no door or passer-by explains
-_LEAD = 0.1  # in score, that the best match must have over a different one
-_SAME_DISTANCE, _SAME_ANGLE = 0.3, 0.08  # metres and radians within which two matches are one
-# A submap is not quite rigid, so no closure is surer than this, however many points agree. One sigma.
-_SUBMAP_ERROR = np.diag(np.array([0.01, 0.01, 0.01, 0.002, 0.002, 0.002]) ** 2)
-_HELD_TO_THE_PLANE = np.diag([0.0, 0.0, 1e6, 1e6, 1e6, 0.0])  # what a 2D laser does not measure, it assumes
+# In m. ICP pairs points this far apart: more than a cell of the correlation, and less than the gap to another wall.
+_MAX_GUESS_ERROR = 0.4
+_SURFEL_CELL = 0.15  # m; smaller cells hold too few thinned points, and larger ones merge a door jamb with its wall
+_MIN_OVERLAP = 0.4  # share of the query; less lets any corner fit, and more refuses a place seen from another side
+_MAX_CONFLICT = 0.08  # share; doors and passers-by cause some at the true place, and a higher limit admits twins
+_MAX_DIRECTION_CONFLICT = 0.2  # the same for one direction; higher, since one opened door is much of a corridor's end
+_MIN_CONTRADICTION = 0.25  # share of conflict that no door or passer-by explains
+_MIN_SCORE_LEAD = 0.1  # in score, of the best match over a different one; a smaller lead may be noise
+# In m and rad. Nearer matches are one answer: this is more than ICP's scatter, and less than a door's width.
+_MAX_SAME_DISTANCE, _MAX_SAME_ANGLE = 0.3, 0.08
+# A submap is not quite rigid, so no closure is more exact than these sigmas in m and rad, however many points agree.
+SUBMAP_SIGMAS = np.repeat([0.01, 0.002], 3)
+_SUBMAP_COVARIANCE = np.diag(SUBMAP_SIGMAS**2)  # m^2 and rad^2
+# A 2D laser measures no height or tilt, so they are held to 1 mm and 1 mrad. Else the graph could be singular.
+_PLANAR_INFORMATION = np.diag([0.0, 0.0, 1e6, 1e6, 1e6, 0.0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,21 +57,21 @@ class Match:
         return pose.make(rotation, self.target.origin + self.target_from_query[:3, 3])
 
     @property
-    def step(self) -> Floats:
+    def correction(self) -> Floats:
         """From where the graph has the query's anchor to there, in fixed axes; nothing along a free direction."""
         return self.apart_from(self.query.map_from_anchor)
 
     @property
     def conflicts(self) -> bool:
         """Whether more of either submap lies in the other's free space than doors and passers-by explain."""
-        return self.agreement.conflict >= _MOST_CONFLICT
+        return self.agreement.conflict >= _MAX_CONFLICT
 
     @property
-    def is_sound(self) -> bool:
+    def is_consistent(self) -> bool:
         """Whether the submaps overlap enough, and neither has surfaces in the other's free space."""
-        seen = self.agreement
-        consistent = not self.conflicts and seen.worst_conflict < _MOST_WORST_CONFLICT
-        return consistent and seen.overlap > _LEAST_OVERLAP and bool(self.information.any())
+        agreement = self.agreement
+        consistent = not self.conflicts and agreement.direction_conflict < _MAX_DIRECTION_CONFLICT
+        return consistent and agreement.overlap > _MIN_OVERLAP and bool(self.information.any())
 
     def apart_from(self, map_from_base: Pose) -> Floats:
         """The step from another pose of the anchor to this one, but for what this match leaves free."""
@@ -75,10 +82,10 @@ class Match:
     def agrees_with(self, map_from_base: Pose) -> bool:
         """Whether another pose of the anchor is the same answer."""
         step = self.apart_from(map_from_base)
-        return bool(np.linalg.norm(step[:3]) < _SAME_DISTANCE and np.linalg.norm(step[3:]) < _SAME_ANGLE)
+        return bool(np.linalg.norm(step[:3]) < _MAX_SAME_DISTANCE and np.linalg.norm(step[3:]) < _MAX_SAME_ANGLE)
 
     def with_prior(self, covariance: Floats) -> "Match":
-        """This match, with a position of this 3x3 covariance standing in along the directions that it leaves free."""
+        """This match, with a position of this 3x3 covariance as the prior along the directions that it leaves free."""
         information = self.information.copy()
         information[:3, :3] += self.free.T @ np.linalg.inv(self.free @ covariance @ self.free.T) @ self.free
         return replace(self, information=information)
@@ -86,8 +93,8 @@ class Match:
     def edge(self) -> Edge:
         """The closure."""
         axes = pose.turn_axes(self.map_from_base[:3, :3])
-        known = self.information + _HELD_TO_THE_PLANE if self.query.planar else self.information
-        information = axes.T @ np.linalg.solve(np.eye(6) + known @ _SUBMAP_ERROR, known) @ axes + LEAST_INFORMATION
+        known = self.information + _PLANAR_INFORMATION if self.query.planar else self.information
+        information = axes.T @ np.linalg.solve(np.eye(6) + known @ _SUBMAP_COVARIANCE, known) @ axes + MIN_INFORMATION
         motion = pose.inverse(self.target.map_from_anchor) @ self.map_from_base
         return Edge(self.target.anchor, self.query.anchor, motion, (information + information.T) / 2, True)
 
@@ -103,16 +110,16 @@ class Target:
     def match(self, query: Views, guess: Pose) -> Match:
         """Refine a guess of `target_from_query` by ICP, and see how well the two then agree."""
         sample = query.submap.sample
-        fit = register(sample.points, sample.normals, self._surfels, guess, _REACH, query.submap.planar)
+        fit = register(sample.points, sample.normals, self._surfels, guess, _MAX_GUESS_ERROR, query.submap.planar)
         free = fit.degeneracy.translations @ fit.pose[:3, :3].T
         return Match(query.submap, self.submap, fit.pose, fit.information, free, compare(query, self.views, fit.pose))
 
     def contradicts(self, query: Views, target_from_query: Pose) -> bool:
         """Whether the query cannot be there."""
-        return compare(query, self.views, target_from_query).conflict > _CONTRADICTION
+        return compare(query, self.views, target_from_query).conflict > _MIN_CONTRADICTION
 
 
-def unrivalled(matches: list[Match], lead: float = _LEAD) -> Match | None:
+def unrivalled(matches: list[Match], lead: float = _MIN_SCORE_LEAD) -> Match | None:
     """The best match, unless another place fits nearly as well."""
     if not matches:
         return None

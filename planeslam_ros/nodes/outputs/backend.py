@@ -17,7 +17,7 @@ from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.live_pose import Placement
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.mapping.uncertainty import Window
+from planeslam_ros.mapping.uncertainty import SearchGate
 from planeslam_ros.nodes.base.options import Options
 from planeslam_ros.odometry import record
 from planeslam_ros.results.store import MapStore, load_map
@@ -29,11 +29,11 @@ NICENESS = 15  # of 19; the two threads then get about a thirtieth of a core tha
 
 @dataclass(frozen=True, eq=False)
 class State:
-    """What other threads may know of the mapper. The placement and the window are the newest keyframe's."""
+    """What other threads may know of the mapper. The placement and the gate are the newest keyframe's."""
 
     snapshot: Snapshot
     placement: Placement | None
-    window: Window
+    gate: SearchGate
 
 
 class Backend:
@@ -167,7 +167,7 @@ class Backend:
         self._keep()
 
     def _keep(self) -> None:
-        self.state = State(self._mapper.snapshot(), self._mapper.placement, self._mapper.window)
+        self.state = State(self._mapper.snapshot(), self._mapper.placement, self._mapper.gate)
         self._store.update(self.state.snapshot)
 
 

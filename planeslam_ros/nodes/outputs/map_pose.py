@@ -82,7 +82,7 @@ class MapPose:
         if map_from_odom is None:
             return
         in_map = messages.pose_with_covariance(
-            map_from_odom @ frame.odom_from_base, self._live.covariance(state.window.covariance)
+            map_from_odom @ frame.odom_from_base, self._live.covariance(state.gate.covariance)
         )
         self._poses.publish(
             PoseWithCovarianceStamped(header=messages.header(frame.stamp, self._frames.map), pose=in_map)
@@ -114,7 +114,7 @@ class MapPose:
         """By what was measured. The allowance for drift is left out: it grows in any large building."""
         sigma = 0.0
         if self.position is not None:
-            sigma = pose.position_sigma(self._live.covariance(state.window.covariance - state.window.allowance))
+            sigma = pose.position_sigma(self._live.covariance(state.gate.covariance - state.gate.allowance))
         self._node.diagnostics.values["position sigma"] = f"{sigma:.3f}"
         if sigma > UNCERTAIN_SIGMA:
             self._node.diagnostics.set_warning(

@@ -110,7 +110,7 @@ def test_the_tracing_kernel_votes_as_numpy_does():
     rng, corner = np.random.default_rng(0), np.array([-20, -15])
     start, ends = np.array([0.3, 0.4, 4.2]), rng.uniform((-25, -20, -1), (25, 20, 11), (60, 3))
     shares, hits = rng.uniform(0.6, 1.0, 60), rng.choice([0, 3], 60).astype(np.int16)
-    votes, voted = np.zeros((evidence.PLANES, 30, 40), np.int16), np.zeros((30, 40), np.uint16)
+    votes, voted = np.zeros((evidence.CHANNELS, 30, 40), np.int16), np.zeros((30, 40), np.uint16)
     evidence._trace(votes, voted, corner, start, ends, shares, hits, 1)
 
     expected = np.zeros_like(votes)
@@ -118,10 +118,10 @@ def test_the_tracing_kernel_votes_as_numpy_does():
         steps = np.linspace(0, 1, int(np.abs(end - start)[:2].max()) + 2)
         x, y, z = np.floor(start + steps[:, None] * (end - start) - [*corner, 0]).astype(int).T
         inside = (x >= 0) & (x < 40) & (y >= 0) & (y < 30) & (z < evidence.SLICES)
-        crossed = np.where(steps > share, evidence.SEEN, z.clip(0))[inside], y[inside], x[inside]
+        crossed = np.where(steps > share, evidence.SEEN_CHANNEL, z.clip(0))[inside], y[inside], x[inside]
         expected[crossed] = np.where(expected[crossed] > 0, expected[crossed], -1)
         if hit and inside[-1]:
             expected[max(z[-1], 0), y[-1], x[-1]] = hit
-    expected[evidence.TALL] = (expected[evidence.CHEST : evidence.SLICES] > 0).sum(0)
+    expected[evidence.TALL_CHANNEL] = (expected[evidence.CHEST_SLICE : evidence.SLICES] > 0).sum(0)
     assert np.array_equal(votes, expected)
     assert not voted.any()

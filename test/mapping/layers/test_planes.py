@@ -67,14 +67,14 @@ def test_the_chi_squared_test_allows_a_short_segment_more_of_a_turn():
 
 
 def test_the_chi_squared_statistic_has_its_distribution(monkeypatch):
-    monkeypatch.setattr(planes, "POSE_SHIFT", 0.0)
-    monkeypatch.setattr(planes, "POSE_TURN", 0.0)
+    monkeypatch.setattr(planes, "POSE_SHIFT_SIGMA", 0.0)
+    monkeypatch.setattr(planes, "POSE_TURN_SIGMA", 0.0)
     rng, count = np.random.default_rng(0), 2000
     x = np.tile(np.r_[np.linspace(1.0, 2.6, 200), np.linspace(-1.0, 1.0, 20)], count)
     labels = np.repeat(np.arange(2 * count), np.tile([200, 20], count)).astype(np.int32)
     segments = fitted(np.c_[x, rng.normal(0, 0.01, len(x)), 0 * x], labels, upright=True)
     scores = planes._chi_squared_test(segments, np.arange(0, 2 * count, 2), np.arange(1, 2 * count, 2))
-    assert (scores * planes.CHI_SQUARED_99).mean() == pytest.approx(2.0, abs=0.15)
+    assert (scores * planes.SAME_LINE_CHI2).mean() == pytest.approx(2.0, abs=0.15)
     assert (scores > 1).mean() == pytest.approx(0.01, abs=0.007)
 
 

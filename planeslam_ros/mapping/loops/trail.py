@@ -1,0 +1,43 @@
+"""The latest keyframes, kept whole for matching against the map."""
+
+from __future__ import annotations
+
+from planeslam_ros.mapping.graph import PoseGraph
+from planeslam_ros.mapping.loops.submap import Submap
+from planeslam_ros.odometry.outputs import Keyframe
+
+MAX_TRAIL_KEYFRAMES = 24
+"""The most in a query, some 12 m of travel. Fewer show too little to tell places apart; more are bent by drift."""
+
+
+class Trail:
+    """The latest keyframes of one unbroken stretch of travel. A query, the submap that is sought, is made of them."""
+
+    def __init__(self, graph: PoseGraph) -> None:
+        self._graph = graph
+        self._keyframes: dict[int, Keyframe] = {}
+        self._start = len(graph)
+
+    def __len__(self) -> int:
+        oldest_held = min(self._keyframes, default=len(self._graph))
+        return len(self._graph) - max(self._start, oldest_held)
+
+    @property
+    def start(self) -> int:
+        """The stretch's first keyframe."""
+        return self._start
+
+    def restart(self, first: int) -> None:
+        """Begin a new stretch at this keyframe: odometry does not tie it to those before."""
+        self._start = first
+
+    def extend(self, keyframe: Keyframe) -> None:
+        """Hold the graph's newest keyframe, with its points whether or not the graph keeps them."""
+        newest = len(self._graph) - 1
+        self._keyframes[newest] = keyframe
+        self._keyframes.pop(newest - MAX_TRAIL_KEYFRAMES, None)
+
+    def submap(self, count: int) -> Submap:
+        """The last keyframes, at most `count` of them, anchored at the newest."""
+        end = len(self._graph)
+        return Submap(self._keyframes, self._graph.poses, range(end - min(count, len(self)), end), end - 1)
