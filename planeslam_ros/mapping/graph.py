@@ -12,7 +12,6 @@ from planeslam_ros.odometry.outputs import Keyframe
 
 MAIN = 0
 """The island that defines `map`."""
-UP = np.array([0.0, 0.0, 1.0])  # in `map`
 
 _UP_SIGMA = 0.03  # rad; wide, since the errors of successive keyframes' up are nearly the same error
 _GAUGE_INFORMATION = 1e6  # 1/m^2 and 1/rad^2: holds the map's origin and heading to a millimetre and a milliradian
@@ -204,7 +203,7 @@ def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
     if up is None:
         return map_from_base
     rotation = map_from_base[:3, :3]
-    return pose.make(pose.shortest_arc(rotation @ up, UP) @ rotation, map_from_base[:3, 3])
+    return pose.make(pose.shortest_arc(rotation @ up, pose.UP) @ rotation, map_from_base[:3, 3])
 
 
 def _gravity_prior(k: int, map_from_base: Pose, up: Floats) -> Prior:

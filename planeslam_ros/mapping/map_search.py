@@ -140,13 +140,11 @@ class MapSearch:
         if last.session == keyframe.session or pause is None:
             return True
         began = match.map_from_base @ graph.between(len(graph) - 1, first)
-        reach = _MAX_SPEED * max(pause, MIN_PAUSE_SECONDS) + MAX_DRIFT_PER_METRE * (
-            graph.travel[-1] - graph.travel[first]
-        )
+        drift = MAX_DRIFT_PER_METRE * (graph.travel[-1] - graph.travel[first])
+        reach = _MAX_SPEED * max(pause, MIN_PAUSE_SECONDS) + drift
         if len(self._trail) < MAX_TRAIL_KEYFRAMES:
-            reach = min(
-                reach, SAME_PLACE_RADIUS
-            )  # it has most likely gone on into unmapped rooms, which may look like mapped ones
+            # It has most likely gone on into unmapped rooms, which may look like mapped ones.
+            reach = min(reach, SAME_PLACE_RADIUS)
         return bool(np.linalg.norm(began[:3, 3] - graph.poses[first - 1, :3, 3]) < reach)
 
     def _wall_image(self) -> WallImage:
