@@ -86,8 +86,13 @@ class Session:
 
     def _up_in_base(self, view: Observation) -> Floats | None:
         rotation = self._estimator.filter.pose[:3, :3]
-        up = self._estimator.propagator.imu.up if self._imu_tells_up else self._floor.up(view, rotation)
+        up = self._up_from_imu() if self._imu_tells_up else self._floor.up(view, rotation)
         return None if up is None else up @ rotation
+
+    def _up_from_imu(self) -> Floats:
+        """Up in the filter's world. The first guess of gravity takes acceleration for tilt: a level start stands."""
+        is_first = self._estimator.window.number < 0
+        return pose.UP if is_first else self._estimator.propagator.imu.up
 
     def _publish(self, frame: TrackedFrame) -> Pose:
         """The frame's pose in `odom`."""

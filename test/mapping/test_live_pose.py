@@ -55,6 +55,13 @@ def test_the_live_pose_is_no_worse_than_odom_and_level_from_the_first_metres():
     assert cosines[0] < np.cos(np.radians(2)) and cosines[40:].min() > np.cos(np.radians(1))
 
 
+def test_a_start_under_acceleration_tilts_map_no_more_than_odom():
+    drive = Simulation(places.office()[0], Route(((12.4, 5.9), (9.0, 6.0)), speed=0.8), SENSORS, seconds=2.5)
+    run = track(drive, observed(drive)[10:])
+    first = next(run.followed(new_mapper()))
+    assert first[2, :3] == pytest.approx([0, 0, 1], abs=1e-3)
+
+
 def test_the_covariance_grows_through_a_blind_stretch_as_odometrys_does():
     simulation = Simulation(*places.corridor(13.0), SENSORS, seconds=14.0)
     run, mapper, live = track(simulation, covered(simulation, 3, 99)), new_mapper(), LivePose()
