@@ -76,7 +76,7 @@ def test_odom_holds_the_root_until_a_base_sends_it_and_then_planeslam_gives_way(
         robot.wait(lambda: "odom -> base_footprint is sent" in robot.logs())
         assert robot.drive(0, 2) < 0.01
         assert robot.links("odom", "base_footprint") and not robot.links("odom", "base_link")
-        assert robot.figure("odometry", "aid") == "constant velocity"  # our own link is not taken for the wheels'
+        assert robot.told("odometry", "aid") == "constant velocity"  # our own link is not taken for the wheels'
 
         robot.driving = True
         robot.play(between(list(TRIP.events()), 2, 3))

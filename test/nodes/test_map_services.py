@@ -130,7 +130,7 @@ def test_a_run_that_is_resumed_elsewhere_publishes_no_pose_until_it_knows_where(
     with Robot(tmp_path, resume=True) as robot:
         robot.start()
         robot.mount(TRIP.sensors)
-        assert robot.figure("graph_optimizer", "localised") == "False"
+        assert robot.told("graph_optimizer", "localised") == "False"
         robot.play(between(EVENTS, 3, 6), shift=500.0)
         robot.wait(lambda: robot.figure("graph_optimizer", "localised") == "True")
         robot.play(between(EVENTS, 6, 7), shift=500.0)

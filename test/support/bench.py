@@ -175,5 +175,5 @@ def assert_tracks(bench):
     assert np.abs(errors[:, 5]).max() < 0.04 and np.abs(errors[-1, 3:5]).max() < 0.03, errors  # rad
     assert not {name for stand_in in bench.stand_ins for name in stand_in.ignored}
     warnings = bench.warnings()
-    assert bench.figure("odometry", "aid") == bench.case.aid
+    assert bench.told("odometry", "aid") == bench.case.aid
     assert [bench.case.notice in line for line in warnings] == ([True] if bench.case.notice else []), warnings

@@ -172,6 +172,10 @@ class Robot(ExitStack):
     def figure(self, name, key):
         return next((pair.value for pair in self.status[name].values if pair.key == key), None)
 
+    def told(self, name, key):
+        """A figure, once the node's diagnostics hold it."""
+        return self.wait(lambda: self.figure(name, key))
+
     def links(self, parent, child):
         """The stamp and pose of each transform heard between two frames."""
         found = (link for message in self.heard["/tf"] for link in message.transforms)
