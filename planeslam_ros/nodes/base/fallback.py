@@ -73,8 +73,8 @@ def _at(past: deque[tuple[float, Pose]], stamp: float) -> Pose:
         return past[after][1]
     if not 0 < after < len(past):
         raise TransformException("that would be extrapolation")
-    (early, start) = past[after - 1]
-    (late, end) = past[after]
+    early, start = past[after - 1]
+    late, end = past[after]
     return pose.interpolate(start, end, (stamp - early) / (late - early))
 
 

@@ -88,7 +88,7 @@ class Input:
         if self._qos.depth > 1 and len(messages) >= self._qos.depth:
             self._overflowed = True
         if messages:
-            self.count = self.count + len(messages)
+            self.count += len(messages)
             self._heard = time.monotonic()
             self._on_messages(messages)
 

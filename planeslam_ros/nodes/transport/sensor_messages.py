@@ -37,7 +37,7 @@ def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Im
 def camera_info(image: DepthImage, frame: str) -> CameraInfo:
     """The calibration of a depth image."""
     camera = image.camera
-    (height, width) = image.depth.shape
+    height, width = image.depth.shape
     projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]], np.float64)
     info = CameraInfo(header=messages.header(image.stamp, frame), height=height, width=width)
     info.distortion_model = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"

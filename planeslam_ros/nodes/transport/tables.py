@@ -19,7 +19,7 @@ class Table:
         kind = PointField.FLOAT32 if number is np.float32 else PointField.FLOAT64
         for name, count in counts.items():
             offset = self.width * self._number.itemsize
-            self.width = self.width + count
+            self.width += count
             self.fields.append(PointField(name=name, offset=offset, datatype=kind, count=count))
         self._record = dtype_from_fields(self.fields)
 
