@@ -17,3 +17,8 @@ def data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs real recordings: set PLANESLAM_DATA to their folder")
     return Path(folder)
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes go by their argument's name: they may hold a time, as gzip's do, and all workers must name tests alike."""
+    return argname if isinstance(val, bytes) else None
