@@ -37,6 +37,7 @@ class Observation:
         colours: (N, 3) RGB, if there was a colour image.
         clear: (M, 3) float32 ends of rays that met nothing.
         recorded_stamp: the stamp for the results, where it is not `stamp`.
+        frame: the sensor's own frame.
     """
 
     sensor: Sensor
@@ -52,6 +53,12 @@ class Observation:
     colours: Bytes | None = None
     clear: Floats = field(default_factory=lambda: np.zeros((0, 3), np.float32))
     recorded_stamp: float | None = None
+    frame: str = ""
+
+    @property
+    def source(self) -> tuple[Sensor, str]:
+        """Which of the robot's range sensors saw this."""
+        return self.sensor, self.frame
 
     def emptied(self) -> "Observation":
         """The same instant, with nothing seen."""
@@ -66,4 +73,5 @@ class Observation:
             labels=self.labels[:0],
             facets=Facets.empty(),
             recorded_stamp=self.recorded_stamp,
+            frame=self.frame,
         )

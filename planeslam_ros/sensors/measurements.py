@@ -1,7 +1,7 @@
 """Decoded measurements, the same whether they came from a file or a topic.
 
 Stamps are seconds. `base_from_sensor` is the mount; where nothing ties the sensor to a base, it is the identity and
-poses are the sensor's own.
+poses are the sensor's own. `frame` names a range sensor's own frame, which tells two sensors of one kind apart.
 """
 
 from dataclasses import dataclass, field
@@ -44,6 +44,7 @@ class DepthImage:
     camera: Camera
     base_from_sensor: Pose = field(default_factory=_identity)
     colour: Bytes | None = None
+    frame: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +62,7 @@ class Sweep:
     times: Floats | None = None
     rings: Ints | None = None
     base_from_sensor: Pose = field(default_factory=_identity)
+    frame: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +84,7 @@ class Scan:
     time_increment: float = 0.0
     base_from_sensor: Pose = field(default_factory=_identity)
     recorded_stamp: float | None = None
+    frame: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ _STEMS = {"depth": "depth", "lidar": "cloud", "laser": "scan", "imu": "imu", "wh
 _TYPES = {
     "depth": (kinds.IMAGE, kinds.COMPRESSED_IMAGE, kinds.CLOUD),
     "lidar": (kinds.CLOUD, kinds.PACKETS, *kinds.LIVOX),
-    "laser": (kinds.SCAN,),
+    "laser": kinds.SCANS,
     "imu": (kinds.IMU,),
     "wheels": (kinds.ODOMETRY,),
     "colour": (kinds.IMAGE, kinds.COMPRESSED_IMAGE),
@@ -71,7 +71,7 @@ class Choice:
             return [str(only)]
         if "lidar" in best:
             return ["lidar", "depth"] if camera else ["lidar"]
-        if "laser" in best and (not camera or _view(best["laser"]) >= _WIDE_VIEW):
+        if "laser" in best and (not camera or best["laser"].view >= _WIDE_VIEW):
             return ["laser"]
         return ["depth"]
 
@@ -154,7 +154,7 @@ class Choice:
         elif source.sensor == "lidar":
             liked = (kind == kinds.CLOUD, -len(name))
         elif source.sensor == "laser":
-            liked = (round(_view(source), 1), -len(name))
+            liked = (round(source.view, 1), -len(name))
         elif source.sensor == "wheels":
             liked = ("wheel" in name, name.endswith("odom"))
         own = source.sensor == "wheels" and same_robot  # an IMU is better chosen by its rate
@@ -184,8 +184,3 @@ class Choice:
             remedy = f" (--{_STEMS[source.sensor]}-topic takes it all the same)" if source.first else ""
             return PlaneslamError(f"{lack} to use; {source.topic.name} is passed over: {source.flaw}{remedy}")
         return PlaneslamError(f"{lack}; `planeslam inspect` lists its {len(self._bag.topics)} topics")
-
-
-def _view(laser: Source) -> float:
-    view = abs(float(laser.first.angle_increment)) * len(laser.first.ranges)
-    return view if view < 4 * math.pi else 0.0

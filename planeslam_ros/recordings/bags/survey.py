@@ -1,6 +1,7 @@
 """What each topic of a bag is, judged by its type and its first messages."""
 
 import itertools
+import math
 import re
 from dataclasses import dataclass
 from typing import Any
@@ -56,6 +57,12 @@ class Source:
     frame: str = ""
     first: Any = None
     flaw: str = ""
+
+    @property
+    def view(self) -> float:
+        """A 2D laser's field of view in radians; 0 if its angles make no sense."""
+        view = abs(float(self.first.angle_increment)) * len(self.first.ranges)
+        return view if view < 4 * math.pi else 0.0
 
 
 def survey(bag: Bag) -> list[Source]:
