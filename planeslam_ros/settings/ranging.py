@@ -5,11 +5,16 @@ from dataclasses import dataclass
 from planeslam_ros.settings.declaration import mount, setting
 
 
+def _time_offset() -> float:
+    return setting(0.0, "Added to this sensor's stamps, where its clock is not the others'.", "s", (-4e9, 4e9))
+
+
 @dataclass(frozen=True)
 class DepthSettings:
     """The depth camera."""
 
     mount: tuple[float, ...] = mount("camera's optical frame")
+    time_offset: float = _time_offset()
     intrinsics: tuple[float, ...] = setting((), "fx fy cx cy; empty takes the recording's own.", "px", length=4)
     scale: float = setting(0.0, "Depth units in a metre; 0 takes the encoding's own.", "1/m", (0.0, 1e6))
     min_range: float = setting(0.4, "Nearer pixels are dropped.", "m", (0.05, 10.0))
@@ -22,6 +27,7 @@ class LidarSettings:
     """The spinning lidar."""
 
     mount: tuple[float, ...] = mount("lidar")
+    time_offset: float = _time_offset()
     min_range: float = setting(0.4, "Nearer returns are dropped.", "m", (0.05, 10.0))
     max_range: float = setting(60.0, "Farther returns are dropped.", "m", (1.0, 300.0))
     voxel: float = setting(0.15, "Spacing of the thinned points.", "m", (0.02, 2.0))
@@ -33,5 +39,6 @@ class LaserSettings:
     """The 2D laser."""
 
     mount: tuple[float, ...] = mount("laser")
+    time_offset: float = _time_offset()
     max_range: float = setting(30.0, "Farther returns are dropped.", "m", (1.0, 300.0))
     clear_range: float = setting(5.0, "A beam that met nothing clears the grid this far.", "m", (0.0, 100.0))
