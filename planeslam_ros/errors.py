@@ -25,6 +25,11 @@ class Notices:
         if self.counts[kind] == 1 and self._on_first is not None:
             self._on_first(text)
 
+    def revise(self, kind: str, text: str) -> None:
+        """Note a finding that replaces the last one of its kind, so it is shown although that one was."""
+        self.counts.pop(kind, None)
+        self.warn(kind, text)
+
     def lines(self) -> list[str]:
         """Every kind of fault so far, in order of first appearance."""
         return [

@@ -68,6 +68,7 @@ INNER_LAYERS = {
         ("estimators",),
         ("frame_log", "keyframe_policy"),
         ("session",),
+        ("preprocessing",),
         ("odometry",),
     ),
     "nodes": (("base",), ("transport", "bringup"), ("outputs",), (*NODES, "__main__")),

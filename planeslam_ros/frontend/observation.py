@@ -5,6 +5,7 @@ from typing import Literal
 
 import numpy as np
 
+from planeslam_ros.frontend.firing import Firing
 from planeslam_ros.geometry.arrays import Bytes, Floats, Ints, Pose
 from planeslam_ros.geometry.facets import Facets
 
@@ -38,6 +39,7 @@ class Observation:
         clear: (M, 3) float32 ends of rays that met nothing.
         recorded_stamp: the stamp for the results, where it is not `stamp`.
         frame: the sensor's own frame.
+        firing: for a spinning sensor whose order of beams is known.
     """
 
     sensor: Sensor
@@ -54,6 +56,7 @@ class Observation:
     clear: Floats = field(default_factory=lambda: np.zeros((0, 3), np.float32))
     recorded_stamp: float | None = None
     frame: str = ""
+    firing: Firing | None = None
 
     @property
     def source(self) -> tuple[Sensor, str]:

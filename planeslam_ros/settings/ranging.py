@@ -4,6 +4,20 @@ from dataclasses import dataclass
 
 from planeslam_ros.settings.declaration import mount, setting
 
+TIMINGS = (
+    "auto",
+    "driver",
+    "none",
+    "forwards-from-stamp",
+    "forwards-to-stamp",
+    "backwards-from-stamp",
+    "backwards-to-stamp",
+)
+
+
+def _timing() -> str:
+    return setting("auto", "When the beams were measured; auto finds it from how the scans fit.", choices=TIMINGS)
+
 
 def _time_offset() -> float:
     return setting(0.0, "Added to this sensor's stamps, where its clock is not the others'.", "s", (-4e9, 4e9))
@@ -28,6 +42,7 @@ class LidarSettings:
 
     mount: tuple[float, ...] = mount("lidar")
     time_offset: float = _time_offset()
+    timing: str = _timing()
     min_range: float = setting(0.4, "Nearer returns are dropped.", "m", (0.05, 10.0))
     max_range: float = setting(60.0, "Farther returns are dropped.", "m", (1.0, 300.0))
     voxel: float = setting(0.15, "Spacing of the thinned points.", "m", (0.02, 2.0))
@@ -40,5 +55,7 @@ class LaserSettings:
 
     mount: tuple[float, ...] = mount("laser")
     time_offset: float = _time_offset()
+    timing: str = _timing()
+    min_range: float = setting(0.02, "Nearer returns are dropped.", "m", (0.02, 10.0))
     max_range: float = setting(30.0, "Farther returns are dropped.", "m", (1.0, 300.0))
     clear_range: float = setting(5.0, "A beam that met nothing clears the grid this far.", "m", (0.0, 100.0))

@@ -52,6 +52,7 @@ class DepthCamera(RangeSensor[DepthImage]):
         map_from_camera = (trajectory.poses(np.array([time]))[0] @ mount).astype(np.float32)
         directions = self._rays.reshape(-1, 3) @ map_from_camera[:3, :3].T
         distances, cosines = tracer.cast(map_from_camera[:3, 3], directions, time)
+        distances, cosines = self._behind_parts(self._rays.reshape(-1, 3), distances, cosines)
         depth = np.minimum(distances, _FAR).reshape(shape) * self._rays[:, :, 2]
         if self.noise:
             depth = self._spoilt(depth, cosines.reshape(shape), rng)

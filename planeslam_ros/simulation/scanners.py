@@ -6,26 +6,40 @@ from functools import cached_property
 
 import numpy as np
 
+from planeslam_ros.frontend.firing import TIMINGS
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.sensors.measurements import Scan, Sweep
 from planeslam_ros.simulation.route import Trajectory
-from planeslam_ros.simulation.sensor import EPOCH, Mount, RangeSensor
+from planeslam_ros.simulation.sensor import EPOCH, Mount, Ranges, RangeSensor
 from planeslam_ros.simulation.tracer import Tracer
 
 GRAZING = 0.03
 """A beam whose cosine of incidence is less does not come back."""
 
 
-def _ranges(tracer: Tracer, map_from_sensor: Floats, beams: Floats, time: float) -> Floats:
-    """(F, B) true ranges of F firings of B beams each, from the sensor's pose at each firing."""
-    directions = beams @ map_from_sensor[:, :3, :3].transpose(0, 2, 1)
-    origins = map_from_sensor[:, :3, 3].repeat(beams.shape[1], axis=0)
-    distances, cosines = tracer.cast(origins, directions.reshape(-1, 3), time)
-    return np.where(cosines > GRAZING, distances, np.inf).reshape(beams.shape[:2])
+@dataclass(frozen=True, kw_only=True)
+class Scanner(RangeSensor[Ranges]):
+    """`timing`, one of `TIMINGS`, is how the beams truly lie in time. The messages always claim the driver's usual."""
+
+    timing: str
+
+    def _ranges(self, tracer: Tracer, trajectory: Trajectory, beams: Floats, time: float, shares: Floats) -> Floats:
+        """(F, B) true ranges of F firings of B beams each, which are listed at these shares of the exposure."""
+        times = time + self.exposure * (0.5 + TIMINGS[self.timing].direction * (shares - 0.5))
+        map_from_sensor = trajectory.poses(times) @ self.base_from_sensor
+        directions = beams @ map_from_sensor[:, :3, :3].transpose(0, 2, 1)
+        origins = map_from_sensor[:, :3, 3].repeat(beams.shape[1], axis=0)
+        distances, cosines = tracer.cast(origins, directions.reshape(-1, 3), time)
+        distances, cosines = self._behind_parts(beams.reshape(-1, 3), distances, cosines)
+        return np.where(cosines > GRAZING, distances, np.inf).reshape(beams.shape[:2])
+
+    def _stamp(self, time: float) -> float:
+        """Of the frame that begins at this time."""
+        return EPOCH + time + self.exposure * (0.5 - TIMINGS[self.timing].middle)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Vlp16(RangeSensor[Sweep]):
+class Vlp16(Scanner[Sweep]):
     """A VLP-16 as velodyne_pointcloud sends it: a row a firing, NaN for no return, stamped at the sweep's end.
 
     Ranges have white noise, an offset for each ring and a step of 2 mm. Fewer `firings` make a cheaper sweep.
@@ -39,6 +53,8 @@ class Vlp16(RangeSensor[Sweep]):
     max_range: float = 100.0
     firings: int = 1808
     rings: int = 16
+    timing: str = "forwards-to-stamp"
+    point_times: bool = True
 
     @property
     def exposure(self) -> float:
@@ -54,7 +70,7 @@ class Vlp16(RangeSensor[Sweep]):
 
     def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Sweep:
         mount, delays = self.base_from_sensor, self.exposure * np.arange(self.firings) / self.firings
-        ranges = _ranges(tracer, trajectory.poses(time + delays) @ mount, self._beams, time)
+        ranges = self._ranges(tracer, trajectory, self._beams, time, delays / self.exposure)
         if self.noise:
             ring_offsets = 0.01 * np.sin(2.4 * np.arange(self.rings))  # a unit's calibration does not change
             ranges = 0.002 * np.rint(
@@ -64,12 +80,15 @@ class Vlp16(RangeSensor[Sweep]):
         points = (self._beams * ranges[:, :, None]).reshape(-1, 3).astype(np.float32)
         times = (delays - self.exposure).repeat(self.rings).astype(np.float32)
         rings = np.tile(np.arange(self.rings, dtype=np.int32), self.firings)
-        return Sweep(EPOCH + time + self.exposure, points, times, rings, mount)
+        return Sweep(self._stamp(time), points, times if self.point_times else None, rings, mount)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Laser(RangeSensor[Scan]):
-    """A Hokuyo behind urg_node: `beams` over `field` radians, stamped at the first."""
+class Laser(Scanner[Scan]):
+    """A Hokuyo behind urg_node: `beams` over `field` radians, stamped at the first.
+
+    With `noisy_maximum` it sends no return as Gazebo does: the greatest range, with noise, cut at that range.
+    """
 
     topic: str = "/scan"
     frame: str = "laser"
@@ -79,6 +98,8 @@ class Laser(RangeSensor[Scan]):
     max_range: float = 20.0
     beams: int = 541
     field: float = math.radians(270)
+    timing: str = "forwards-from-stamp"
+    noisy_maximum: bool = False
 
     @property
     def exposure(self) -> float:
@@ -87,9 +108,11 @@ class Laser(RangeSensor[Scan]):
     def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Scan:
         mount, angles = self.base_from_sensor, np.linspace(-self.field / 2, self.field / 2, self.beams)
         beams = np.c_[np.cos(angles), np.sin(angles), np.zeros(self.beams)][:, None, :]
-        poses = trajectory.poses(time + np.linspace(0.0, self.exposure, self.beams)) @ mount
-        ranges = _ranges(tracer, poses, beams, time)[:, 0] + self.noise * rng.normal(0, 0.01, self.beams)
+        ranges = self._ranges(tracer, trajectory, beams, time, np.linspace(0.0, 1.0, self.beams))[:, 0]
+        if self.noisy_maximum:
+            ranges = np.minimum(ranges, self.max_range)
+        ranges = ranges + self.noise * rng.normal(0, 0.01, self.beams)
         ranges = np.select([ranges < self.min_range, ranges > self.max_range], [-np.inf, np.inf], ranges)
         turn, delay = self.field / (self.beams - 1), self.exposure / (self.beams - 1)
         limits = self.min_range, self.max_range
-        return Scan(EPOCH + time, ranges.astype(np.float32), -self.field / 2, turn, *limits, delay, mount)
+        return Scan(self._stamp(time), ranges.astype(np.float32), -self.field / 2, turn, *limits, delay, mount)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.sensors.measurements import Measurement, RangeMeasurement
-from planeslam_ros.simulation.building import Building
+from planeslam_ros.simulation.building import Box, Building
 from planeslam_ros.simulation.route import Trajectory
 from planeslam_ros.simulation.tracer import Tracer
 
@@ -47,10 +47,22 @@ class Sensor(ABC):
 
 @dataclass(frozen=True, kw_only=True)
 class RangeSensor(Sensor, Generic[Ranges]):
-    """A sensor that gives a frame of ranges at a time. Those outside its limits, in metres, are lost."""
+    """A sensor that gives a frame of ranges at a time. Those outside its limits, in metres, are lost.
+
+    `parts` ride with the base, in its frame, and the sensor sees them.
+    """
 
     min_range: float
     max_range: float
+    parts: tuple[Box, ...] = ()
+
+    def _behind_parts(self, rays: Floats, distances: Floats, cosines: Floats) -> tuple[Floats, Floats]:
+        """The distances and cosines of incidence of (N, 3) rays in the sensor's frame, with the parts in the way."""
+        if not self.parts:
+            return distances, cosines
+        mount, body = self.base_from_sensor, Tracer(Building(boxes=self.parts, floor=False, ceiling=False))
+        to_parts, on_parts = body.cast(mount[:3, 3], rays @ mount[:3, :3].T, 0.0)
+        return np.minimum(to_parts, distances), np.where(to_parts < distances, on_parts, cosines)
 
     @property
     def exposure(self) -> float:

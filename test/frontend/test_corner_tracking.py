@@ -126,7 +126,7 @@ def test_the_corner_is_handed_on_from_a_room_through_a_door():
     notices = Notices()
     tracker, frontend, corners, estimate = CornerTracker(notices), LidarFrontend(LidarSettings(), notices), set(), None
     for sweep in simulation.measurements():
-        surface, stamp = frontend.mesh(sweep)
+        surface, stamp, _ = frontend.mesh(sweep)
         guess = tracker.track(surface, stamp, sweep.base_from_sensor)[1]
         estimate = simulation.pose_at(stamp) if guess is None else estimate @ guess.previous_from_base
         corners.add(tuple(pose.apply(estimate, tracker.corner)[:2].round()))

@@ -65,3 +65,54 @@ def test_any_scan_gives_finite_points():
         ranges[rng.random(len(ranges)) < 0.05] = rng.choice([np.nan, np.inf, -np.inf])
         seen = observe(Scan(0.0, ranges, -1.0, rng.choice([0.0, 1e-9, 0.005, 3.0]), 0.0, 30.0))
         assert all(np.isfinite(values).all() for values in (seen.points, seen.normals, seen.facets.normals))
+
+
+CORRIDOR = Building((Space(-40, -1, 40, 1),))
+
+
+def observe_many(laser, building=CORRIDOR, change=lambda scan: scan, settings=None):
+    notices = Notices()
+    frontend = LaserFrontend(settings or LaserSettings(), notices)
+    seen = [frontend.process(change(laser.look(building, np.eye(4), seed))) for seed in range(30)]
+    return seen, "\n".join(notices.lines())
+
+
+def just_under_the_maximum(scan):
+    return replace(scan, ranges=np.minimum(scan.ranges, np.float32(scan.range_max - 0.001)))
+
+
+@pytest.mark.parametrize(
+    ("laser", "change"),
+    [
+        (Laser(max_range=5, noisy_maximum=True), lambda scan: scan),
+        (Laser(max_range=3.5, noisy_maximum=True, noise=3), lambda scan: scan),
+        (Laser(max_range=5), just_under_the_maximum),
+    ],
+    ids=["noisy", "very noisy", "constant"],
+)
+def test_readings_that_pile_up_under_range_max_are_no_wall(laser, change):
+    seen, warnings = observe_many(laser, change=change)
+    assert min(np.abs(view.points[:, 1]).min() for view in seen) > 0.85
+    assert all(len(view.clear) > 40 for view in seen)
+    assert f"laser.max_range={laser.max_range - 0.15:.2f}" in warnings
+
+
+@pytest.mark.parametrize("ahead", [4.9, 4.99, 5.05])
+def test_a_real_wall_at_the_limit_draws_no_warning(ahead):
+    seen, warnings = observe_many(Laser(max_range=5), Building((Space(-20, -20, 0.2 + ahead, 20),)))
+    assert warnings == "" or ahead > 5
+    assert "pile" not in warnings
+    assert all(len(view.points) > 0 for view in seen) == (ahead < 5)
+
+
+def test_a_given_max_range_is_not_lowered():
+    seen, warnings = observe_many(Laser(max_range=5, noisy_maximum=True), settings=LaserSettings(max_range=6.0))
+    assert np.abs(seen[-1].points[:, 1]).min() < 0.5
+    assert warnings == ""
+
+
+def test_min_range_drops_near_returns():
+    scan = Laser(parts=(Box((0.5, 0.0), (0.05, 0.05, 1.0)),)).look(ROOM, np.eye(4))
+    far = LaserFrontend(LaserSettings(min_range=0.4), Notices()).process(scan)
+    assert np.linalg.norm(observe(scan).points[:, :2], axis=1).min() < 0.55
+    assert np.linalg.norm(far.points[:, :2], axis=1).min() > 1

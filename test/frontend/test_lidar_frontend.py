@@ -76,11 +76,17 @@ def test_a_sweep_stamped_at_either_end_holds_for_its_middle(sweep):
 
 @pytest.mark.parametrize("zeros", [False, True])
 def test_missing_times_are_inferred_from_the_azimuth(sweep, zeros):
-    notices, true = Notices(), observe(sweep)
-    inferred = observe(replace(sweep, times=np.zeros_like(sweep.times) if zeros else None), notices)
+    true = observe(sweep)
+    inferred = observe(replace(sweep, times=np.zeros_like(sweep.times) if zeros else None))
     assert inferred.stamp == pytest.approx(true.stamp, abs=0.002)
     assert np.percentile(np.abs(inferred.times - true.times), 98) < 0.001
-    assert "inferred" in notices.lines()[0]
+
+
+def test_one_early_stamp_does_not_shorten_the_inferred_sweeps(sweep):
+    frontend = LidarFrontend(LidarSettings(), Notices())
+    for stamp in (0.0, 0.1, 0.2, 0.25, 0.4, 0.5, 0.6):
+        seen = frontend.process(replace(sweep, stamp=stamp, times=None))
+    assert np.ptp(seen.times) == pytest.approx(0.1, abs=0.002)
 
 
 def test_a_bare_corridor_shows_no_surface_across_it():

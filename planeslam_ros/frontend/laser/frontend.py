@@ -1,11 +1,14 @@
 """2D scan in, Observation out. Its facets are line segments (Nashed, III-A)."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.firing import Firing, Timing, TurnPeriod
+from planeslam_ros.frontend.laser.range_limit import RangeLimit
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import Surface, Thinning, observe
 from planeslam_ros.geometry import pose
@@ -16,7 +19,6 @@ from planeslam_ros.settings.ranging import LaserSettings
 
 RANGE_NOISE = 0.012  # m, one sigma; indoor scanners state about a centimetre
 BEARING_NOISE = 0.002  # rad, one sigma; it makes far returns less exact than near ones
-MIN_RANGE = 0.02  # m; some drivers write zero, or a small error code, for no return
 MIN_SEGMENT_LENGTH = 0.2  # m (Nashed, III-A)
 MIN_SEGMENT_BEAMS = 5  # fewer lie in line by chance in clutter
 VOXEL = 0.04  # m between the thinned points: several on a door jamb, and fewer than the beams close by
@@ -26,6 +28,8 @@ MAX_STEP_SHARE = 0.75  # of the chord between a beam's neighbours; even steps ha
 MIN_RANGE_JUMP = 0.2  # m between neighbouring beams that parts two objects; less would break up slanting walls
 MAX_POST_WIDTH = 0.3  # m; a narrower object in front of its background is a post or a leg
 MIN_LEVEL_COSINE = 0.95  # of the scan plane's tilt, 18 degrees: more than a base pitches, so the mount is wrong
+MIN_CLAIMED_SHARE = 0.4  # of the sweep's time by the stamps; a claim may be half of it, if every second scan is lost
+MAX_CLAIMED_SHARE = 1.5  # likewise; scans cannot overlap, but their stamps jitter
 # The ellipse with the moments of a rectangle has pi / 3 of its area.
 THINNING = Thinning(
     min_cells=MIN_SEGMENT_BEAMS,
@@ -41,23 +45,48 @@ class LaserFrontend:
     def __init__(self, settings: LaserSettings, notices: Notices) -> None:
         self._settings = settings
         self._notices = notices
+        self._period = TurnPeriod()
+        self._limit = RangeLimit(notices)
 
     def process(self, scan: Scan) -> Observation:
         """The observation of one scan; an empty one if no beam is valid."""
         beams = np.arange(len(scan.ranges))
         angles = scan.angle_min + beams * scan.angle_increment
         rays = np.stack((np.cos(angles), np.sin(angles), np.zeros(len(beams))), axis=1).astype(np.float32)
-        far = min(scan.range_max, self._settings.max_range)
-        valid = (scan.ranges >= max(scan.range_min, MIN_RANGE)) & (scan.ranges <= far) & (scan.ranges < scan.range_max)
+        far = self._far(scan)
+        valid = (scan.ranges >= max(scan.range_min, self._settings.min_range)) & (scan.ranges < far)
         ranges = np.where(valid, scan.ranges, 0).astype(np.float32)
         points = rays * ranges[:, None]
         noise = np.where(valid, np.hypot(RANGE_NOISE, BEARING_NOISE * ranges), 0).astype(np.float32)
-        times = (beams * scan.time_increment).astype(np.float32)
-        surface = Surface(points[None], _normals(points, ranges)[None], noise[None], times[None])
+        shares = np.linspace(0.0, 1.0, len(beams), dtype=np.float32)
+        surface = Surface(points[None], _normals(points, ranges)[None], noise[None], shares[None])
         self._check(scan, bool(valid.any()))
         observation = observe("laser", scan.stamp, scan.base_from_sensor, surface, THINNING, None)
         clear = pose.apply(scan.base_from_sensor, rays[scan.ranges >= far] * min(self._settings.clear_range, far))
-        return replace(observation, clear=clear.astype(np.float32), recorded_stamp=scan.recorded_stamp)
+        firing = self._firing(scan, shares=observation.times)
+        return replace(
+            observation,
+            times=firing.shares * np.float32(firing.timing.direction * firing.seconds),
+            clear=clear.astype(np.float32),
+            recorded_stamp=scan.recorded_stamp,
+            firing=firing,
+        )
+
+    def _far(self, scan: Scan) -> float:
+        """The range from which a reading is no return. A setting that is not the default stands."""
+        if self._settings.max_range != LaserSettings.max_range:
+            return min(scan.range_max, self._settings.max_range)
+        return min(self._limit.of(scan), self._settings.max_range)
+
+    def _firing(self, scan: Scan, shares: Floats) -> Firing:
+        """The sweep takes as long as the driver says, unless the stamps make that unlikely."""
+        steps = max(len(scan.ranges) - 1, 1)
+        claimed = steps * scan.time_increment
+        by_stamps = self._period.measure(scan.stamp) * min(steps * abs(scan.angle_increment) / math.tau, 1.0)
+        is_likely = MIN_CLAIMED_SHARE * by_stamps < abs(claimed) < MAX_CLAIMED_SHARE * by_stamps
+        seconds = abs(claimed) if is_likely else by_stamps
+        direction = claimed / seconds if seconds else 0.0
+        return Firing(shares, seconds, scan.stamp, Timing(direction, direction / 2))
 
     def _check(self, scan: Scan, any_valid: bool) -> None:
         if not any_valid:

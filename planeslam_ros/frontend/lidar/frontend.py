@@ -1,10 +1,11 @@
 """Sweep in, Observation out."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.firing import TIMINGS, Firing, Timing, TurnPeriod
 from planeslam_ros.frontend.lidar import mesh
 from planeslam_ros.frontend.lidar.corner_tracker import CornerTracker
 from planeslam_ros.frontend.lidar.layout import Layout
@@ -18,8 +19,6 @@ MIN_RETURNS = 200  # with fewer, a dozen to each of 16 rings, no layout can be r
 MIN_NORMAL_SHARE = 0.1  # of the filled cells that have a normal; indoors far more do, unless the layout is wrong
 CHECK_STRIDE = 8  # every so many columns are enough to measure that share
 LAYOUT_GROWTH = 1.3  # a sweep with so many times the returns may show more rings, so its layout is read anew
-DEFAULT_PERIOD_SECONDS = 0.1  # of a turn, until the stamps tell: most drivers' default
-MIN_PERIOD_SECONDS, MAX_PERIOD_SECONDS = 0.04, 0.21  # spinning lidars turn at 5 to 20 Hz
 MAX_SWEEP_SECONDS = 1.0  # point times that span more are in another unit, or damaged
 MIN_REGION_CELLS = 15  # fewer give a normal that is mostly noise; more would lose door jambs
 FACET_VOXELS = 1.5  # voxels between the points on a wide plane; not more, since the rings are sparse already
@@ -40,19 +39,23 @@ class LidarFrontend:
         self.corners = CornerTracker(notices) if settings.corner_tracking else None
         self._layout: Layout | None = None
         self._layout_returns = 0
-        self._stamp = -math.inf
-        self._period = math.inf
+        self._period = TurnPeriod()
 
     def process(self, sweep: Sweep) -> Observation:
         """The observation of one sweep. It is stamped at the sweep's middle, where deskewing errs least."""
-        surface, stamp = self.mesh(sweep)
+        surface, stamp, seconds = self.mesh(sweep)
         guess = None
         if self.corners is not None:
             surface, guess = self.corners.track(surface, stamp, sweep.base_from_sensor)
-        return observe("lidar", stamp, sweep.base_from_sensor, surface, self._thinning, guess)
+        observation = observe("lidar", stamp, sweep.base_from_sensor, surface, self._thinning, guess)
+        if not seconds:
+            return observation
+        shares = observation.times / np.float32(seconds) + np.float32(0.5)
+        claim = Timing(1.0, (stamp - sweep.stamp) / seconds)
+        return replace(observation, firing=Firing(shares, seconds, sweep.stamp, claim))
 
-    def mesh(self, sweep: Sweep) -> tuple[Surface, float]:
-        """The sweep as a grid of rising rings by azimuth, and the instant that the grid's times count from."""
+    def mesh(self, sweep: Sweep) -> tuple[Surface, float, float]:
+        """The sweep as a grid of rising rings by azimuth, the instant that its times count from, and their span."""
         points = np.require(sweep.points, np.float32, ("C", "W"))
         near, far = float(self._settings.min_range), float(self._settings.max_range)
         shares = mesh.progress(points, near, far, _direction_of(self._layout))
@@ -62,13 +65,13 @@ class LidarFrontend:
             self._layout = Layout.of(points[valid], None if sweep.rings is None else sweep.rings[valid])
             self._layout_returns = returns
             shares = mesh.progress(points, near, far, _direction_of(self._layout))
-        self._measure_period(sweep.stamp)
+        period = self._period.measure(sweep.stamp)
         layout = self._layout
         if layout is None or returns < MIN_RETURNS:
             text = f"a sweep has hardly any returns between {near:g} and {far:g} m; uncover the lidar or check its unit"
             self._notices.warn("empty sweep", text)
-            return _empty_surface(), sweep.stamp
-        times, middle = self._times(sweep, shares, layout)
+            return _empty_surface(), sweep.stamp, 0.0
+        times, middle, seconds = self._times(sweep, shares, layout, period)
         shape = np.array([len(layout.borders) + 1, layout.columns])
         cells, stamps, noise = mesh.gather(points, times, layout.rows(points, sweep.rings), shares, shape)
         normals = mesh.mesh_normals(cells, noise, layout.row_step)
@@ -76,30 +79,22 @@ class LidarFrontend:
             noise[:, ::CHECK_STRIDE]
         ):
             self._layout_returns = 0  # the layout may be another cloud's: read it again from the next sweep
-        return Surface(cells, normals, noise, stamps), sweep.stamp + middle
+        return Surface(cells, normals, noise, stamps), sweep.stamp + middle, seconds
 
-    def _measure_period(self, stamp: float) -> None:
-        """The period is the shortest plausible time between two sweeps: a longer one may span a dropped sweep."""
-        if MIN_PERIOD_SECONDS < stamp - self._stamp < MAX_PERIOD_SECONDS:
-            self._period = min(self._period, stamp - self._stamp)
-        self._stamp = stamp
+    def _times(self, sweep: Sweep, shares: Floats, layout: Layout, period: float) -> tuple[Floats, float, float]:
+        """Each point's time from the sweep's middle, that middle from the stamp, and the sweep's length.
 
-    def _times(self, sweep: Sweep, shares: Floats, layout: Layout) -> tuple[Floats, float]:
-        """Each point's time from the sweep's middle, and that middle from the stamp."""
+        Without times of its own a sweep is first taken to be a Velodyne's: in firing order, and stamped at its end.
+        """
         if sweep.times is not None:
             first, last = float(sweep.times.min()), float(sweep.times.max())
             if 0 < last - first < MAX_SWEEP_SECONDS:
                 middle = (first + last) / 2
-                return (sweep.times - middle).astype(np.float32, copy=False), middle
+                return (sweep.times - middle).astype(np.float32, copy=False), middle, last - first
         if not layout.turn:
             self._notices.warn("sweep times", "the clouds have no times and no firing order, so they are not deskewed")
-            return np.zeros_like(shares), 0.0
-        self._notices.warn(
-            "sweep times",
-            "the clouds have no times; they are inferred from the azimuth, with the stamp as the sweep's end",
-        )
-        period = self._period if math.isfinite(self._period) else DEFAULT_PERIOD_SECONDS
-        return (shares - np.float32(0.5)) * np.float32(period), -period / 2
+            return np.zeros_like(shares), 0.0, 0.0
+        return (shares - np.float32(0.5)) * np.float32(period), TIMINGS["forwards-to-stamp"].middle * period, period
 
 
 def _direction_of(layout: Layout | None) -> int:

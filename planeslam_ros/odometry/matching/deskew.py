@@ -8,13 +8,16 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.geometry.rotation_kernels import turned
+from planeslam_ros.inertial.history import MotionHistory
 
 MAX_SPEED = 3.0  # m/s, of a run; nothing carries a sensor faster indoors, so the stamps must be wrong
 SPEED_DECAY = 0.98  # of the top speed at each sweep, so that one slower sweep does not turn deskewing on again
 MIN_CHANGE = 0.01  # m, about a lidar's noise; deskewing anew is not worth it for less
+MIN_TWIST_SECONDS = 0.03  # over a shorter time the jitter of the wheels' stamps outweighs a change of speed
 LEVERS = np.repeat([1.0, 5.0], 3)  # m that a point at a usual range moves, for a metre and for a radian
 
 ImuSamples = Callable[[float, float], Floats | None]
@@ -45,9 +48,24 @@ class Deskewer:
         return deskewed(observation, twist[:3], samples[:, :4] - (observation.stamp, 0.0, 0.0, 0.0))
 
 
-def is_worth_repeating(observation: Observation, twist_change: Floats) -> bool:
+def twist_change(observation: Observation, history: MotionHistory, previous_stamp: float) -> Floats:
+    """By the wheels, the mean twist during the sweep less that since the previous frame; zero if they cannot tell.
+
+    A scan that is stamped at its first beam lies a whole period later than the interval that gave the filter its twist.
+    """
+    first, last = (observation.stamp + float(time) for time in (observation.times.min(), observation.times.max()))
+    twists = []
+    for start, end in ((previous_stamp, observation.stamp), (first, last)):
+        before, after = history.wheels_at(start), history.wheels_at(end)
+        if before is None or after is None or end - start < MIN_TWIST_SECONDS:
+            return np.zeros(6)
+        twists.append(pose.to_vector(pose.inverse(before) @ after) / (end - start))
+    return twists[1] - twists[0]
+
+
+def is_worth_repeating(observation: Observation, twist_error: Floats) -> bool:
     """Whether deskewing by a twist that differs by this much would move the points notably."""
-    return bool((np.abs(twist_change) * LEVERS).max() * np.abs(observation.times).max() > MIN_CHANGE)
+    return bool((np.abs(twist_error) * LEVERS).max() * np.abs(observation.times).max() > MIN_CHANGE)
 
 
 def deskewed(observation: Observation, velocity: Floats, rates: Floats) -> Observation:
@@ -66,7 +84,9 @@ def deskewed(observation: Observation, velocity: Floats, rates: Floats) -> Obser
     upright = observation.sensor == "laser"
     facets = Facets.fit(points, observation.labels, observation.noise, viewpoint, upright)
     _take_facets_normals(normals, observation.labels, facets.normals)
-    return replace(observation, points=points, normals=normals, facets=facets, times=np.zeros_like(observation.times))
+    return replace(
+        observation, points=points, normals=normals, facets=facets, times=np.zeros_like(observation.times), firing=None
+    )
 
 
 @kernel
