@@ -47,7 +47,7 @@ class View:
 
     @cached_property
     def _ranges(self) -> Floats:
-        offsets = self.observation.points - self.observation.base_from_sensor[:3, 3].astype(np.float32)
+        offsets: Floats = self.observation.points - self.observation.base_from_sensor[:3, 3].astype(np.float32)
         return np.sqrt(np.einsum("ij,ij->i", offsets, offsets))
 
     @cached_property
