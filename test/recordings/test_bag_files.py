@@ -168,6 +168,64 @@ def test_the_laps_of_a_clock_that_jumped_back_stay_apart(tmp_path, form):
     assert fingerprint(read(write_bag(tmp_path / "twice", lap + lap, form)).measurements) == once + once
 
 
+def wheel_transforms(frames):
+    times = ros.T0 + np.arange(5 * frames) / 50
+    return [(time, "/tf", ros.transforms(("odom", "base_link", time - ros.T0), stamp=time)) for time in times]
+
+
+def laser_drive(frames=60):
+    """A laser whose mount comes on /tf, and nothing else."""
+    times = ros.T0 + 0.001 + np.arange(frames) / 10
+    events = [(time, "/tf", ros.transforms(("base_link", "laser", 0.3), stamp=time)) for time in times]
+    return sorted(events + [(time, "/scan", ros.scan(stamp=time)) for time in times], key=lambda event: event[0])
+
+
+def as_pieces(folder, pieces, form="mcap"):
+    """A bag without metadata, from each file's name and its events."""
+    folder.mkdir()
+    for name, events in pieces.items():
+        file = data_file(write_bag(folder.with_name(name), events, form))
+        file.rename(folder / (name + "".join(file.suffixes)))
+    return folder
+
+
+@pytest.mark.parametrize("in_a_file_of_their_own", [False, True])
+@pytest.mark.parametrize("form", ["ros1", "db3", "mcap"])
+def test_wheel_transforms_that_were_appended_come_at_their_times(tmp_path, form, in_a_file_of_their_own):
+    drive, wheels = laser_drive(), wheel_transforms(60)
+    expected = read(write_bag(tmp_path / "sorted", sorted(drive + wheels, key=lambda event: event[0]), form))
+    pieces = {"walk_0": drive, "walk_1": wheels} if in_a_file_of_their_own else {"walk_0": drive + wheels}
+    got = read(as_pieces(tmp_path / "pieces", pieces, form))
+    assert (got.recording.sensors, got.warnings) == (("laser", "wheels"), "")
+    assert fingerprint(got.measurements) == fingerprint(expected.measurements)
+
+
+@pytest.mark.parametrize("piece", [1, 7, 100])
+@pytest.mark.parametrize("form", ["ros1", "db3", "mcap"])
+def test_messages_in_any_order_come_by_their_log_times(tmp_path, form, piece):
+    events = camera_walk(frames=40, size=(16, 12))
+    pieces = [events[start : start + piece] for start in range(0, len(events), piece)]
+    shuffled = [event for place in np.random.default_rng(0).permutation(len(pieces)) for event in pieces[place]]
+    expected = fingerprint(read(write_bag(tmp_path / "sorted", events, form)).measurements)
+    assert fingerprint(read(write_bag(tmp_path / "shuffled", shuffled, form)).measurements) == expected
+
+
+@pytest.mark.parametrize("form", ["db3", "mcap", "mcap-file"])
+def test_the_dated_files_of_newer_rosbag2_are_one_bag(tmp_path, clean, form):
+    pieces = {"9_walk_2026_01_31-23_59_50": EVENTS[:41], "10_walk_2026_02_01-00_00_10": EVENTS[41:]}
+    folder = as_pieces(tmp_path / "walk_2026_01_31-23_57_00", pieces, form)
+    for path in (folder, *folder.iterdir()):
+        assert fingerprint(read(path).measurements) == clean
+
+
+def test_dated_files_of_two_bags_are_not_joined(tmp_path, clean):
+    pieces = {"0_rosbag2_2026_01_30-10_00_00": EVENTS, "0_rosbag2_2026_01_31-10_00_00": laser_drive()}
+    folder = as_pieces(tmp_path / "downloads", pieces)
+    with pytest.raises(PlaneslamError, match="several bags"):
+        read(folder)
+    assert fingerprint(read(min(folder.iterdir())).measurements) == clean
+
+
 @pytest.mark.parametrize("stray", [-500.0, 500.0])
 def test_one_stray_log_time_does_not_hold_its_topic_back(tmp_path, clean, stray):
     events = [(time + stray * (place == 21), topic, message) for place, (time, topic, message) in enumerate(EVENTS)]

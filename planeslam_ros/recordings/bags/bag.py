@@ -1,7 +1,6 @@
-"""The topics of a bag, and their messages in order of arrival."""
+"""The topics of a bag, and their messages in the order of their log times."""
 
 import heapq
-import itertools
 import math
 import tempfile
 from collections import Counter, OrderedDict, defaultdict
@@ -9,8 +8,11 @@ from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
+import numpy as np
+
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.recordings.bags import files
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.recordings.bags import files, order
 from planeslam_ros.recordings.bags.db3 import Db3
 from planeslam_ros.recordings.bags.mcap import Mcap
 from planeslam_ros.recordings.bags.ros1 import Ros1Bag
@@ -18,8 +20,6 @@ from planeslam_ros.recordings.bags.storage import Block, Channel, Storage, unpac
 from planeslam_ros.recordings.recording import read_bytes, unreadable
 
 _STORAGES = {files.ROS1_MAGIC: Ros1Bag, files.MCAP_MAGIC: Mcap, files.SQLITE_MAGIC: Db3}
-_CLOCK_JUMP = 1.0
-"""Seconds by which a topic's log time must step back to begin another lap."""
 _BLOCKS_KEPT = 8
 _BYTES_KEPT = 2**25
 
@@ -64,21 +64,31 @@ class Bag:
         self.fault = ""
         topics: dict[Channel, Topic] = {}
         for storage in map(self._open, paths):
-            known = self._topic_of[storage] = {
+            self._topic_of[storage] = {
                 number: topics.setdefault(channel, Topic(*channel)) for number, channel in storage.channels.items()
             }
-            for block in storage.blocks:
-                counts: Counter[Topic] = Counter()
-                for number in block.counts.keys() & known.keys():
-                    counts[known[number]] += block.counts[number]
-                for topic, count in counts.items():
-                    topic.blocks.append((storage, block, count))
+        self._stretches = self._index()
         self.topics = sorted(topics.values(), key=lambda topic: topic.name)
         blocks = [block for topic in self.topics for _, block, _ in topic.blocks]
         if not blocks:
             raise PlaneslamError(f"{path} holds no message that can be read; it is empty, or was cut off at its start")
         self.start, self.end = min(block.first for block in blocks) * 1e-9, max(block.last for block in blocks) * 1e-9
         self.kind = "ROS 1 bag" if self.topics[0].encoding == "ros1" else "ROS 2 bag"
+
+    def _index(self) -> dict[Topic, list[order.Stretch]]:
+        """Give each topic its blocks, and find the order in which to read them."""
+        times: dict[Topic, list[Floats]] = defaultdict(list)
+        for storage, topic_of in self._topic_of.items():
+            for block in storage.blocks:
+                channels: dict[Topic, list[int]] = defaultdict(list)
+                for number in block.index.keys() & topic_of.keys():
+                    channels[topic_of[number]].append(number)
+                for topic, numbers in channels.items():
+                    times[topic].append(block.log_times(numbers))
+                    topic.blocks.append((storage, block, len(times[topic][-1])))
+                block.index.clear()  # it grows with the length of the bag, and the stretches say enough
+        in_laps = order.has_laps([np.concatenate(blocks) for blocks in times.values()])
+        return {topic: order.stretches(blocks, in_laps) for topic, blocks in times.items()}
 
     def _open(self, path: Path) -> Storage:
         plain, whole = path, True
@@ -104,25 +114,27 @@ class Bag:
             self._scratch.cleanup()
 
     def messages(self, topics: Collection[Topic], since: float = -math.inf) -> Iterator[Message]:
-        """Each topic in the order of the file, merged by log time. Blocks before `since` may be left out.
-
-        A plain sort would shuffle the laps of a bag whose clock jumped back; the plain order of the file would fail
-        for a bag that a converter wrote topic by topic.
-        """
+        """The messages of some topics, by log time. Blocks before `since` may be left out."""
         self.lost, self.fault = Counter(), ""
         cache: OrderedDict[Block, tuple[ByTopic, int]] = OrderedDict()
 
-        def logged(topic: Topic) -> Iterator[tuple[float, memoryview]]:
-            for storage, block, count in itertools.dropwhile(lambda part: part[1].last * 1e-9 < since, topic.blocks):
+        def logged(rank: int, topic: Topic) -> Iterator[tuple[int, float, int, Topic, memoryview]]:
+            """Under the key that merges the topics: the lap of the clock, then the time."""
+            begun = False
+            for place, messages, lap, shift in self._stretches.get(topic, ()):
+                storage, block, count = topic.blocks[place]
+                begun = begun or block.last * 1e-9 >= since
+                if not begun:
+                    continue
                 if block not in cache:
                     while len(cache) >= _BLOCKS_KEPT or sum(size for _, size in cache.values()) > _BYTES_KEPT:
                         cache.popitem(last=False)
                     cache[block] = self._read(storage, block, topics)
-                found = cache[block][0][topic]
-                self.lost[topic] += max(count - len(found), 0)
-                yield from found
+                found = cache[block][0][topic][messages]
+                self.lost[topic] += len(range(count)[messages]) - len(found)
+                yield from ((lap, time + shift, rank, topic, data) for time, data in found)
 
-        streams = [_keyed(logged(topic), rank, topic) for rank, topic in enumerate(topics)]
+        streams = [logged(rank, topic) for rank, topic in enumerate(topics)]
         return ((topic, time, data) for _, time, _, topic, data in heapq.merge(*streams))
 
     def _read(self, storage: Storage, block: Block, topics: Collection[Topic]) -> tuple[ByTopic, int]:
@@ -140,22 +152,3 @@ class Bag:
         for number, time, data in entries:
             found[wanted[number]].append((time * 1e-9, data))
         return found, sum(len(data) for _, _, data in entries)
-
-
-def _keyed(
-    logged: Iterator[tuple[float, memoryview]], rank: int, topic: Topic
-) -> Iterator[tuple[int, float, int, Topic, memoryview]]:
-    """Messages under the key that merges them: the lap of the clock, then the time.
-
-    A message whose neighbours agree with each other but not with it is put between them, so that one stray
-    cannot hold a whole topic back.
-    """
-    lap, previous = 0, -math.inf
-    for (time, data), (following, _) in itertools.pairwise(itertools.chain(logged, [(math.nan, memoryview(b""))])):
-        if not previous <= time <= following:
-            if 0 <= following - previous < math.inf:
-                time = (previous + following) / 2
-            elif time < previous - _CLOCK_JUMP:
-                lap += 1
-        yield lap, time, rank, topic, data
-        previous = time

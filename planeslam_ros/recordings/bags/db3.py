@@ -52,7 +52,7 @@ class Db3(Storage):
                 self.blocks.append(Block(row))
                 filled = 0
             self.blocks[-1].size = row - self.blocks[-1].place
-            self.blocks[-1].count(channel, 1, time, time)
+            self.blocks[-1].note(channel, time, row)
             filled += size + 64
 
     def _has_every_page(self) -> bool:

@@ -14,6 +14,8 @@ ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
 _SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd", ".zst")
 _LISTED = re.compile(r"""^\s*- +["']?(?:[^:\n]*/)?([^/:\n]+\.(?:mcap|db3)(?:\.zstd)?)["']?\s*$""", re.MULTILINE)
+_DATED_PIECE = re.compile(r"(\d+)_(.*)_\d{4}(?:_\d\d){2}-\d\d(?:_\d\d){2}\.(?:mcap|db3)(?:\.zstd)?")
+"""How newer rosbag2 names a bag's files: their number, the bag's name, and the time at which each was begun."""
 
 
 def bag_files(path: Path, notices: Notices) -> list[Path]:
@@ -26,7 +28,7 @@ def bag_files(path: Path, notices: Notices) -> list[Path]:
         if not _is_storage(path):
             return []
         numbered = re.fullmatch(re.escape(folder.resolve().name) + r"_\d+\.(mcap|db3)(\.zstd)?", path.name)
-        if not numbered and path.name not in _listed(folder):
+        if not (numbered or _DATED_PIECE.fullmatch(path.name)) and path.name not in _listed(folder):
             return [path]
     candidates, listed = files_in(folder), _listed(folder)
     names = {file.name for file in candidates}
@@ -35,14 +37,26 @@ def bag_files(path: Path, notices: Notices) -> list[Path]:
     if len(series := {_series(file.name) for file in files}) > 1:
         meant = {_series(name) for name in listed or [path.name]} & series
         if not meant:
-            raise PlaneslamError(f"{folder} holds several bags, such as {files[0].name} and {files[-1].name}; name one")
+            raise _several_bags(folder, files)
         files = [file for file in files if _series(file.name) in meant]
+    pieces = [piece.groups() for file in files if (piece := _DATED_PIECE.fullmatch(file.name))]
+    if len(set(pieces)) < len(pieces):  # bags of one name, whose files only metadata.yaml can tell apart
+        named = [file for file in files if file.name in listed or file.name + ".zstd" in listed]
+        if path in files and path not in named:
+            return [path]
+        if not named:
+            raise _several_bags(folder, files)
+        files = named
     found = {file.name.removesuffix(".zstd") for file in files}
     if missing := [name for name in listed if name.removesuffix(".zstd") not in found]:
         if not files:
             raise PlaneslamError(f"{folder / missing[0]}, which {METADATA} lists, is missing or empty")
         notices.warn("missing-file", f"{folder / missing[0]} is missing or empty; the rest of the bag is used")
     return files
+
+
+def _several_bags(folder: Path, files: list[Path]) -> PlaneslamError:
+    return PlaneslamError(f"{folder} holds several bags, such as {files[0].name} and {files[-1].name}; name one")
 
 
 def _is_storage(path: Path) -> bool:
@@ -57,6 +71,8 @@ def _listed(folder: Path) -> list[str]:
 
 
 def _series(name: str) -> str:
-    """What the pieces of a split bag have in common: the name without its number, or the date that ROS 1 adds."""
+    """What the pieces of a split bag have in common: the name without its number and its date."""
+    if piece := _DATED_PIECE.fullmatch(name):
+        return piece[2]
     stem = re.sub(r"(\.(bag|active|mcap|db3|zstd|zst))+$", "", name)
     return re.sub(r"(_?\d{4}(-\d\d){5})?_\d+$", "", stem)

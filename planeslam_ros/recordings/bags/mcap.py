@@ -16,7 +16,8 @@ _MESSAGE_HEAD = struct.Struct("<H4xQ8x")
 _CHUNK_HEAD = struct.Struct("<QQ8xI")
 """The first and last log time, the unpacked size and the checksum; the compression's name and a length follow."""
 _INDEX_HEAD = struct.Struct("<HI")
-_INDEX_ENTRY_BYTES = 16
+_INDEX_ENTRY = struct.Struct("<QQ")
+"""A message's log time, and its offset in the chunk."""
 _HEAD_BYTES = 128
 
 
@@ -63,15 +64,15 @@ class Mcap(ChunkedStorage):
             self._declare(kind, memoryview(stream.read(min(length, BLOCK_BYTES))))
         elif kind == _MESSAGE_INDEX and self.blocks:
             channel, size = _INDEX_HEAD.unpack(stream.read(_INDEX_HEAD.size))
-            if size:
-                self.blocks[-1].counts[channel] = min(size, length) // _INDEX_ENTRY_BYTES
+            for time, offset in _INDEX_ENTRY.iter_unpack(stream.read(min(size, length, limits.BLOCK.most))):
+                self.blocks[-1].note(channel, time, offset)
         elif kind == _MESSAGE:
             channel, time = _MESSAGE_HEAD.unpack(stream.read(_MESSAGE_HEAD.size))
             if self._loose is None or place - self._loose.place > BLOCK_BYTES:
                 self._loose = Block(place)
                 self.blocks.append(self._loose)
             self._loose.size = place + _RECORD.size + length - self._loose.place
-            self._loose.count(channel, 1, time, time)
+            self._loose.note(channel, time, place)
 
     def _entries(self, records: memoryview) -> Iterator[Entry]:
         place, size = 0, len(records)

@@ -12,7 +12,8 @@ _FIRST_LINE = b"#ROSBAG V2.0\n"
 _MESSAGE, _BAG_HEADER, _INDEX, _CHUNK, _CHUNK_INFO, _CONNECTION = (bytes([code]) for code in range(2, 8))
 _LENGTH = struct.Struct("<I")
 _TIME = struct.Struct("<II")
-_INDEX_ENTRY_BYTES = 12
+_INDEX_ENTRY = struct.Struct("<III")
+"""The seconds and nanoseconds of a message's log time, and its offset in the chunk."""
 _DAMAGE = (struct.error, KeyError, ValueError)
 
 
@@ -39,10 +40,7 @@ class Ros1Bag(ChunkedStorage):
                     elif header[b"op"] == _CONNECTION:
                         self._declare(header, stream.read(min(length, BLOCK_BYTES)))
                     elif header[b"op"] == _INDEX and length and self.blocks and place <= size:
-                        first = _nanoseconds(stream.read(_TIME.size))
-                        stream.seek(place - _INDEX_ENTRY_BYTES)
-                        last = _nanoseconds(stream.read(_TIME.size))
-                        self.blocks[-1].count(_number(header[b"conn"]), length // _INDEX_ENTRY_BYTES, first, last)
+                        self._index(_number(header[b"conn"]), stream.read(min(length, limits.BLOCK.most)))
             except _DAMAGE:
                 closed = False
         return self._complete(closed and place == size)
@@ -53,6 +51,10 @@ class Ros1Bag(ChunkedStorage):
         rest = min(file_size - start, limits.BLOCK.most)
         self.blocks.append(Block(start, length if 0 < length <= file_size - start else rest, compression))
         return start + (length or file_size)
+
+    def _index(self, channel: int, entries: bytes) -> None:
+        for seconds, nanoseconds, offset in _INDEX_ENTRY.iter_unpack(entries):
+            self.blocks[-1].note(channel, seconds * 10**9 + nanoseconds, offset)
 
     def _entries(self, records: memoryview) -> Iterator[Entry]:
         place = 0

@@ -1,5 +1,8 @@
 """One file of a bag, as blocks of messages that can be read one at a time."""
 
+from __future__ import annotations
+
+import array
 import bz2
 import sys
 import zlib
@@ -10,9 +13,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import lz4.frame
+import numpy as np
 
 from planeslam_ros import limits
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry.arrays import Floats
 
 if sys.version_info >= (3, 14):
     from compression import zstd
@@ -42,20 +47,31 @@ class Channel(NamedTuple):
 
 @dataclass(eq=False)
 class Block:
-    """Where some messages lie, how many each channel has there, and the nanoseconds that they span."""
+    """Where some messages lie, and the nanoseconds that they span.
+
+    Attributes:
+        index: for each channel, the log time and the offset in the block of one message after another.
+    """
 
     place: int
     size: int = 0
     compression: str = ""
     checksum: int = 0
-    counts: dict[int, int] = field(default_factory=dict)
+    index: dict[int, array.array[float]] = field(default_factory=dict)
     first: int = 2**64
     last: int = 0
 
-    def count(self, channel: int, messages: int, first: int, last: int) -> None:
-        """Note messages of one channel."""
-        self.counts[channel] = self.counts.get(channel, 0) + messages
-        self.first, self.last = min(self.first, first), max(self.last, last)
+    def note(self, channel: int, time: int, offset: int) -> None:
+        """Note one message."""
+        if channel not in self.index:
+            self.index[channel] = array.array("d")
+        self.index[channel].extend((time, offset))
+        self.first, self.last = min(self.first, time), max(self.last, time)
+
+    def log_times(self, channels: Collection[int]) -> Floats:
+        """The seconds at which some channels' messages were logged, in the order in which they lie."""
+        times, offsets = np.concatenate([self.index[channel] for channel in channels]).reshape(-1, 2).T
+        return times[np.argsort(offsets, kind="stable")] * 1e-9
 
 
 class Storage(ABC):
@@ -102,7 +118,7 @@ class ChunkedStorage(Storage):
         sound = whole
         for block in self.blocks:
             suspect = not whole and block is self.blocks[-1]
-            if suspect or not block.counts or not block.counts.keys() <= self.channels.keys():
+            if suspect or not block.index or not block.index.keys() <= self.channels.keys():
                 try:
                     records = self._records(block)
                 except PlaneslamError:
@@ -110,9 +126,9 @@ class ChunkedStorage(Storage):
                         raise
                     sound = False
                     continue
-                block.counts = {}
-                for channel, time, _ in self._entries(records):
-                    block.count(channel, 1, time, time)
+                block.index = {}
+                for offset, (channel, time, _) in enumerate(self._entries(records)):
+                    block.note(channel, time, offset)
         return sound
 
 
