@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sensor_msgs.msg import LaserScan
+from sensor_msgs.msg import LaserScan, MultiEchoLaserScan, PointCloud2
 
 from planeslam_ros.frontend.laser.frontend import LaserFrontend
 from planeslam_ros.geometry.arrays import Pose
@@ -11,9 +11,9 @@ from planeslam_ros.sensors.messages import decode_scan
 
 
 class LaserFrontendNode(FrontendNode):
-    """A 2D laser's scans."""
+    """A 2D laser's scans, in whichever form the publisher sends them."""
 
-    SENSOR, TOPIC, KINDS, LIVE = "laser", "scan", (LaserScan,), ("laser.",)
+    SENSOR, TOPIC, KINDS, LIVE = "laser", "scan", (LaserScan, MultiEchoLaserScan, PointCloud2), ("laser.",)
 
     def configure(self) -> None:
         self._stage = LaserFrontend(self.settings.laser, self.notices)

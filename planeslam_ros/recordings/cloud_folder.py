@@ -9,22 +9,24 @@ from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.cloud_files import read_cloud, text_cloud
 from planeslam_ros.recordings.folder import Folder, stamped
 from planeslam_ros.recordings.recording import Recording
-from planeslam_ros.sensors.cameras import fit_pinhole
-from planeslam_ros.sensors.clouds import CloudDecoder, coordinates
+from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.measurements import RangeMeasurement
+from planeslam_ros.sensors.points import coordinates
+from planeslam_ros.sensors.projection import find_camera
+from planeslam_ros.sensors.scans import holds_a_scan, scan_from_cloud
 from planeslam_ros.settings import Settings
 
-_USUAL_RATES = {"lidar": 10.0, "depth": 30.0}
+_USUAL_RATES = {"lidar": 10.0, "laser": 10.0, "depth": 30.0}
 
 
 class CloudFolder(Folder):
-    """A lidar's sweeps, or a depth camera's organised clouds."""
+    """A lidar's sweeps, or the clouds of a depth camera or a 2D laser."""
 
     kind = "cloud files"
 
     def __init__(self, folder: Path, files: list[Path], settings: Settings, notices: Notices) -> None:
-        sensor = "depth" if _is_image(files[0]) else "lidar"
+        sensor = _sensor_of(files[0])
         frames, note = stamped(files, settings.input.rate, _USUAL_RATES[sensor])
         super().__init__(folder, frames, settings, notices)
         self.sensors = (sensor,)
@@ -35,7 +37,9 @@ class CloudFolder(Folder):
     def _frame(self, stamp: float, path: Path) -> RangeMeasurement:
         table = read_cloud(path)
         if "depth" in self.sensors:
-            return self._camera.image(stamp, self._camera.cloud_depth(table), self._mount)
+            return self._camera.cloud(stamp, table, self._mount)
+        if "laser" in self.sensors:
+            return scan_from_cloud(stamp, table, self._mount)
         return self._lidar.sweep(stamp, table, self._mount)
 
 
@@ -70,9 +74,13 @@ class PtsLog(Recording):
                     self._drop(error)
 
 
-def _is_image(path: Path) -> bool:
+def _sensor_of(path: Path) -> str:
     try:
         table = read_cloud(path)
+        points = coordinates(table)
+        camera = find_camera(points.reshape(*table.shape, 3))
     except PlaneslamError:  # it is reported when its turn comes
-        return False
-    return fit_pinhole(coordinates(table).reshape(*table.shape, 3)) is not None
+        return "lidar"
+    if camera is not None and camera.exact:
+        return "depth"
+    return "laser" if holds_a_scan(points) else "lidar"

@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Pose
-from planeslam_ros.sensors.cameras import Calibration, decode_camera_info, fit_pinhole
-from planeslam_ros.sensors.clouds import coordinates, records
+from planeslam_ros.sensors.cameras import Calibration, decode_camera_info
 from planeslam_ros.sensors.images import depth_pixels
 from planeslam_ros.sensors.measurements import Camera, DepthImage
-from planeslam_ros.sensors.messages import stamp_of
+from planeslam_ros.sensors.messages import frame_of, stamp_of
+from planeslam_ros.sensors.points import coordinates, records
+from planeslam_ros.sensors.projection import CloudCamera, find_camera, project, still_fits
 from planeslam_ros.settings.ranging import DepthSettings
 
 MILLIMETRES = 1000.0
@@ -34,6 +35,7 @@ class DepthDecoder:
         if settings.intrinsics:
             fx, fy, cx, cy = settings.intrinsics
             self._calibration = Calibration(Camera(fx, fy, cx, cy))
+        self._cloud_camera: CloudCamera | None = None
         self._units: dict[str, float] = {}
 
     @property
@@ -52,9 +54,11 @@ class DepthDecoder:
             self._calibration = calibration
 
     def decode(self, message: Any, base_from_sensor: Pose, colour: Bytes | None = None) -> DepthImage:
-        """An Image, a CompressedImage, or an organised PointCloud2 in the optical frame."""
-        pixels = self.cloud_depth(records(message)) if hasattr(message, "fields") else depth_pixels(message)
-        return self.image(stamp_of(message), pixels, base_from_sensor, colour)
+        """An Image, a CompressedImage or a PointCloud2."""
+        stamp = stamp_of(message)
+        if hasattr(message, "fields"):
+            return self.cloud(stamp, records(message), base_from_sensor, colour, frame_of(message))
+        return self.image(stamp, depth_pixels(message), base_from_sensor, colour)
 
     def image(
         self,
@@ -84,16 +88,39 @@ class DepthDecoder:
             )
         return Calibration(camera, width, height)
 
-    def cloud_depth(self, table: NDArray[Any]) -> NDArray[Any]:
-        """The pixels of (H, W) structured points, whose camera is fitted to them if none of that size is known."""
+    def cloud(
+        self, stamp: float, table: NDArray[Any], base_from_sensor: Pose, colour: Bytes | None = None, frame: str = ""
+    ) -> DepthImage:
+        """The image of (H, W) structured points. Their camera is fitted to them, unless one of their size is known."""
         points = coordinates(table).reshape(*table.shape, 3)
-        known = self._calibration
-        if known is None or (known.height, known.width) != table.shape:
-            fitted = fit_pinhole(points) if min(table.shape) > 1 else None
-            if fitted is None:
-                raise PlaneslamError("a cloud is not organised as an image in an optical frame; give the depth image")
-            self.calibrate(fitted)
-        return np.ascontiguousarray(points[:, :, 2])
+        camera = self._cloud_camera
+        if camera is None or not still_fits(camera, points):
+            camera = find_camera(points)
+        if camera is None:
+            raise PlaneslamError(
+                "a cloud is not organised as an image, and is no view along its frame's z or x; give the depth image"
+            )
+        pixels, self._cloud_camera = project(camera, points)
+        known, calibration = self._calibration, self._cloud_camera.calibration
+        mount = self._optical_mount(base_from_sensor, camera.cloud_from_optical, frame)
+        if camera.organised and known and (self._settings.intrinsics or (known.height, known.width) == table.shape):
+            return self.image(stamp, pixels, mount, colour)
+        units = self._units.get(pixels.dtype.kind) or self._settle_units(pixels, MILLIMETRES)
+        return DepthImage(stamp, pixels, units, calibration.camera, mount, colour)
+
+    def _optical_mount(self, base_from_sensor: Pose, cloud_from_optical: Pose, frame: str) -> Pose:
+        """`depth.mount` is the optical frame's already. So is the frame that Gazebo names on a cloud with x forward."""
+        if self._settings.mount or np.array_equal(cloud_from_optical, np.eye(4)):
+            return base_from_sensor
+        if "optical" not in frame:
+            return base_from_sensor @ cloud_from_optical
+        if "cloud-axes" not in self._notices.texts:
+            self._notices.warn(
+                "cloud-axes",
+                f"the camera's clouds have x forward, though {frame} is an optical frame; they are turned to look "
+                "along its z; depth.mount settles that",
+            )
+        return base_from_sensor
 
     def _settle_units(self, pixels: NDArray[Any], integer_units: float) -> float:
         floating = pixels.dtype.kind == "f"

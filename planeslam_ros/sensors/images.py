@@ -1,6 +1,7 @@
 """The pixels of Image and CompressedImage messages, and of image files."""
 
 import io
+import re
 import struct
 import warnings
 from typing import Any
@@ -27,6 +28,7 @@ _COLOUR_CHANNELS = {
 _DEPTH_HEADER = struct.Struct("<iff")
 """What compressedDepth puts first: a zero, then A and B of the inverse depth q = A / z + B."""
 _FILE_SIGNATURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"\xff\xd8\xff")
+_VIDEO = re.compile(r"h\.?26[45]|hevc|\bavc|\bav1|vp[89]|theora|ffmpeg|mpeg", re.IGNORECASE)
 
 
 def depth_pixels(message: Any) -> NDArray[Any]:
@@ -51,12 +53,42 @@ def decode_colour(message: Any) -> Bytes:
     return np.ascontiguousarray(_raw(message, np.dtype(np.uint8), channels)[:, :, order])
 
 
+def video_refusal(form: str) -> PlaneslamError | None:
+    """The error for depth in a CompressedImage of this format, if that is a video codec's."""
+    codec = _VIDEO.search(form)
+    remedy = "record the raw or the compressedDepth topic"
+    return PlaneslamError(f"depth that is coded as {codec[0]} video is not read; {remedy}") if codec else None
+
+
 def depth_file(content: memoryview | bytes, name: str) -> NDArray[Any]:
     """The depth in the bytes of a PNG, TIFF or PGM file."""
     pixels = _unpack(content, name)
     if pixels.ndim != 2 or pixels.itemsize == 1:
         raise PlaneslamError(f"{name} has 8-bit or colour pixels; depth needs one channel of 16 bits")
     return _native(pixels)
+
+
+def depth_array(content: bytes, name: str) -> NDArray[Any]:
+    """The depth in the bytes of NumPy's .npy file. Its header is checked against its size before memory is taken."""
+    stream = io.BytesIO(content)
+    try:
+        np.lib.format.read_magic(stream)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            (height, width), by_column, kind = np.lib.format.read_array_header_1_0(stream)
+        pixels = np.frombuffer(content, kind, offset=stream.tell())
+        pixels = pixels.reshape(width, height).T if by_column else pixels.reshape(height, width)
+    except Exception as error:  # the header is Python's syntax, whose parser raises many kinds for damaged text
+        raise PlaneslamError(f"{name} is damaged, or is no .npy file of rows and columns") from error
+    if kind.str[1:] not in DEPTH_ENCODINGS.values() or not pixels.size:
+        raise PlaneslamError(f"{name} holds no depth; that needs 16-bit integers or floats")
+    limits.IMAGE.check(pixels.size, name)
+    return _native(pixels)
+
+
+def grey_file(content: bytes, name: str) -> Bytes:
+    """The (H, W) grey levels in the bytes of an image file."""
+    return _unpack(content, name, "L")
 
 
 def _raw(message: Any, kind: np.dtype[Any], channels: int) -> NDArray[Any]:
@@ -77,6 +109,8 @@ def _native(pixels: NDArray[Any]) -> NDArray[Any]:
 
 
 def _compressed_depth(form: str, data: memoryview) -> NDArray[Any]:
+    if refusal := video_refusal(form):
+        raise refusal
     if bytes(data[:4]).startswith(_FILE_SIGNATURES):  # no header: the Kinect v2 bridge, or the plain transport
         return depth_file(data, "a compressed image")
     payload = data[_DEPTH_HEADER.size :]

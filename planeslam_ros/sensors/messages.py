@@ -10,7 +10,11 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.sensors.measurements import ImuSample, Scan, WheelSample
+from planeslam_ros.sensors.points import records
+from planeslam_ros.sensors.scans import scan_from_cloud
 
+WORLD_FRAMES = ("map", "world", "earth", "camera_init")
+"""Data in these has been placed by somebody's estimate."""
 _FARTHEST = 1e8
 """No position is this many metres from its origin; UTM coordinates stay ten times nearer."""
 _LONGEST_SCAN = 2.0
@@ -58,7 +62,14 @@ def decode_wheels(message: Any, child_from_base: Pose) -> WheelSample:
 
 
 def decode_scan(message: Any, base_from_sensor: Pose) -> Scan:
-    """A LaserScan message. The count of beams is that of its ranges, whatever `angle_max` implies."""
+    """A LaserScan, a MultiEchoLaserScan or a planar PointCloud2.
+
+    The count of beams is that of the ranges, whatever `angle_max` implies.
+    """
+    if hasattr(message, "fields"):
+        if (frame := frame_of(message)).rpartition("/")[2] in (*WORLD_FRAMES, "odom"):
+            raise PlaneslamError(f"a laser's cloud lies in {frame}, a world frame; send it in the laser's own frame")
+        return scan_from_cloud(stamp_of(message), records(message), base_from_sensor)
     count, start, step = len(message.ranges), float(message.angle_min), float(message.angle_increment)
     limits.SCAN.check(count, "a scan")
     if not (abs(start) < 4 * math.pi and step != 0 and abs(step) * count < 4 * math.pi):
@@ -68,8 +79,16 @@ def decode_scan(message: Any, base_from_sensor: Pose) -> Scan:
     far = far if far > near else math.inf
     beam_time = float(message.time_increment)
     beam_time = beam_time if abs(beam_time) * count < _LONGEST_SCAN else 0.0
-    ranges = marked_ranges(np.asarray(message.ranges, np.float32), near, far)
+    has_echoes = count > 0 and hasattr(message.ranges[0], "echoes")
+    sent = [_first_echo(beam.echoes, near, far) for beam in message.ranges] if has_echoes else message.ranges
+    ranges = marked_ranges(np.asarray(sent, np.float32), near, far)
     return Scan(stamp_of(message), ranges, start, step, near, far, beam_time, base_from_sensor)
+
+
+def _first_echo(echoes: Any, near: float, far: float) -> float:
+    """The first that is in range, which is what the laser sends as a LaserScan. A beam may have none at all."""
+    ranges: list[float] = echoes.tolist()
+    return next((echo for echo in ranges if near <= echo < far and echo > 0), ranges[0] if ranges else math.nan)
 
 
 def marked_ranges(ranges: Floats, near: float, far: float) -> Floats:

@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 import pytest
-from support import pcl_files
+from support import forms, pcl_files
 from support import ros_messages as ros
 from support.bag_files import camera_walk, read, write_bag
 from support.damage import count_refusals, damaged_copies
@@ -25,6 +25,7 @@ DEPTH = ros.depth_scene(16, 12)
 TABLE = ros.velodyne_table()[::40].copy()
 HEADER = struct.pack("<iff", 0, 10100.0, -1009.0)
 EYE = np.eye(4)
+SCAN = Scan(ros.T0, np.linspace(2, 3, 40, dtype=np.float32), -1.0, 0.05, 0.1, 10.0, 1e-3)
 
 
 def check(measurement):
@@ -66,6 +67,9 @@ MESSAGES = {
     "colour": (ros.image(np.zeros((4, 4, 3), np.uint8), "bgr8"), decode_colour),
     "cloud": (ros.cloud(TABLE), lambda message: check(CloudDecoder(Notices()).decode(message, EYE))),
     "scan": (ros.scan([1.0] * 9), lambda message: check(messages.decode_scan(message, EYE))),
+    "echoes": (forms.multi_echo(SCAN), lambda message: check(messages.decode_scan(message, EYE))),
+    "planar cloud": (forms.scan_cloud(SCAN), lambda message: check(messages.decode_scan(message, EYE))),
+    "unorganised cloud": (ros.cloud(ros.camera_table()[::3, ::3].ravel()), depth),
     "imu": (ros.imu(), lambda message: check(messages.decode_imu(message, EYE))),
     "odometry": (ros.odometry(), lambda message: check(messages.decode_wheels(message, EYE))),
     "transforms": (ros.transforms(("a", "b", 1), ("b", "c")), TransformTree().add),

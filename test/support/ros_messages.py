@@ -17,6 +17,10 @@ XYZ = [("x", "<f4"), ("y", "<f4"), ("z", "<f4")]
 DEFINITIONS = {
     "tf2_msgs/msg/TFMessage": "geometry_msgs/TransformStamped[] transforms",
     "acme_msgs/msg/Battery": "float32 volts",
+    "ouster_sensor_msgs/msg/PacketMsg": "uint8[] buf",
+    "rslidar_msg/msg/RslidarPacket": "uint8[] data",
+    "hesai_ros_driver/msg/UdpFrame": "uint8[] data",
+    "ffmpeg_image_transport_msgs/msg/FFMPEGPacket": "uint8[] data",
     "livox_ros_driver2/msg/CustomPoint": "uint32 offset_time\nfloat32 x\nfloat32 y\nfloat32 z\n"
     "uint8 reflectivity\nuint8 tag\nuint8 line",
     "livox_ros_driver2/msg/CustomMsg": "std_msgs/Header header\nuint64 timebase\nuint32 point_num\nuint8 lidar_id\n"

@@ -15,7 +15,8 @@ from planeslam_ros.recordings.bags.storage import unpack
 IMAGE, COMPRESSED_IMAGE = "sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"
 CAMERA_INFO, CLOUD = "sensor_msgs/msg/CameraInfo", "sensor_msgs/msg/PointCloud2"
 SCAN, IMU, ODOMETRY = "sensor_msgs/msg/LaserScan", "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"
-SCANS = (SCAN,)
+MULTI_ECHO = "sensor_msgs/msg/MultiEchoLaserScan"
+SCANS = (SCAN, MULTI_ECHO, CLOUD)
 """The types in which a 2D laser may come."""
 FLOAT = "std_msgs/msg/Float32"
 PACKETS = "velodyne_msgs/msg/VelodyneScan"
