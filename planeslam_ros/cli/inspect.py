@@ -1,4 +1,4 @@
-"""`planeslam inspect`: what is in a recording, what a run would use, and what is wrong with it."""
+"""`planeslam inspect`: what is in a recording, what a run would use, and what is wrong as far as reading shows."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -14,14 +14,14 @@ from planeslam_ros.recordings import Recording, open_recording
 from planeslam_ros.recordings.bags.bag import Bag
 from planeslam_ros.recordings.bags.deserialisation import TRANSFORMS
 from planeslam_ros.recordings.bags.files import bag_files
-from planeslam_ros.recordings.bags.recording import BagRecording
 from planeslam_ros.recordings.bags.survey import survey
-from planeslam_ros.recordings.formats import locate
-from planeslam_ros.recordings.inspection import Stream, read_through
+from planeslam_ros.recordings.formats import locate, open_bag
+from planeslam_ros.recordings.inspection import CLOCK_APART, Stream, read_through
 from planeslam_ros.sensors.measurements import DepthImage, Measurement, Scan, Sweep, WheelSample
 from planeslam_ros.sensors.mounts import setting_from_mount
 
 _ROLES = {"info": "calibration", "colour": "colour image", "wheels": "wheel odometry"}
+_AID_NAMES = {"imu": "the IMU", "wheels": "the wheels"}
 _OTHERS_LISTED = 20
 
 
@@ -33,14 +33,15 @@ def inspect(options: Namespace) -> int:
         with closing(Bag(path, files, notices)) as bag:
             _list_topics(bag)
             try:
-                _list_streams(BagRecording(bag, settings, notices))
+                streams = _list_streams(open_bag(bag, settings, notices))
             except PlaneslamError as error:
                 _list_faults([*notices.lines(), f"a run cannot start: {error}"])
                 return 1
     else:
         with open_recording(path, settings, notices) as recording:
             terminal.say(f"{recording.path}: {recording.kind}")
-            _list_streams(recording)
+            streams = _list_streams(recording)
+    _list_scope([stream.sensor for stream in streams], whole=not (settings.input.start or settings.input.duration))
     _list_faults(notices.lines())
     return 0
 
@@ -62,12 +63,13 @@ def _list_topics(bag: Bag) -> None:
         terminal.say(f"  and {len(others) - _OTHERS_LISTED} more of types that no sensor has")
 
 
-def _list_streams(recording: Recording) -> None:
+def _list_streams(recording: Recording) -> list[Stream]:
     with terminal.progress(recording.frames) as advance:
         streams = read_through(recording, advance)
     rows = [("sensor", "samples", "Hz", "longest gap", "mount: x y z roll pitch yaw", "")]
     rows += [_stream_row(sensor, stream) for sensor, stream in streams.items()]
     terminal.say("", "A run would use:", *(f"  {line}" for line in recording.notes), "", *_table(rows))
+    return list(streams.values())
 
 
 def _stream_row(sensor: str, stream: Stream) -> tuple[str, str, str, str, str, str]:
@@ -93,8 +95,30 @@ def _describe(first: Measurement) -> str:
     return ""
 
 
+def _list_scope(sensors: list[str], whole: bool) -> None:
+    """What was looked at, and what needs tracking to show, of the sensors that there are."""
+    part = "" if whole else ", in the part asked for"
+    checked = ["that their messages can be read, and that no range frame is empty", "the frames' stamps and gaps"]
+    unchecked = ["whether the mounts are right", "whether the view holds enough to track by"]
+    if "depth" in sensors:
+        checked.append("that the depth's unit is plausible")
+        unchecked.append("whether the camera's calibration is right")
+    if "lidar" in sensors or "laser" in sensors:
+        unchecked.append("the timing of the beams")
+    unchecked.append("parts of the robot in view")
+    if "imu" in sensors:
+        checked.append("the IMU's units")
+    for aid in (aid for aid in _AID_NAMES if aid in sensors):
+        checked.append(f"the clock of {_AID_NAMES[aid]}, to within {CLOCK_APART:g} s")
+        unchecked.append(f"whether the motion of {_AID_NAMES[aid]} agrees with the range sensor's, and its delay")
+    if sum(sensor not in _AID_NAMES for sensor in sensors) > 1:
+        unchecked.append("whether the range sensors agree with each other, in place and in time")
+    terminal.say("", f"Checked, of the sensors in this table{part}:", *(f"  {line}" for line in checked))
+    terminal.say("", "Not checked, since only a run can show it:", *(f"  {line}" for line in unchecked))
+
+
 def _list_faults(lines: list[str]) -> None:
-    terminal.say("", "Wrong:" if lines else "Nothing is wrong.", *(f"  {line}" for line in lines))
+    terminal.say("", "Wrong:" if lines else "Nothing is wrong in what was checked.", *(f"  {line}" for line in lines))
 
 
 def _table(rows: Sequence[Sequence[str]]) -> list[str]:

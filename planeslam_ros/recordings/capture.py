@@ -8,6 +8,7 @@ from pathlib import Path
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.recording import Recording
+from planeslam_ros.recordings.refusals import packet_refusal
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.measurements import Sweep
 from planeslam_ros.sensors.packets import FULL_TURN
@@ -41,7 +42,10 @@ class Capture(Recording):
         super().__init__(path, settings, notices)
         self.sensors = ("lidar",)
         self._mount = self._lone_mount("lidar")
+        self._refusal = ""
         stamps = [turn[-1][0] for turn in self._turns(notices)]
+        if not stamps and self._refusal:
+            raise PlaneslamError(f"{path}: {self._refusal}")
         if not stamps:
             raise PlaneslamError(f"{path} holds no whole turn of Velodyne data packets (UDP, 1206 bytes each)")
         self._start, self._end = self._window(stamps[0], max(stamps))
@@ -84,5 +88,7 @@ class Capture(Recording):
                         elif "second-lidar" not in notices.texts:
                             first = ".".join(map(str, sender[0]))
                             notices.warn("second-lidar", f"{self.path} holds several lidars; only {first} is used")
+                    elif sender is None:
+                        self._refusal = self._refusal or packet_refusal(frame)
             except (dpkt.Error, ValueError, IndexError, ArithmeticError, struct.error):
                 notices.warn("cut-off", f"{self.path} is cut off or damaged; the part before that is used")

@@ -8,7 +8,7 @@ from pathlib import Path
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.recording import Recording
-from planeslam_ros.sensors.measurements import RangeMeasurement
+from planeslam_ros.sensors.measurements import Measurement, RangeMeasurement
 from planeslam_ros.settings import Settings
 
 Frame = tuple[float, Path]
@@ -24,14 +24,14 @@ class Folder(Recording):
 
     def __init__(self, path: Path, frames: list[Frame], settings: Settings, notices: Notices) -> None:
         super().__init__(path, settings, notices)
-        start, end = self._window(frames[0][0], max(stamp for stamp, _ in frames))
-        self._files = [frame for frame in frames if start <= frame[0] < end]
+        self._start, self._end = self._window(frames[0][0], max(stamp for stamp, _ in frames))
+        self._files = [frame for frame in frames if self._start <= frame[0] < self._end]
         self.frames = len(self._files)
 
     @abstractmethod
     def _frame(self, stamp: float, path: Path) -> RangeMeasurement: ...
 
-    def _read(self) -> Iterator[RangeMeasurement]:
+    def _read(self) -> Iterator[Measurement]:
         for stamp, path in self._files:
             try:
                 yield self._frame(stamp, path)

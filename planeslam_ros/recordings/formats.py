@@ -1,13 +1,19 @@
 """Telling a recording's format by its content. Each reader is imported only when it is needed."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags.files import bag_files
 from planeslam_ros.recordings.folder import IMAGE_SUFFIXES
 from planeslam_ros.recordings.recording import Recording, files_in, read_bytes
+from planeslam_ros.recordings.refusals import HEAD_BYTES, file_refusal, topic_refusal
+from planeslam_ros.sensors.presets import check_preset
 from planeslam_ros.settings import Settings
+
+if TYPE_CHECKING:
+    from planeslam_ros.recordings.bags.bag import Bag
 
 DEPTH_LIST = "depth.txt"
 CLOUD_SUFFIXES = (".pcd", ".ply", ".bin", ".pts", ".xyz")
@@ -16,7 +22,10 @@ _CARMEN_WORDS = frozenset({"PARAM", "ODOM", "FLASER", "ROBOTLASER1", "RAWLASER1"
 _LINES_SNIFFED = 200
 _FRAME_FOLDERS = ("bag", "depth", "velodyne")
 """Where a simulated scene, TUM and KITTI keep the recording inside a sequence's folder."""
-_KNOWN = "give a ROS bag, a TUM folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+_STRAY_PARTS = ("odometry.csv", "camera_matrix.csv", "imu.csv", "rgb.mp4", "depth", "confidence")
+_KNOWN = (
+    "give a ROS bag, a TUM or Stray Scanner folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+)
 
 
 def open_recording(path: Path | str, settings: Settings, notices: Notices) -> Recording:
@@ -24,13 +33,33 @@ def open_recording(path: Path | str, settings: Settings, notices: Notices) -> Re
     path = locate(Path(path))
     if files := bag_files(path, notices):
         from planeslam_ros.recordings.bags.bag import Bag
-        from planeslam_ros.recordings.bags.recording import BagRecording
 
-        return BagRecording(Bag(path, files, notices), settings, notices)
+        return open_bag(Bag(path, files, notices), settings, notices)
     recording = _open_folder(path, settings, notices) if path.is_dir() else _open_file(path, settings, notices)
-    if any(value for name, value in vars(settings.input).items() if name.endswith("_topic")):
+    check_preset(settings.method, recording.sensors, settings.odometry.estimator)
+    if _named_topics(settings):
         notices.warn("topics", f"{path} is no bag, so the topics that were named have no effect")
     return recording
+
+
+def open_bag(bag: "Bag", settings: Settings, notices: Notices) -> Recording:
+    """The reader of a bag. A topic that cannot be read is refused if it was named, and noted if it would be missed."""
+    from planeslam_ros.recordings.bags.recording import BagRecording
+
+    refused = [(topic.name, *refusal) for topic in bag.topics if (refusal := topic_refusal(topic.name, topic.type))]
+    for name, _, cause in refused:
+        if name.strip("/") in _named_topics(settings):
+            raise PlaneslamError(f"{name} cannot be used: {cause}")
+    recording = BagRecording(bag, settings, notices)
+    check_preset(settings.method, recording.sensors, settings.odometry.estimator)
+    missed = ((name, cause) for name, sensor, cause in refused if sensor not in recording.sensors)
+    recording.notes.extend(f"{name} is passed over: {cause}" for name, cause in missed)
+    return recording
+
+
+def _named_topics(settings: Settings) -> set[str]:
+    lists = (value for name, value in vars(settings.input).items() if name.endswith("_topic"))
+    return {name.strip("/") for names in lists for name in names.replace(",", " ").split()}
 
 
 def locate(path: Path) -> Path:
@@ -40,6 +69,10 @@ def locate(path: Path) -> Path:
             raise PlaneslamError(f"{path} does not exist")
         if not (path.is_dir() or path.is_file()):
             raise PlaneslamError(f"{path} is neither a file nor a folder; save the recording first")
+        if _is_stray_folder(path):
+            return path
+        if path.resolve().name in _STRAY_PARTS and _is_stray_folder(path.resolve().parent):
+            return path.resolve().parent
         if path.is_file():
             return path
         if (path / DEPTH_LIST).is_file():
@@ -51,9 +84,17 @@ def locate(path: Path) -> Path:
         raise PlaneslamError(f"cannot read {path}: {(error.strerror or '').lower()}") from None
 
 
-def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recording:
-    from planeslam_ros.recordings import cloud_folder, depth_folder
+def _is_stray_folder(path: Path) -> bool:
+    """By the list of frames, and any other part that only the app writes."""
+    others = ("camera_matrix.csv", "confidence", "rgb.mp4")
+    return (path / "odometry.csv").is_file() and any((path / name).exists() for name in others)
 
+
+def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recording:
+    from planeslam_ros.recordings import cloud_folder, depth_folder, stray
+
+    if _is_stray_folder(folder):
+        return stray.StrayFolder(folder, settings, notices)
     files = files_in(folder)
     groups = [[path for path in files if path.suffix.lower() == suffix] for suffix in CLOUD_SUFFIXES]
     clouds = max(groups, key=len)
@@ -76,13 +117,15 @@ def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recordin
 def _open_file(path: Path, settings: Settings, notices: Notices) -> Recording:
     from planeslam_ros.recordings import capture, carmen, cloud_folder, depth_folder
 
-    head = read_bytes(path, 16)
+    head = read_bytes(path, HEAD_BYTES)
     if not head:
         raise PlaneslamError(f"{path} is empty")
     if head.startswith(_CAPTURE_MAGICS) and path.suffix.lower() != ".txt":
         return capture.Capture(path, settings, notices)
     if head.startswith((b"\x89PNG", b"II*\0", b"MM\0*", b"P5")):
         return depth_folder.DepthFolder.of_images(path.parent, [path], settings, notices)
+    if path.suffix.lower() not in CLOUD_SUFFIXES and (cause := file_refusal(head, path.suffix)):
+        raise PlaneslamError(f"{path}: {cause}")
     if ".pts" in map(str.lower, path.suffixes):
         return cloud_folder.PtsLog(path, settings, notices)
     if head.startswith((b"ply", b"# .PCD", b"VERSION")) or path.suffix.lower() in CLOUD_SUFFIXES:

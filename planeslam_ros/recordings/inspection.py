@@ -1,28 +1,32 @@
-"""Reading a recording through without tracking, to learn each sensor's rate and faults."""
+"""Reading a recording through without tracking, to learn each sensor's rate and those faults that show so."""
 
 import statistics
 from collections import deque
 from collections.abc import Callable
 
+import numpy as np
+
 from planeslam_ros.errors import Notices
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.recordings.recording import Recording
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Scan, Sweep, WheelSample
+from planeslam_ros.sensors.points import are_returns
 
 _SENSORS = {DepthImage: "depth", Sweep: "lidar", Scan: "laser", ImuSample: "imu", WheelSample: "wheels"}
 _AIDS = frozenset({"imu", "wheels"})
 _GAP_PERIODS = 10
 _LAGS_KEPT = 1000
-_CLOCK_APART = 1.0
+CLOCK_APART = 1.0
 """Seconds between a frame's stamp and an aid's latest. Beyond it, the clocks differ."""
 
 
 class Stream:
-    """The timing of one sensor. `backward` counts stamps that did not rise."""
+    """The timing of one sensor. `backward` counts stamps that did not rise, and `empty` frames without a return."""
 
     def __init__(self, first: Measurement) -> None:
         self.first, self.latest = first, first.stamp
-        self.count, self.backward = 1, 0
+        self.sensor = _SENSORS[type(first)]
+        self.count, self.backward, self.empty = 1, 0, 0
         self.longest_gap = 0.0
         self._steps, self._seconds = 0, 0.0
 
@@ -45,13 +49,13 @@ class Stream:
 
 
 def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[str, Stream]:
-    """Every sensor's stream. Faults go to the recording's notices, as they would in a run."""
+    """Every sensor's stream, by its kind and any frame that tells it apart. Faults go to the recording's notices."""
     streams: dict[str, Stream] = {}
     conditioner = Conditioner(recording.settings, recording.notices)
     fresh: dict[str, float] = {}
     lags: dict[str, deque[float]] = {aid: deque(maxlen=_LAGS_KEPT) for aid in _AIDS}
     for measurement in recording.measurements():
-        sensor = _SENSORS[type(measurement)]
+        sensor = f"{_SENSORS[type(measurement)]} {getattr(measurement, 'frame', '').lstrip('/')}".strip()
         if sensor in streams:
             streams[sensor].add(measurement.stamp)
         else:
@@ -62,6 +66,7 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
         else:
             conditioner.take()
             on_frame()
+            streams[sensor].empty += _is_empty(measurement)
             for aid in list(fresh):
                 lags[aid].append(measurement.stamp - fresh.pop(aid))
     conditioner.take()
@@ -75,14 +80,24 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
     return streams
 
 
+def _is_empty(frame: DepthImage | Sweep | Scan) -> bool:
+    if isinstance(frame, DepthImage):
+        with np.errstate(invalid="ignore"):
+            return not ((frame.depth > 0) & (frame.depth < np.iinfo(np.uint16).max)).any()
+    return not (are_returns(frame.points) if isinstance(frame, Sweep) else np.isfinite(frame.ranges)).any()
+
+
 def _judge_clock(aid: str, lag: float, imu_offset: float, notices: Notices) -> None:
     apart = abs(lag - (imu_offset if aid == "imu" else 0.0))
-    if apart > _CLOCK_APART:
+    if apart > CLOCK_APART:
         remedy = f"set imu.time_offset to about {lag:.2f}" if aid == "imu" else "give both one clock"
         notices.warn(f"clock of {aid}", f"{aid}: its clock is {apart:.6g} s off the range sensor's; {remedy}")
 
 
 def _judge_frames(sensor: str, stream: Stream, notices: Notices) -> None:
+    if stream.empty:
+        text = f"{sensor}: {stream.empty} of {stream.count} frames have no return at all; uncover the sensor"
+        notices.warn(f"empty frames of {sensor}", text)
     if stream.backward:
         text = f"{sensor}: {stream.backward} stamps repeat or step back; a run drops strays and follows jumps"
         notices.warn(f"stamps of {sensor}", text)

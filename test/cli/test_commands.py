@@ -151,7 +151,19 @@ def test_inspect_lists_topics_rates_and_mounts(tmp_path, capsys):
     assert "/battery Battery 10 10.2" in lines
     assert "imu 50 50.0 0.020 s 0 0.2 0 0 0 0" in lines
     assert any(line.startswith("depth 10 10.0 0.100 s 0.1 0 1 -1.571 0 -1.571 64 by 48, 1000 units") for line in lines)
-    assert lines[-1] == "Nothing is wrong."
+    assert lines[-1] == "Nothing is wrong in what was checked."
+
+
+def test_inspect_says_what_it_checked_and_what_only_a_run_can_show(tmp_path, capsys):
+    checked, _, unchecked = "\n".join(inspected(tmp_path, capsys, camera_walk())).partition("only a run can show")
+    assert "the IMU's units" in checked.partition("Checked")[2]
+    assert "whether the mounts are right" in unchecked
+    assert "wheels" not in checked + unchecked
+
+
+def test_inspect_names_a_covered_laser(tmp_path, capsys):
+    events = [(ros.T0 + k, "/scan", ros.scan([np.nan if k else 2.0] * 90, ros.T0 + k)) for k in range(3)]
+    assert inspected(tmp_path, capsys, events)[-1].startswith("laser: 2 of 3 frames have no return")
 
 
 def test_inspect_names_a_gap_a_wrong_unit_and_another_clock(tmp_path, capsys):
