@@ -12,7 +12,7 @@ from planeslam_ros.recordings.recording import Recording
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.measurements import RangeMeasurement
-from planeslam_ros.sensors.points import coordinates
+from planeslam_ros.sensors.points import coordinates, point_rings
 from planeslam_ros.sensors.projection import find_camera
 from planeslam_ros.sensors.scans import holds_a_scan, scan_from_cloud
 from planeslam_ros.settings import Settings
@@ -81,6 +81,6 @@ def _sensor_of(path: Path) -> str:
         camera = find_camera(points.reshape(*table.shape, 3))
     except PlaneslamError:  # it is reported when its turn comes
         return "lidar"
-    if camera is not None and camera.exact:
+    if camera is not None and camera.exact and point_rings(table) is None:
         return "depth"
     return "laser" if holds_a_scan(points) else "lidar"

@@ -7,12 +7,17 @@ from typing import Any
 import numpy as np
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.sensors.measurements import Camera
+from planeslam_ros.sensors.points import are_returns
 
 _FIT_TOLERANCE = 3.0
 """Pixels, RMS, by which a cloud may miss the pinhole that is fitted to it."""
 _FIT_SAMPLES = 4000
+_FEWEST_SAMPLES = 50
+_MIN_RESECTION_MARGIN = 30.0
+"""Times by which the second best projection must miss more than the best. Many fit a view of one plane alike."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ def fit_pinhole(points: Floats) -> Calibration | None:
     height, width = points.shape[:2]
     with np.errstate(invalid="ignore"):
         seen = np.flatnonzero(np.isfinite(points).all(2) & (points[:, :, 2] > 0.05))
-    if len(seen) < 50:
+    if len(seen) < _FEWEST_SAMPLES:
         return None
     seen = seen[:: len(seen) // _FIT_SAMPLES + 1]
     chosen = points.reshape(-1, 3)[seen].astype(float)
@@ -82,3 +87,25 @@ def fit_pinhole(points: Floats) -> Calibration | None:
         lines.append(line.tolist())
     (fx, cx), (fy, cy) = lines
     return Calibration(Camera(fx, fy, cx, cy), width, height)
+
+
+def resect(points: Floats) -> Pose | None:
+    """`cloud_from_optical` of an (H, W, 3) cloud in any frame, by the direct linear transform; None if unclear."""
+    from scipy.linalg import rq
+
+    height, width = points.shape[:2]
+    seen = np.flatnonzero(are_returns(points.reshape(-1, 3)))
+    if len(seen) < _FEWEST_SAMPLES:
+        return None
+    seen = seen[:: len(seen) // _FIT_SAMPLES + 1]
+    places = np.column_stack((points.reshape(-1, 3)[seen], np.ones(len(seen))))
+    across, down = (seen % width / width - 0.5)[:, None], (seen // width / height - 0.5)[:, None]
+    equations = np.block([[places, 0 * places, -across * places], [0 * places, places, -down * places]])
+    _, misses, solutions = np.linalg.svd(equations, full_matrices=False)
+    projection = solutions[-1].reshape(3, 4)
+    if misses[-2] < _MIN_RESECTION_MARGIN * misses[-1] or np.linalg.matrix_rank(projection[:, :3]) < 3:
+        return None
+    projection *= np.sign(np.linalg.det(projection[:, :3]))
+    intrinsics, optical_from_cloud = rq(projection[:, :3])
+    optical_from_cloud *= np.sign(np.diag(intrinsics))[:, None]
+    return pose.make(optical_from_cloud.T, -np.linalg.solve(projection[:, :3], projection[:, 3]))

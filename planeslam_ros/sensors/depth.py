@@ -13,7 +13,7 @@ from planeslam_ros.sensors.images import depth_pixels
 from planeslam_ros.sensors.measurements import Camera, DepthImage
 from planeslam_ros.sensors.messages import frame_of, stamp_of
 from planeslam_ros.sensors.points import coordinates, records
-from planeslam_ros.sensors.projection import CloudCamera, find_camera, project, still_fits
+from planeslam_ros.sensors.projection import BODY_FROM_OPTICAL, CloudCamera, find_camera, project, still_fits
 from planeslam_ros.settings.ranging import DepthSettings
 
 MILLIMETRES = 1000.0
@@ -100,6 +100,12 @@ class DepthDecoder:
             raise PlaneslamError(
                 "a cloud is not organised as an image, and is no view along its frame's z or x; give the depth image"
             )
+        if not (camera.exact or "optical" in frame or "cloud-pixels" in self._notices.texts):
+            self._notices.warn(
+                "cloud-pixels",
+                "the camera's clouds lie on no grid of pixels, so they are taken as seen from their frame's origin; "
+                "if the camera sits elsewhere, give the depth image or a cloud in the camera's own frame",
+            )
         pixels, self._cloud_camera = project(camera, points)
         known, calibration = self._calibration, self._cloud_camera.calibration
         mount = self._optical_mount(base_from_sensor, camera.cloud_from_optical, frame)
@@ -110,9 +116,9 @@ class DepthDecoder:
 
     def _optical_mount(self, base_from_sensor: Pose, cloud_from_optical: Pose, frame: str) -> Pose:
         """`depth.mount` is the optical frame's already. So is the frame that Gazebo names on a cloud with x forward."""
-        if self._settings.mount or np.array_equal(cloud_from_optical, np.eye(4)):
+        if self._settings.mount:
             return base_from_sensor
-        if "optical" not in frame:
+        if "optical" not in frame or not np.array_equal(cloud_from_optical, BODY_FROM_OPTICAL):
             return base_from_sensor @ cloud_from_optical
         if "cloud-axes" not in self._notices.texts:
             self._notices.warn(

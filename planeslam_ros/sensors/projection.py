@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from planeslam_ros import limits
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.sensors.cameras import Calibration, fit_pinhole
+from planeslam_ros.sensors.cameras import Calibration, fit_pinhole, resect
 from planeslam_ros.sensors.lattice import fit_lattice
 from planeslam_ros.sensors.measurements import Camera
 from planeslam_ros.sensors.points import are_returns
@@ -49,16 +50,15 @@ class CloudCamera:
 
 
 def find_camera(points: Floats) -> CloudCamera | None:
-    """The camera of (H, W, 3) points with z or x forward; None if they do not all lie ahead."""
-    axes = np.eye(4), BODY_FROM_OPTICAL
+    """The camera of (H, W, 3) points. Unless they are organised, they must lie ahead along their frame's z or x."""
     if min(points.shape[:2]) > 1:
-        for cloud_from_optical in axes:
+        for cloud_from_optical in _organised_axes(points):
             if calibration := fit_pinhole(_in_optical(points, cloud_from_optical)):
                 return CloudCamera(calibration, cloud_from_optical, organised=True)
     sample = _sample(points)
     if len(sample) < _MIN_POINTS:
         return None
-    cloud_from_optical = axes[int(np.median(sample[:, 0]) > np.median(sample[:, 2]))]
+    cloud_from_optical = BODY_FROM_OPTICAL if np.median(sample[:, 0]) > np.median(sample[:, 2]) else np.eye(4)
     slopes, _ = _rays(_in_optical(sample, cloud_from_optical))
     if slopes.shape[1] < _MIN_AHEAD_SHARE * len(sample):
         return None
@@ -71,10 +71,20 @@ def find_camera(points: Floats) -> CloudCamera | None:
     return CloudCamera(Calibration(camera, 1, 1), cloud_from_optical, exact=False)
 
 
+def _organised_axes(points: Floats) -> Iterator[Pose]:
+    """Where the camera of an organised cloud may sit, the likeliest first."""
+    yield np.eye(4)
+    yield BODY_FROM_OPTICAL
+    if (cloud_from_optical := resect(points)) is not None:
+        yield cloud_from_optical
+
+
 def still_fits(camera: CloudCamera, points: Floats) -> bool:
     """Whether a later cloud is of this camera's size, or lies on its pixels."""
-    if camera.organised:
-        return points.shape[:2] == (camera.calibration.height, camera.calibration.width)
+    if camera.organised and points.shape[:2] != (camera.calibration.height, camera.calibration.width):
+        return False
+    if camera.organised and not camera.cloud_from_optical[:3, 3].any():  # in its own frame, no camera moves
+        return True
     if not camera.exact:
         return True
     slopes, _ = _rays(_in_optical(_sample(points), camera.cloud_from_optical))
@@ -85,8 +95,7 @@ def still_fits(camera: CloudCamera, points: Floats) -> bool:
 def project(camera: CloudCamera, points: Floats) -> tuple[Floats, CloudCamera]:
     """The depth image of (H, W, 3) points, and the camera, whose image has grown if they reach beyond it."""
     if camera.organised:
-        forward = camera.cloud_from_optical[:3, 2].argmax()
-        return np.ascontiguousarray(points[:, :, forward]), camera
+        return np.ascontiguousarray(_in_optical(points, camera.cloud_from_optical)[:, :, 2]), camera
     slopes, depths = _rays(_in_optical(points.reshape(-1, 3), camera.cloud_from_optical))
     known, pinhole = camera.calibration, camera.calibration.camera
     columns, rows = np.rint(_pixels(pinhole, slopes)).astype(np.intp)
@@ -106,8 +115,11 @@ def project(camera: CloudCamera, points: Floats) -> tuple[Floats, CloudCamera]:
 
 
 def _in_optical(points: Floats, cloud_from_optical: Pose) -> Floats:
-    with np.errstate(invalid="ignore"):
-        return points @ cloud_from_optical[:3, :3].astype(points.dtype)
+    if np.array_equal(cloud_from_optical, np.eye(4)):
+        return points
+    rotation, place = cloud_from_optical[:3, :3].astype(points.dtype), cloud_from_optical[:3, 3].astype(points.dtype)
+    with np.errstate(invalid="ignore", over="ignore"):
+        return ((points.reshape(-1, 3) - place) @ rotation).reshape(points.shape)
 
 
 def _sample(points: Floats) -> Floats:

@@ -73,6 +73,13 @@ def test_a_cameras_cloud_is_used_only_when_there_is_nothing_better(tmp_path, for
     assert image.depth.dtype == (np.uint16 if calibrated else np.float32)
 
 
+def test_a_lidar_with_a_narrow_view_is_no_camera(tmp_path):
+    elevation, azimuth = np.radians(np.mgrid[10:-10:32j, 20:-20:120j])
+    points = 4 * np.dstack((np.cos(azimuth), np.sin(azimuth), np.tan(elevation)))
+    table = ros.table(points, [*ros.XYZ, ("ring", "<u2")], ring=np.arange(32)[:, None])
+    assert read(bag_of(tmp_path, {"/points": [ros.cloud(table)]})).recording.sensors == ("lidar",)
+
+
 def test_a_folder_of_planar_clouds_is_a_lasers(tmp_path):
     for number, scan in enumerate(SCANS[:2]):
         (tmp_path / f"{number}.pcd").write_bytes(pcl_files.pcd(forms.scan_table(scan)))

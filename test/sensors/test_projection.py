@@ -10,6 +10,7 @@ from support import ros_messages as ros
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.sensors.depth import DepthDecoder
+from planeslam_ros.sensors.points import coordinates
 from planeslam_ros.settings.ranging import DepthSettings
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.cameras import BODY_FROM_OPTICAL, Kinect
@@ -22,7 +23,7 @@ BODY_MOUNT = IMAGE.base_from_sensor @ pose.inverse(BODY_FROM_OPTICAL)
 def assert_same(got, image=IMAGE):
     np.testing.assert_allclose(np.nan_to_num(got.depth, posinf=0), image.depth / 1000, atol=1e-5)
     np.testing.assert_allclose([*vars(got.camera).values()][:4], [*vars(image.camera).values()][:4], atol=1e-2)
-    np.testing.assert_allclose(got.base_from_sensor, image.base_from_sensor, atol=1e-12)
+    np.testing.assert_allclose(got.base_from_sensor, image.base_from_sensor, atol=1e-5)
 
 
 @pytest.mark.parametrize("order", ["organised", "listed", "shuffled"])
@@ -34,6 +35,14 @@ def test_a_cloud_gives_the_cameras_own_image(x_forward, order):
     for _ in range(2):
         assert_same(decoder.decode(ros.cloud(table), BODY_MOUNT if x_forward else IMAGE.base_from_sensor))
     assert not notices.lines()
+
+
+def test_an_organised_cloud_in_the_bases_frame_shows_where_its_camera_sits_and_when_it_turns():
+    decoder, table = DepthDecoder(DepthSettings(), Notices()), forms.depth_table(IMAGE)
+    for pan in (0.0, 0.0, 0.3):
+        mount = pose.planar(0.0, 0.0, pan) @ IMAGE.base_from_sensor
+        points = pose.apply(mount, np.nan_to_num(coordinates(table), posinf=np.nan)).reshape(*table.shape, 3)
+        assert_same(decoder.decode(ros.cloud(ros.table(points)), np.eye(4)), replace(IMAGE, base_from_sensor=mount))
 
 
 @pytest.mark.parametrize("mount", [(), (0.0,) * 6])
@@ -62,7 +71,9 @@ def test_the_image_grows_with_the_view_outlasts_a_covered_lens_and_follows_a_new
 
 def test_a_cloud_that_has_lost_its_pixels_still_shows_its_wall():
     x, y = np.random.default_rng(0).uniform(-1, 1, (2, 20_000))
-    got = DepthDecoder(DepthSettings(), Notices()).decode(ros.cloud(ros.table(np.c_[x, y, 2 + 0.3 * x])), np.eye(4))
+    decoder = DepthDecoder(DepthSettings(), notices := Notices())
+    got = decoder.decode(ros.cloud(ros.table(np.c_[x, y, 2 + 0.3 * x])), np.eye(4))
+    assert "from their frame's origin" in notices.lines()[0]
     rows, columns = np.nonzero(got.depth > 0)
     slopes = (columns - got.camera.cx) / got.camera.fx
     assert np.abs(got.depth[rows, columns] - 2 / (1 - 0.3 * slopes)).max() < 0.015

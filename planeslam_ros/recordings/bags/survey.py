@@ -38,7 +38,6 @@ _NOT_DEPTH = re.compile(r"(?<![a-z])(ir|infra\w*|nearir|mono|thermal|confidence|
 _NOT_A_SENSOR = re.compile(r"truth|mocap|vicon|optitrack|(?<![a-z])gt(?![a-z])|planeslam/|(?<![a-z])map(?![a-z])")
 _HALF_AN_IMU = re.compile(r"/(gyro|accel)(_\d+)?/(sample|imu/data)$")
 """RealSense's separate streams, which fill the other half of an Imu with zeros."""
-_BASE_FRAMES = ("base_link", "base_footprint")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,12 +83,16 @@ def _copies(source: Source, other: Source, sources: list[Source]) -> bool:
     if source.sensor != other.sensor or source.topic.type not in (kinds.CLOUD, kinds.MULTI_ECHO):
         return False
     if other.topic.type == kinds.SCAN:
-        return source.frame == other.frame or source.frame.rpartition("/")[2] in _BASE_FRAMES
+        return source.frame == other.frame or _is_base(source.frame)
     if other.topic.type not in (kinds.IMAGE, kinds.COMPRESSED_IMAGE):
         return False
     shorter, longer = sorted((each.topic.name.rpartition("/")[0] + "/" for each in (source, other)), key=len)
     calibrated = any(info.sensor == "info" and info.frame == other.frame for info in sources)
     return calibrated and (source.frame == other.frame or longer.startswith(shorter))
+
+
+def _is_base(frame: str) -> bool:
+    return frame.rpartition("/")[2] in ("base_link", "base_footprint")
 
 
 def _examine(bag: Bag, topic: Topic) -> Source:
@@ -143,7 +146,7 @@ def _judge_cloud(name: str, message: Any) -> tuple[str, str]:
         return "lidar", "it is a radar's"
     table = records(message)
     points = coordinates(table)
-    camera = find_camera(points.reshape(*table.shape, 3))
+    camera = None if "ring" in names else find_camera(points.reshape(*table.shape, 3))
     if camera is not None and camera.exact:
         return "depth", ""
     if holds_a_scan(points):
@@ -153,6 +156,6 @@ def _judge_cloud(name: str, message: Any) -> tuple[str, str]:
         return "lidar", _SPARSE
     if "optical" not in frame_of(message) and "rgb" not in names:
         return "lidar", ""
-    if camera is None:
+    if camera is None or _is_base(frame_of(message)):
         return "lidar", "it is a depth camera's cloud in another frame than its own; record the depth image"
     return "depth", ""
