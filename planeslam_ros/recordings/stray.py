@@ -36,8 +36,7 @@ _USUAL_RATE = 60.0
 """Hz, of the app's first versions, which wrote no stamps."""
 _MAX_GRAVITY_IN_G = 3.0
 """A median acceleration under this is in g, as the app's later versions write it; the earlier wrote m/s^2."""
-_FRAME_COLUMNS = "stamp frame fx fy cx cy or stamp frame or qw"
-"""Of the latest versions, the earlier, and the first. Those have no stamps, and the column only counts their rows."""
+_FRAME_COLUMNS = "stamp frame fx fy cx cy or stamp frame"
 _IMU_COLUMNS = "stamp a_x a_y a_z alpha_x alpha_y alpha_z"
 
 
@@ -47,9 +46,11 @@ class StrayFolder(Folder):
     kind = "Stray Scanner folder"
 
     def __init__(self, folder: Path, settings: Settings, notices: Notices) -> None:
-        files, rows = _depth_files(folder), _table(folder / FRAME_LIST, (1, 2, 6), _FRAME_COLUMNS, notices)
-        is_stamped, rate = rows.shape[1] > 1, settings.input.rate or _USUAL_RATE
-        if not is_stamped:
+        files, rate = _depth_files(folder), settings.input.rate or _USUAL_RATE
+        is_stamped = _has_stamps(folder / FRAME_LIST)
+        if is_stamped:
+            rows = _table(folder / FRAME_LIST, (2, 6), _FRAME_COLUMNS, notices)
+        else:
             rows = np.array([(number / rate, number) for number in files])
         frames, self._cameras = _listed(folder, files, rows, notices)
         super().__init__(folder, frames, settings, notices)
@@ -68,14 +69,14 @@ class StrayFolder(Folder):
         if not path.is_file():
             return np.zeros((0, 7))
         try:
-            rows = _table(path, (7,), _IMU_COLUMNS, self.notices).copy()
+            rows = _table(path, (7,), _IMU_COLUMNS, self.notices, finite=False).copy()
         except PlaneslamError as error:
             self.notices.warn("unusable-imu", f"the IMU is not used: {error}")
             return np.zeros((0, 7))
-        in_g = np.median(np.abs(rows[:, 1:4]).max(axis=1)) < _MAX_GRAVITY_IN_G
+        in_g = np.mean(np.abs(rows[:, 1:4]).max(axis=1) < _MAX_GRAVITY_IN_G) > 0.5
         rows[:, 1:4] *= -STANDARD_GRAVITY if in_g else -1.0
         stamps = rows[:, 0] + self.settings.imu.time_offset
-        return rows[(self._start <= stamps) & (stamps < self._end)]
+        return rows[np.isfinite(stamps) & (self._start <= stamps) & (stamps < self._end)]
 
     def _read(self) -> Iterator[Measurement]:
         given, offset = self.settings.imu.mount, self.settings.imu.time_offset
@@ -118,6 +119,12 @@ def _depth_files(folder: Path) -> dict[int, Path]:
     return files
 
 
+def _has_stamps(listing: Path) -> bool:
+    """The app's first versions listed the poses alone."""
+    _, heading = next(text.read_rows(listing), (0, []))
+    return heading != ["x", "y", "z", "qx", "qy", "qz", "qw"]
+
+
 def _listed(
     folder: Path, files: dict[int, Path], rows: Floats, notices: Notices
 ) -> tuple[list[Frame], dict[Path, Camera]]:
@@ -133,9 +140,9 @@ def _listed(
     return sorted(frames), cameras
 
 
-def _table(path: Path, widths: tuple[int, ...], columns: str, notices: Notices) -> Floats:
+def _table(path: Path, widths: tuple[int, ...], columns: str, notices: Notices, finite: bool = True) -> Floats:
     """The named columns of a log, as far as it goes."""
-    return text.table(_without_cut_end(text.read_rows(path), path, notices), path, widths, columns)
+    return text.table(_without_cut_end(text.read_rows(path), path, notices), path, widths, columns, finite)
 
 
 def _without_cut_end(rows: Iterator[Row], path: Path, notices: Notices) -> Iterator[Row]:

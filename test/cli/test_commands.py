@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from support import ros_messages as ros
-from support.bag_files import camera_walk, write_bag
+from support.bag_files import camera_walk, read, write_bag
 
 from planeslam_ros.cli.main import main
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.recordings.bags.recording import BagRecording
+from planeslam_ros.recordings.inspection import read_through
 from planeslam_ros.results.evaluation import evaluate_files
 from planeslam_ros.simulation import bag, scenes
 from planeslam_ros.simulation.cameras import Kinect
@@ -159,6 +160,16 @@ def test_inspect_says_what_it_checked_and_what_only_a_run_can_show(tmp_path, cap
     assert "the IMU's units" in checked.partition("Checked")[2]
     assert "whether the mounts are right" in unchecked
     assert "wheels" not in checked + unchecked
+
+
+def test_inspect_keeps_the_stamps_of_two_lasers_apart(tmp_path):
+    recording = read(
+        write_bag(tmp_path / "walk", [(ros.T0 + k, "/scan", ros.scan(stamp=ros.T0 + k)) for k in range(3)])
+    )
+    pair = [replace(scan, frame=frame) for scan in recording.measurements for frame in ("", "rear")]
+    recording.recording.measurements = lambda: iter(pair)
+    assert [*read_through(recording.recording, list)] == ["laser", "laser rear"]
+    assert not recording.recording.notices.lines()
 
 
 def test_inspect_names_a_covered_laser(tmp_path, capsys):
