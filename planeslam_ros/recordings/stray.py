@@ -31,7 +31,7 @@ OPTICAL_FROM_DEVICE = pose.make(np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, -1]])
 COLOUR_WIDTH = 1920
 """Pixels. The intrinsics are those of the colour image, which shows the same view as the depth."""
 HIGH_CONFIDENCE = 2
-"""ARKit's best grade. Depth of a lower one is filled in from the colour image, and bends round every edge."""
+"""ARKit's best grade. Depth of a lower one is bent, and maps as many small false planes."""
 _USUAL_RATE = 60.0
 """Hz, of the app's first versions, which wrote no stamps."""
 _MAX_GRAVITY_IN_G = 3.0
@@ -97,7 +97,7 @@ class StrayFolder(Folder):
         """The depth, with holes where its confidence is less than high."""
         folder = self.path / "confidence"
         if not folder.is_dir():
-            lack = f"{folder} is missing, so depth that ARKit only guessed is mapped too; copy the whole recording"
+            lack = f"{folder} is missing, so depth of low confidence is mapped too; copy the whole recording"
             self.notices.warn("no-confidence", lack)
             return pixels
         file = folder / f"{path.stem}.png"
