@@ -59,7 +59,7 @@ class StrayFolder(Folder):
         self._camera = None if self._cameras or settings.depth.intrinsics else _camera(folder / CAMERA_MATRIX)
         self._imu = self._imu_rows() if settings.imu.enabled and is_stamped else np.zeros((0, 7))
         self.sensors = ("depth", "imu") if len(self._imu) else ("depth",)
-        self.notes.append(f"depth of high confidence is used; the poses in {FRAME_LIST} are not")
+        self.notes.append(f"the poses in {FRAME_LIST} are not used")
         if not is_stamped:
             self.notes.append(f"{FRAME_LIST} has no stamps, so the images are taken at {rate:g} Hz; --rate sets that")
 
