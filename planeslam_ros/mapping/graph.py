@@ -6,6 +6,7 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.drift import Drift
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
 from planeslam_ros.mapping.solver import OUTLIER_CHI2, Prior, solve
 from planeslam_ros.odometry.outputs import Keyframe
@@ -43,6 +44,7 @@ class PoseGraph:
         self._poses = np.zeros((_INITIAL_CAPACITY, 4, 4))
         self._closures: list[list[Edge]] = []  # at both of their ends
         self._closure_is_inlier: dict[Edge, bool] = {}
+        self._drift = Drift(self.keyframes, self.links)
         if stored is not None:
             links = {edge.second: edge for edge in stored.edges if not edge.loop}
             for k, keyframe in enumerate(stored.keyframes):
@@ -102,6 +104,7 @@ class PoseGraph:
     def revise(self, links: Sequence[Edge]) -> None:
         """Replace links; the keyframes after each move by as much as it changed."""
         first = min((link.second for link in links), default=len(self))
+        self._drift.forget_from(first)
         steps = np.linalg.solve(self.poses[first - 1 : -1], self.poses[first:])
         for link in links:
             change = pose.inverse(self.links[link.second].first_from_second) @ link.first_from_second
@@ -116,6 +119,7 @@ class PoseGraph:
     def cut(self, k: int) -> None:
         """Make an island of the keyframes from this one on."""
         self.links.pop(k, None)
+        self._drift.forget_from(k)
         for edge in [edge for edge in self._closure_is_inlier if edge.first < k <= edge.second]:
             del self._closure_is_inlier[edge]
             self._closures[edge.first].remove(edge)
@@ -149,11 +153,12 @@ class PoseGraph:
         """
         free = range(max(start, self.inherited), len(self))
         closures = [edge for k in free for edge in self._closures[k] if edge.second == k]
-        edges = [*closures, *(self.links[k] for k in free if k in self.links)]
+        weighed = {edge: self._drift.weighed(edge) for edge in closures}
+        edges = [*weighed.values(), *(self.links[k] for k in free if k in self.links)]
         vertices = sorted({*free, *(edge.first for edge in edges)})
         fixed, priors = self._gauge(free)
         fixed.update(k for k in vertices if k not in free)
-        solution = solve({k: self._poses[k] for k in vertices}, edges, fixed, priors, [new] if new else [])
+        solution = solve({k: self._poses[k] for k in vertices}, edges, fixed, priors, [weighed[new]] if new else [])
         inliers = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
         if new is not None and sum(inliers) < sum(map(self.is_inlier, closures)):
             self._closure_is_inlier[new] = False

@@ -56,7 +56,9 @@ class LoopCloser:
                 if not may_search:
                     continue
                 self._last_search = newest
-            query = self._query(tracking, contradictions)
+            # In a stored map every keyframe is checked, to notice a kidnapped robot.
+            interval = _TRACKING_INTERVAL if tracking and anchor >= self._graph.inherited else 1
+            query = self._query(tracking, interval, contradictions)
             match, contradicts = self._verify(query, Target(submap_around(self._graph, anchor, before)), gate, tracking)
             contradicted |= contradicts
             if match is None:
@@ -69,8 +71,6 @@ class LoopCloser:
             if _moves_whole_graph(match):
                 unconfirmed = None
             if self._apply(match):
-                # In a stored map every keyframe is checked, to notice a kidnapped robot.
-                interval = _TRACKING_INTERVAL if tracking and anchor >= self._graph.inherited else 1
                 return LoopOutcome(newest, closure=match, unconfirmed=unconfirmed, interval=interval)
         return LoopOutcome(newest, contradicted=contradicted, unconfirmed=unconfirmed)
 
@@ -90,10 +90,11 @@ class LoopCloser:
             if np.linalg.norm(graph.between(anchor, newest)[:3, 3]) < MAX_PLACE_DISTANCE + gate.distance:
                 yield anchor, gate
 
-    def _query(self, tracking: bool, contradictions: int) -> Views:
+    def _query(self, tracking: bool, interval: int, contradictions: int) -> Views:
         """The latest keyframes, as many as are to be matched."""
         if tracking:
-            count = 1
+            # All since the last try. One alone has errors of its own, as from skew, which would pass to all later poses.
+            count = interval
         elif contradictions:
             # Something has gone wrong since the last closure, and the keyframes up to it would only hide that.
             count = min(len(self._graph) - 1 - self._history.last_full_closure, QUERY_KEYFRAMES)
