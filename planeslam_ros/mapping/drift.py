@@ -45,7 +45,9 @@ class Drift:
         planar = self._keyframes[closure.second].sensor == "laser"
         freedoms = _PLANAR_FREEDOMS if planar else _SPATIAL_FREEDOMS
         noise_share = freedoms / max(chi2, freedoms)
-        return replace(closure, first_from_second=closure.first_from_second @ pose.from_vector(noise_share * innovation))
+        return replace(
+            closure, first_from_second=closure.first_from_second @ pose.from_vector(noise_share * innovation)
+        )
 
     def _chain_up_to(self, last: int) -> None:
         for k in range(len(self._chained), last + 1):

@@ -93,7 +93,7 @@ class LoopCloser:
     def _query(self, tracking: bool, interval: int, contradictions: int) -> Views:
         """The latest keyframes, as many as are to be matched."""
         if tracking:
-            # All since the last try. One alone has errors of its own, as from skew, which would pass to all later poses.
+            # All since the last try. The errors of one view alone, such as its skew, would pass to all later poses.
             count = interval
         elif contradictions:
             # Something has gone wrong since the last closure, and the keyframes up to it would only hide that.
