@@ -87,6 +87,11 @@ def cells_at(grid, places):
     return grid.cells[rows, columns]
 
 
+def places_of(grid, value):
+    """The middles of the cells with this value."""
+    return (np.argwhere(grid.cells == value)[:, ::-1] + 0.5) * grid.resolution + grid.origin
+
+
 def with_free_directions(snapshot, numbers):
     """As if the frames of these keyframes had each left a translation free."""
     keyframes = list(snapshot.keyframes)

@@ -2,7 +2,7 @@
 
 Space is cut into columns on the grid's cells and into slices by height above the floor, so that a ray which passes
 over a table does not clear the table. Each keyframe gives each voxel at most one vote. Votes are whole numbers, so a
-keyframe that has moved can be taken out again exactly.
+keyframe that has moved can be taken out again exactly. A laser's beams with no return are left to `open_space`.
 """
 
 import math
@@ -26,6 +26,7 @@ SLICES = 9  # up to 2.1 m, above anyone's head
 SEEN_CHANNEL = SLICES  # that the column was in view, with no vote on any slice
 TALL_CHANNEL = SLICES + 1  # how often the column was hit in CHEST_SLICE or above, whatever passed there at other times
 CHANNELS = SLICES + 2  # in all
+LASER_SLICE = 1  # where all that a 2D laser meets counts: the lowest of an obstacle
 CHEST_SLICE = 4  # the slice from 0.85 m, above most furniture
 HIT_VOTES = 3  # against 1 for a ray that passes; fewer let rays erode thin things, and more keep walkers
 FURNITURE_HIT_VOTES = 9  # rays graze a table's top more often than they hit it
@@ -68,7 +69,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     Whatever a 2D laser meets is an obstacle, however it is mounted and however the robot tilts.
     """
     if placed.keyframe.sensor == "laser":
-        return np.full(len(z), MIN_OBSTACLE_HEIGHT + SLICE_HEIGHT / 2)
+        return np.full(len(z), MIN_OBSTACLE_HEIGHT + (LASER_SLICE - 0.5) * SLICE_HEIGHT)
     return z - placed.floor
 
 
@@ -81,8 +82,9 @@ class Evidence:
         resolution: metres a cell; more than was asked for if the map outgrew MAX_CELLS.
     """
 
-    def __init__(self, resolution: float) -> None:
+    def __init__(self, resolution: float, trust_no_return: bool) -> None:
         self._finest = resolution
+        self._trust_no_return = trust_no_return
         self._clear()
 
     def _clear(self) -> None:
@@ -138,7 +140,7 @@ class Evidence:
         return True
 
     def _vote(self, placed: Placed, sign: int) -> None:
-        rays = _rays(placed, self.resolution)
+        rays = _rays(placed, self.resolution, self._trust_no_return)
         _trace(self.votes, self._voted, self.corner, rays.start, rays.ends, rays.shares, rays.votes, sign)
 
 
@@ -153,12 +155,13 @@ def _bounds(batch: list[Placed]) -> Floats:
     return np.array([np.min(extremes, axis=0), np.max(extremes, axis=0)])
 
 
-def _rays(placed: Placed, resolution: float) -> _Rays:
-    """The rays to a keyframe's points, and after them those that met nothing."""
+def _rays(placed: Placed, resolution: float, trust_no_return: bool) -> _Rays:
+    """The rays to a keyframe's points, and after them, if they are trusted, those with no return."""
     keyframe = placed.keyframe
     count = len(keyframe.points)
     sensor = keyframe.base_from_sensor[None, :3, 3]
-    places = pose.apply(placed.map_from_base, np.concatenate((sensor, keyframe.points, keyframe.clear)))
+    clear = keyframe.clear if trust_no_return else keyframe.clear[:0]
+    places = pose.apply(placed.map_from_base, np.concatenate((sensor, keyframe.points, clear)))
     heights = heights_of(placed, places[:, 2])
     offsets: Floats = keyframe.points - sensor.astype(np.float32)
     ranges = np.sqrt(np.einsum("ij,ij->i", offsets, offsets)) + 1e-6

@@ -1,12 +1,15 @@
 """The height of the floor beneath each keyframe.
 
 Heights are taken from the floor at each keyframe, not from one plane, so neither a ramp nor drift in z makes the
-floor an obstacle.
+floor an obstacle. The lowest level surface in a view is the floor if it lies as far below the base as the floor usually
+does, or if it goes on from the floor that was seen before or after: a hand may lower a camera, or raise it.
 """
 
 import numpy as np
 
+from planeslam_ros.errors import Notices
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.mapping.layers.evidence import MAX_RAMP_SLOPE
 from planeslam_ros.mapping.layers.ledger import Ledger, Placed
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.snapshot import Snapshot
@@ -14,17 +17,21 @@ from planeslam_ros.mapping.snapshot import Snapshot
 MIN_FLOOR_POINTS = 20  # fewer at one height may be stray returns, such as reflections in the floor
 MIN_FLOOR_SHARE = 0.05  # of the points of the best seen level: a desk may hide most of the floor
 FLOOR_THICKNESS = 0.1  # m of height that count as one level: noise, and a slight tilt over some metres
-MAX_FLOOR_OFFSET = 0.3  # m; a level surface farther than this from the usual floor is a table or a stairwell
+MAX_FLOOR_OFFSET = 0.3  # m; a level surface farther than this from the expected floor is a table or a stairwell
 MAX_FLOOR_RANGE = 6.0  # m; at a longer range a slope, or an error of tilt, changes the floor's height too much
 # Of the keyframes' depths below the base. Tables lie above the floor and few things below it, so it is among the
 # deepest. Where no level surface was seen the lowest points stand in, and fewer of those reach the floor.
 LEVEL_QUANTILE, LOWEST_POINT_QUANTILE = 0.8, 0.9
+MAX_DRIVEN_SLOPE = 1.5 * MAX_RAMP_SLOPE  # rise over run, with room for noise; a base that moves more steeply is lifted
+MAX_LIFT = 1.5  # m that a hand moves a sensor from its usual height; a base that went farther took the stairs
 
 
 class FloorHeights:
-    """Follows the floor beneath the keyframes of a growing map."""
+    """Follows the floor beneath the keyframes of a growing map. A `base_height` that is not negative overrides it."""
 
-    def __init__(self) -> None:
+    def __init__(self, base_height: float, notices: Notices) -> None:
+        self._base_height = base_height
+        self._notices = notices
         self._ledger = Ledger()
         self._depths = np.zeros((0, 2))
 
@@ -34,33 +41,93 @@ class FloorHeights:
         self._depths = np.resize(self._depths, (len(snapshot.keyframes), 2))
         for placed in fresh:
             self._depths[placed.index] = _depths_below_base(placed)
-        seen, lowest = self._depths.T
-        if np.isfinite(seen).any():
-            usual = float(np.nanquantile(seen, LEVEL_QUANTILE))
-        elif np.isfinite(lowest).any():
-            usual = float(np.nanquantile(lowest, LOWEST_POINT_QUANTILE))
-        else:
-            usual = 0.0
-        return snapshot.poses[:, 2, 3] - np.where(np.abs(seen - usual) < MAX_FLOOR_OFFSET, seen, usual)
+        levels, lowest = self._depths.T
+        path = snapshot.poses[:, :3, 3]
+        if not np.isfinite(levels).any():
+            return path[:, 2] - (self._base_height if self._base_height >= 0 else _depth_of_unseen_floor(lowest))
+        usual = float(np.quantile(levels[np.isfinite(levels)], LEVEL_QUANTILE, method="nearest"))
+        if self._base_height >= 0:
+            self._question_base_height(usual)
+            return path[:, 2] - self._base_height
+        floors = np.where(np.abs(levels - usual) < MAX_FLOOR_OFFSET, path[:, 2] - levels, np.nan)
+        floors = _continued(floors, path[:, 2] - levels, path)
+        floors = _continued(floors[::-1], (path[:, 2] - levels)[::-1], path[::-1])[::-1]
+        return _carried(floors, path, usual)
+
+    def _question_base_height(self, usual: float) -> None:
+        if abs(usual - self._base_height) > MAX_FLOOR_OFFSET and "base-height" not in self._notices.texts:
+            self._notices.warn(
+                "base-height",
+                f"map.base_height is {self._base_height:g} m, but the floor seems to lie {usual:.2f} m below the base; "
+                "the setting is kept, so correct it or leave it out",
+            )
+
+
+def _depth_of_unseen_floor(lowest: Floats) -> float:
+    """The floor is below all that was seen, and below the base: a lidar in a small room sees no wall's foot."""
+    if not np.isfinite(lowest).any():
+        return 0.0
+    return max(float(np.nanquantile(lowest, LOWEST_POINT_QUANTILE)), 0.0)
+
+
+def _continued(floors: Floats, levels: Floats, path: Floats) -> Floats:
+    """The z of the floors that are known, and of each level surface that goes on from the last floor before it."""
+    floors = floors.copy()
+    last = None
+    for k in np.flatnonzero(np.isfinite(levels)):
+        if last is not None and np.isnan(floors[k]):
+            run = float(np.linalg.norm(path[k, :2] - path[last, :2]))
+            if abs(levels[k] - floors[last]) < min(FLOOR_THICKNESS + MAX_RAMP_SLOPE * run, MAX_FLOOR_OFFSET):
+                floors[k] = levels[k]
+        if np.isfinite(floors[k]):
+            last = k
+    return floors
+
+
+def _carried(floors: Floats, path: Floats, usual: float) -> Floats:
+    """Where the floor is out of view it stays as last seen, but for the ramps that the base has climbed since."""
+    steps = np.diff(path, axis=0, prepend=path[:1])
+    driven = np.abs(steps[:, 2]) <= MAX_DRIVEN_SLOPE * np.linalg.norm(steps[:, :2], axis=1)
+    climbed = np.cumsum(np.where(driven, steps[:, 2], 0.0))
+    known = np.isfinite(floors)
+    last = np.maximum.accumulate(np.where(known, np.arange(len(floors)), known.argmax()))
+    carried = floors[last] + climbed - climbed[last]
+    by_base = path[:, 2] - usual
+    return np.where(known | (np.abs(carried - by_base) < MAX_LIFT), carried, by_base)
 
 
 def _depths_below_base(placed: Placed) -> tuple[float, float]:
-    """How far below the base the lowest level surface lies, and the lowest points of any kind; NaN if unseen."""
+    """How far below the base the lowest level surface lies, and the lowest points of any kind; NaN if unseen.
+
+    A level surface that the view itself shows to be furniture counts as unseen.
+    """
     keyframe = placed.keyframe
     up = placed.map_from_base[2, :3].astype(np.float32)
     if keyframe.sensor == "laser" or len(keyframe.points) < MIN_FLOOR_POINTS:
         return np.nan, np.nan
     depths = -(keyframe.points @ up)
+    ranges = np.linalg.norm(keyframe.points, axis=1)
     lowest = float(np.partition(depths, -MIN_FLOOR_POINTS)[-MIN_FLOOR_POINTS])
     level = keyframe.normals @ up > MIN_LEVEL_NORMAL_Z
-    depths = depths[level]
-    ranges = np.linalg.norm(keyframe.points[level], axis=1)
-    levels = np.sort(depths[ranges < MAX_FLOOR_RANGE])
+    levels = np.sort(depths[level & (ranges < MAX_FLOOR_RANGE)])
     support = np.arange(1, len(levels) + 1) - np.searchsorted(levels, levels - FLOOR_THICKNESS)
     supported = levels[support >= max(MIN_FLOOR_POINTS, MIN_FLOOR_SHARE * support.max(initial=0))]
     if not len(supported):
         return np.nan, lowest
+    surface = np.flatnonzero(level & (np.abs(depths - supported[-1]) < MAX_FLOOR_OFFSET))
+    beneath = np.count_nonzero((depths > supported[-1] + FLOOR_THICKNESS) & (ranges < MAX_FLOOR_RANGE))
     # The floor may slope away, so its nearest part counts.
-    floor = np.flatnonzero(np.abs(depths - supported[-1]) < MAX_FLOOR_OFFSET)
-    nearest = floor[np.argsort(ranges[floor])[:MIN_FLOOR_POINTS]]
-    return float(np.median(depths[nearest])), lowest
+    nearest = surface[np.argsort(ranges[surface])[:MIN_FLOOR_POINTS]]
+    depth = float(np.median(depths[nearest]))
+    return (np.nan if _is_furniture(depth, len(surface), beneath) else depth), lowest
+
+
+def _is_furniture(depth: float, points: int, beneath: int) -> bool:
+    """Whether a level surface of so many points, with so many others beneath it, is no floor.
+
+    Things show beneath a floor too, mirrored in it or down a stairwell. So the surface must also be well above the
+    base; or, where the base is high up, as when it is the sensor itself, be outnumbered.
+    """
+    if depth < -MAX_FLOOR_OFFSET:
+        return beneath >= MIN_FLOOR_POINTS
+    return depth > MAX_FLOOR_OFFSET and beneath > points

@@ -8,6 +8,7 @@ from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.evidence import (
     CHEST_SLICE,
     HIT_VOTES,
+    LASER_SLICE,
     MAX_FURNITURE_HEIGHT,
     SEEN_CHANNEL,
     SLICES,
@@ -15,6 +16,7 @@ from planeslam_ros.mapping.layers.evidence import (
     Evidence,
     slice_of,
 )
+from planeslam_ros.mapping.layers.open_space import OpenSpace
 from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z, MIN_LEVEL_NORMAL_Z
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # as in nav_msgs/OccupancyGrid
@@ -55,6 +57,7 @@ class OccupiedVoxels:
         self._evidence = evidence
         self._filled = np.zeros(evidence.votes.shape[1:], np.uint16)  # a bit for each slice
         self._passed = np.zeros_like(self._filled)
+        self._cleared = np.zeros(self._filled.shape, bool)  # by beams with no return
         beneath = np.zeros(self._filled.shape, np.int32)  # the votes from the floor's clearance up to this slice
         for slice_number, votes in enumerate(evidence.votes[:SLICES]):
             if votes.any():
@@ -85,13 +88,22 @@ class OccupiedVoxels:
         kept = outweighs & ((own > MAX_WEAK_VOTES) | supported)
         return rows[kept], columns[kept]
 
+    def obstacles(self, obstacle_height: float) -> Bools:
+        """Which of the evidence's cells have something in the way of a robot this tall."""
+        obstacle_bits = (1 << _top_slice(obstacle_height)) - 2  # the slices from 1 up to the top
+        return (self._filled & obstacle_bits) > 0
+
+    def clear(self, space: OpenSpace) -> None:
+        """Take in what the beams with no return have shown."""
+        self._cleared = space.cleared
+        self._filled[space.vacated] &= ~np.uint16(1 << LASER_SLICE)
+
     def grid(self, obstacle_height: float, floor: float) -> Grid | None:
         """The grid of what is in the way of a robot this tall; None if nothing at all was seen."""
         evidence = self._evidence
-        top = int(np.clip(np.round(slice_of(np.array(obstacle_height))), 2, SLICES))
-        seen = (self._passed > 0) | (evidence.votes[SEEN_CHANNEL] < 0)
-        obstacle_bits = (1 << top) - 2  # the slices from 1 up to the top
-        blocked = (self._filled & obstacle_bits) > 0
+        top = _top_slice(obstacle_height)
+        seen = (self._passed > 0) | (evidence.votes[SEEN_CHANNEL] < 0) | self._cleared
+        blocked = self.obstacles(obstacle_height)
         known = seen | blocked
         if not known.any():
             return None
@@ -105,7 +117,7 @@ class OccupiedVoxels:
         # two rays is free, unless it is the inside of a wall.
         passed = (self._passed[crop] > 0) & ~blocked[crop]
         occupied |= _closed(occupied) & ~passed
-        free = seen[crop] | (_closed(known[crop]) & _dilated(passed))
+        free = seen[crop] | (_closed(known[crop]) & _dilated(passed | self._cleared[crop]))
         cells = np.full(free.shape, UNKNOWN, np.int8)
         cells[free] = FREE
         cells[occupied] = OCCUPIED
@@ -134,6 +146,11 @@ class OccupiedVoxels:
         overhead = slices == SLICES
         on_furniture = (normal_z > MIN_LEVEL_NORMAL_Z) & (heights < MAX_FURNITURE_HEIGHT)
         return in_filled_voxel | on_floor | overhead | on_furniture
+
+
+def _top_slice(obstacle_height: float) -> int:
+    """The lowest slice that a robot this tall passes under."""
+    return int(np.clip(np.round(slice_of(np.array(obstacle_height))), 2, SLICES))
 
 
 def _closed(cells: Bools) -> Bools:

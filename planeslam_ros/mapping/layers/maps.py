@@ -15,6 +15,7 @@ from planeslam_ros.mapping.layers.floor import FloorHeights
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
 from planeslam_ros.mapping.layers.grid import Grid, OccupiedVoxels
 from planeslam_ros.mapping.layers.ledger import Changes, Ledger
+from planeslam_ros.mapping.layers.open_space import NoReturns
 from planeslam_ros.mapping.layers.planes import PlaneMap
 from planeslam_ros.mapping.layers.rooms import FloorPlan
 from planeslam_ros.mapping.layers.vertical import up_direction
@@ -40,10 +41,11 @@ class MapLayers:
         self._settings = settings
         self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
-        self._floor_heights = FloorHeights()
+        self._floor_heights = FloorHeights(settings.base_height, notices)
         self._sums = VoxelSums(settings.voxel)
         self._planes = PlaneMap()
-        self._evidence = Evidence(settings.resolution)
+        self._evidence = Evidence(settings.resolution, settings.trust_no_return)
+        self._no_returns = NoReturns()
         self._ledgers = {layer: Ledger() for layer in ("evidence", "cloud", "planes")}
         self._cache: dict[str, tuple[tuple[Any, ...], Any]] = {}
         self._occupied: OccupiedVoxels | None = None
@@ -110,7 +112,7 @@ class MapLayers:
             except PlaneslamError as error:
                 self._occupied = None
                 self.omission = str(error)
-                self._evidence = Evidence(self._settings.resolution)
+                self._evidence = Evidence(self._settings.resolution, self._settings.trust_no_return)
                 self._ledgers["evidence"] = Ledger()
         return self._occupied
 
@@ -124,7 +126,21 @@ class MapLayers:
                 f"the map needs more than {MAX_CELLS:,} cells of {self._settings.resolution:g} m, so the grid has "
                 "larger ones; set map.resolution to choose their size",
             )
-        return OccupiedVoxels(self._evidence)
+        occupied = OccupiedVoxels(self._evidence)
+        if not self._settings.trust_no_return:
+            self._clear_open_space(occupied)
+        return occupied
+
+    def _clear_open_space(self, occupied: OccupiedVoxels) -> None:
+        obstacles = occupied.obstacles(self._settings.obstacle_height)
+        space = self._no_returns.open_space(self._ledgers["evidence"].entries, self._evidence, obstacles)
+        occupied.clear(space)
+        if space.beams_fail and "failed-beams" not in self._notices.texts:
+            self._notices.warn(
+                "failed-beams",
+                "the laser sends failed beams as if they had met nothing, so such beams clear the grid only up to what "
+                "others hit; set laser.clear_range to 0 to ignore them, or map.trust_no_return to let them clear all",
+            )
 
     def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
         if grid is None or grid.resolution > MAX_ROOM_RESOLUTION:

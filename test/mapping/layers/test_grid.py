@@ -15,12 +15,8 @@ HALL = Building((Space(-3, -3, 9, 3),))
 ROUND = surveys.along((-2, -1), (7, -1), (7, 1), (-2, 1), (-2, -1))
 
 
-def occupied_places(grid):
-    return (np.argwhere(grid.cells == OCCUPIED)[:, ::-1] + 0.5) * grid.resolution + grid.origin
-
-
 def occupied_within(grid, low, high):
-    places = occupied_places(grid)
+    places = surveys.places_of(grid, OCCUPIED)
     return int(((places > low) & (places < high)).all(1).sum())
 
 
