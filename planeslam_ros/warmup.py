@@ -72,6 +72,7 @@ def _odometry() -> list[Keyframe]:
 def _mapping() -> None:
     from planeslam_ros.mapping.layers.maps import MapLayers
     from planeslam_ros.mapping.mapper import Mapper
+    from planeslam_ros.mapping.snapshot import Snapshot
 
     mapper, layers, keyframes = Mapper(_SETTINGS, Notices()), MapLayers(_SETTINGS.map, Notices()), _odometry()
     mapper.hint(pose.planar(0.0, 0.0, 0.0))
@@ -81,6 +82,9 @@ def _mapping() -> None:
     layers.update(mapper.snapshot())
     for layer in (layers.cloud, layers.planes, layers.grid, layers.rooms, layers.walls):
         layer()
+    scan = replace(keyframes[0], sensor="laser", clear=keyframes[0].points)
+    layers.update(Snapshot((scan,), np.eye(4)[None], ()))
+    layers.grid()
 
 
 STAGES: dict[str, Callable[[], object]] = {
