@@ -116,3 +116,11 @@ def test_min_range_drops_near_returns():
     far = LaserFrontend(LaserSettings(min_range=0.4), Notices()).process(scan)
     assert np.linalg.norm(observe(scan).points[:, :2], axis=1).min() < 0.55
     assert np.linalg.norm(far.points[:, :2], axis=1).min() > 1
+
+
+def test_a_wall_is_followed_across_failed_beams():
+    scan = Laser().look(ROOM, np.eye(4))
+    failed = np.random.default_rng(0).random(len(scan.ranges)) < 0.6
+    seen = observe(replace(scan, ranges=np.where(failed, np.float32(np.inf), scan.ranges)))
+    assert seen.normals.any(1).mean() > 0.9
+    assert (seen.labels >= 0).mean() > 0.6

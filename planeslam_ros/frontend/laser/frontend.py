@@ -12,7 +12,7 @@ from planeslam_ros.frontend.laser.range_limit import RangeLimit
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import Surface, Thinning, observe
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.geometry.facets import SEGMENT_HEIGHT
 from planeslam_ros.sensors.measurements import Scan
 from planeslam_ros.settings.ranging import LaserSettings
@@ -26,6 +26,7 @@ TANGENT_REACH = 0.12  # m to either side, ten times the noise; a longer tangent 
 MAX_CHORD_OFFSET = 0.05  # m of a tangent's middle from its chord, four times the noise; more is a corner
 MAX_STEP_SHARE = 0.75  # of the chord between a beam's neighbours; even steps have half, and a jump nearly all
 MIN_RANGE_JUMP = 0.2  # m between neighbouring beams that parts two objects; less would break up slanting walls
+MAX_FAILED_BEAMS = 4  # in a row, that a surface is followed across; a longer gap may be an opening
 MAX_POST_WIDTH = 0.3  # m; a narrower object in front of its background is a post or a leg
 MIN_LEVEL_COSINE = 0.95  # of the scan plane's tilt, 18 degrees: more than a base pitches, so the mount is wrong
 MIN_CLAIMED_SHARE = 0.4  # of the sweep's time by the stamps; a claim may be half of it, if every second scan is lost
@@ -59,7 +60,10 @@ class LaserFrontend:
         points = rays * ranges[:, None]
         noise = np.where(valid, np.hypot(RANGE_NOISE, BEARING_NOISE * ranges), 0).astype(np.float32)
         shares = np.linspace(0.0, 1.0, len(beams), dtype=np.float32)
-        surface = Surface(points[None], _normals(points, ranges)[None], noise[None], shares[None])
+        kept = _without_short_gaps(valid)
+        surface = Surface(
+            points[None, kept], _normals(points[kept], ranges[kept])[None], noise[None, kept], shares[None, kept]
+        )
         self._check(scan, bool(valid.any()))
         observation = observe("laser", scan.stamp, scan.base_from_sensor, surface, THINNING, None)
         clear = pose.apply(scan.base_from_sensor, rays[scan.ranges >= far] * min(self._settings.clear_range, far))
@@ -93,6 +97,13 @@ class LaserFrontend:
             self._notices.warn("empty scan", "a scan has no valid beam; uncover the laser, or check laser.max_range")
         if abs(scan.base_from_sensor[2, 2]) < MIN_LEVEL_COSINE:
             self._notices.warn("tilted laser", "the laser does not scan a level plane; check its TF or laser.mount")
+
+
+def _without_short_gaps(valid: Bools) -> Ints:
+    """The beams but for those that failed a few at a time, so that the returns to either side are neighbours."""
+    returns_so_far = np.cumsum(valid)
+    gap_lengths = np.bincount(returns_so_far, ~valid)[returns_so_far]
+    return np.flatnonzero(valid | (gap_lengths > MAX_FAILED_BEAMS) | ~valid.any())
 
 
 @kernel
