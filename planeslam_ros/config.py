@@ -2,7 +2,6 @@
 
 import dataclasses
 import difflib
-import math
 import re
 from collections.abc import Iterator, Mapping
 from functools import cache
@@ -13,14 +12,14 @@ import yaml
 
 from planeslam_ros import text
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.settings import Settings
-from planeslam_ros.settings.declaration import Declaration
+from planeslam_ros.settings import RANGE_SECTIONS, Settings, section_name
+from planeslam_ros.settings.declaration import Declaration, names_in
 
 PRESETS = Path(__file__).parent / "methods"
 _TRUTH = dict.fromkeys(("true", "yes", "on", "1"), True) | dict.fromkeys(("false", "no", "off", "0"), False)
 _MOST_NODES = 10_000
-_DEEPEST = 5
-"""Levels of a settings file: namespace, node, `ros__parameters`, section and name."""
+_DEEPEST = 6
+"""Levels of a settings file: namespace, node, `ros__parameters`, section, frame and name."""
 
 
 @cache
@@ -29,9 +28,23 @@ def declarations() -> dict[str, Declaration]:
     return {key: field.metadata["declaration"] for key, field, _ in _walk(Settings())}
 
 
+def declaration_of(key: str) -> Declaration | None:
+    """That of a setting, which may go by a range sensor's frame."""
+    section, frame, name = _parts(key)
+    return declarations().get(f"{section}.{name}" if frame and section in RANGE_SECTIONS else key)
+
+
+def _parts(key: str) -> tuple[str, str, str]:
+    """The section, frame and name in SECTION.FRAME.NAME. The frame is empty if the key has none."""
+    section, _, rest = key.partition(".")
+    frame, _, name = rest.rpartition(".")
+    return section, frame.lstrip("/"), name
+
+
 def values(settings: Settings) -> dict[str, Any]:
     """The value of every setting by its dotted name."""
-    return {key: value for key, _, value in _walk(settings)}
+    by_frame = {f"{section}.{frame}.{name}": value for section, frame, name, value in settings.by_frame}
+    return {key: value for key, _, value in _walk(settings)} | by_frame
 
 
 def _walk(section: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field[Any], Any]]:
@@ -39,7 +52,7 @@ def _walk(section: Any, prefix: str = "") -> Iterator[tuple[str, dataclasses.Fie
         value = getattr(section, field.name)
         if dataclasses.is_dataclass(value):
             yield from _walk(value, f"{prefix}{field.name}.")
-        else:
+        elif field.metadata:
             yield prefix + field.name, field, value
 
 
@@ -52,7 +65,7 @@ def load_settings(file: Path | str | None = None, overrides: Mapping[str, object
     if method != written_method and "method" in written:
         # A run's config.yaml spells out its own method's choices, which must not undo the method asked for now.
         implied = values(Settings()) | preset(written_method)
-        written = {key: value for key, value in written.items() if value != implied[key]}
+        written = {key: value for key, value in written.items() if value != implied.get(key)}
     return _build(preset(method) | written | given)
 
 
@@ -62,13 +75,17 @@ def preset(method: str) -> dict[str, Any]:
 
 
 def _build(chosen: dict[str, Any]) -> Settings:
-    tree, defaults = _nested(chosen), Settings()
+    by_frame = {_parts(key): value for key, value in chosen.items() if key not in declarations()}
+    tree, defaults = _nested({key: value for key, value in chosen.items() if key in declarations()}), Settings()
     for name, content in tree.items():
         if isinstance(content, dict):
-            section = tree[name] = dataclasses.replace(getattr(defaults, name), **content)
-            if getattr(section, "min_range", 0.0) >= getattr(section, "max_range", math.inf):
-                raise PlaneslamError(f"{name}.min_range must be less than {name}.max_range")
-    return Settings(**tree)
+            tree[name] = dataclasses.replace(getattr(defaults, name), **content)
+    settings = Settings(**tree, by_frame=tuple((*parts, by_frame[parts]) for parts in sorted(by_frame)))
+    for sensor, frame in (*((sensor, "") for sensor in RANGE_SECTIONS), *(parts[:2] for parts in by_frame)):
+        section, name = settings.of(sensor, frame), section_name(sensor, frame)
+        if getattr(section, "min_range", 0.0) >= section.max_range:
+            raise PlaneslamError(f"{name}.min_range must be less than {name}.max_range")
+    return settings
 
 
 def _nested(flat: dict[str, Any]) -> dict[str, Any]:
@@ -87,7 +104,7 @@ def to_yaml(settings: Settings) -> str:
 
 def checked(key: str, value: object, declaration: Declaration | None = None) -> Any:
     """The value as its declared type, if the setting exists and allows it. A host may declare options of its own."""
-    declaration = declaration or declarations().get(key)
+    declaration = declaration or declaration_of(key)
     if declaration is None:
         raise PlaneslamError(f"unknown setting {key[:60]!r}; did you mean {_nearest(key)}?")
     try:
@@ -104,6 +121,10 @@ def _nearest(key: str) -> str:
         pairs = ((key[:60], name), (key[-60:].rpartition(".")[2], name.rpartition(".")[2]))
         return sum(difflib.SequenceMatcher(None, ours.lower(), theirs).ratio() for ours, theirs in pairs)
 
+    section, frame, _ = _parts(key)
+    if frame and section in RANGE_SECTIONS:
+        own = (name.replace(".", f".{frame[:60]}.") for name in declarations() if name.startswith(f"{section}."))
+        return max(own, key=likeness)
     return max(declarations(), key=likeness)
 
 
@@ -111,6 +132,8 @@ def _convert(value: Any, declaration: Declaration) -> Any:
     default = declaration.default
     if isinstance(default, bool):
         return _TRUTH[str(value).strip().lower()]
+    if declaration.listed:
+        return ",".join(names_in(value) if isinstance(value, str) else value)
     if isinstance(default, str):
         if not isinstance(value, str) or (default and not value) or value not in (declaration.choices or (value,)):
             raise ValueError
@@ -165,7 +188,7 @@ def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, An
         raise PlaneslamError(f"{source} holds no settings; write lines like `depth.voxel: 0.05`")
     found: dict[str, Any] = {}
     for key, node in _leaves(root, (), iter(range(_MOST_NODES))):
-        if skip_unknown and key not in declarations():
+        if skip_unknown and declaration_of(key) is None:
             continue
         try:
             value = checked(key, _plain(node))

@@ -6,15 +6,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from planeslam_ros.errors import Notices
-from planeslam_ros.frontend.depth.frontend import DepthFrontend
-from planeslam_ros.frontend.laser.frontend import LaserFrontend
-from planeslam_ros.frontend.lidar.frontend import LidarFrontend
+from planeslam_ros.frontend.mounted import MountedFrontend
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.odometry.odometry import Odometry
 from planeslam_ros.odometry.outputs import Estimate
-from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, RangeMeasurement, Sweep, WheelSample
+from planeslam_ros.sensors.measurements import SENSOR_OF, ImuSample, Measurement, RangeMeasurement, WheelSample
 from planeslam_ros.settings import Settings
 
 TRACKING_STAGES = ("frontend", "inertial", "odometry")
@@ -30,9 +28,9 @@ class Pipeline:
     """
 
     def __init__(self, settings: Settings, notices: Notices, mapper: Mapper) -> None:
-        self._depth = DepthFrontend(settings.depth, notices)
-        self._lidar = LidarFrontend(settings.lidar, notices)
-        self._laser = LaserFrontend(settings.laser, notices)
+        self._settings = settings
+        self._notices = notices
+        self._frontends: dict[tuple[str, str], MountedFrontend] = {}
         self._conditioner = Conditioner(settings, notices)
         self._odometry = Odometry(settings, notices)
         self._mapper = mapper
@@ -54,6 +52,7 @@ class Pipeline:
 
     def finish(self) -> list[Estimate]:
         """Track the frames that still wait, and complete the map."""
+        self._check_frames_in_settings()
         estimates = self._take_motion()
         with self._timed("odometry"):
             estimates += self._odometry.drain()
@@ -76,9 +75,17 @@ class Pipeline:
         return 1e3 * sum(self.cpu_seconds[stage] for stage in TRACKING_STAGES) / max(self.frames, 1)
 
     def _observe(self, measurement: RangeMeasurement) -> Observation:
-        if isinstance(measurement, DepthImage):
-            return self._depth.process(measurement)
-        return self._lidar.process(measurement) if isinstance(measurement, Sweep) else self._laser.process(measurement)
+        source = SENSOR_OF[type(measurement)], measurement.frame
+        if source not in self._frontends:
+            self._frontends[source] = MountedFrontend(*source, self._settings, self._notices)
+        return self._frontends[source].process(measurement)
+
+    def _check_frames_in_settings(self) -> None:
+        heard = {(sensor, label.lstrip("/")) for sensor, label in self._frontends}
+        for sensor, frame, name, _ in self._settings.by_frame:
+            if (sensor, frame) not in heard:
+                text = f"{sensor}.{frame}.{name} had no effect, as no {sensor} in use has that frame; check its name"
+                self._notices.warn(f"unused {sensor}.{frame}.{name}", text)
 
     def _take_motion(self) -> list[Estimate]:
         if not self._samples:

@@ -63,7 +63,7 @@ def test_imports_run_one_way(part):
 INNER_LAYERS = {
     "odometry": (
         ("outputs", "level"),
-        ("record", "odom_frame", "blindness", "matching"),
+        ("record", "odom_frame", "blindness", "clocks", "matching"),
         ("filter",),
         ("estimators",),
         ("frame_log", "keyframe_policy"),

@@ -12,12 +12,12 @@ from planeslam_ros.settings import METHODS
 _VALUE_FLAGS = (
     ("--start", "input.start", "S", "skip this many seconds; calibration and static transforms still apply"),
     ("--duration", "input.duration", "S", "stop after this many seconds"),
-    ("--depth-topic", "input.depth_topic", "T", "the depth images; topics are found by type unless named"),
-    ("--cloud-topic", "input.cloud_topic", "T", "the lidar's clouds or packets"),
-    ("--scan-topic", "input.scan_topic", "T", "the 2D laser's scans"),
+    ("--depth-topic", "input.depth_topic", "T[,T...]", "the depth images; topics are found by type unless named"),
+    ("--cloud-topic", "input.cloud_topic", "T[,T...]", "the lidars' clouds or packets"),
+    ("--scan-topic", "input.scan_topic", "T[,T...]", "the 2D lasers' scans"),
     ("--imu-topic", "input.imu_topic", "T", "the IMU"),
     ("--odom-topic", "input.odom_topic", "T", "the wheel odometry"),
-    ("--colour-topic", "input.colour_topic", "T", "colour the map from these images, registered to the depth"),
+    ("--colour-topic", "input.colour_topic", "T[,T...]", "colour the map from these images, registered to each depth"),
     ("--intrinsics", "depth.intrinsics", "FX,FY,CX,CY", "the depth camera's, in pixels"),
     ("--depth-scale", "depth.scale", "UNITS_PER_METRE", "1000 for millimetres, 5000 for TUM"),
     ("--rate", "input.rate", "HZ", "the frame rate of a folder without stamps"),
@@ -29,6 +29,13 @@ _INPUT = "a ROS 1 or 2 bag, a TUM folder, a folder of depth PNGs or clouds, a CA
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         self.exit(2, f"planeslam: {printable(message)}; see `{self.prog} --help`\n")
+
+
+class _Joined(argparse.Action):
+    """A flag that is given again adds to its list."""
+
+    def __call__(self, parser: object, options: argparse.Namespace, value: object, flag: object = None) -> None:
+        setattr(options, self.dest, f"{getattr(options, self.dest) or ''},{value}".lstrip(","))
 
 
 def parser() -> argparse.ArgumentParser:
@@ -95,7 +102,8 @@ def _add_run_settings(command: argparse.ArgumentParser) -> None:
     for flag, key, purpose in _SWITCHES:
         group.add_argument(flag, dest=f"setting {key}", action="store_const", const=False, help=purpose)
     for flag, key, value, purpose in _VALUE_FLAGS:
-        group.add_argument(flag, dest=f"setting {key}", metavar=value, help=purpose)
+        action = _Joined if value.endswith("...]") else "store"
+        group.add_argument(flag, dest=f"setting {key}", action=action, metavar=value, help=purpose)
 
 
 def overrides(options: argparse.Namespace) -> dict[str, object]:

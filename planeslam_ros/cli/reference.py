@@ -31,6 +31,10 @@ planeslam run walk.bag --config robot.yaml --set imu.time_offset=-0.02
 A file may also have its settings under a node's `ros__parameters`. An unknown name or a value out of bounds is an
 error, which names the nearest true setting. Every run writes all its settings to `config.yaml`, which `--config`
 reads back. A mount's angles turn about the base's fixed x, y and z, in that order, as in URDF.
+
+With several sensors of a kind, each takes every setting of its section under its frame too, as in
+`laser.rear_laser.mount`. Without a frame, `mount`, `time_offset`, `timing`, `intrinsics` and `scale` mean the first
+sensor alone, and the other settings hold for all of them.
 """
 
 

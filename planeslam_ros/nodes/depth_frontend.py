@@ -6,12 +6,13 @@ from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
-from planeslam_ros.frontend.depth.frontend import DepthFrontend
+from planeslam_ros.frontend.mounted import SensorNotices
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
 from planeslam_ros.sensors.messages import stamp_of
+from planeslam_ros.settings import section_name
 
 COLOUR_QUEUE = 4  # images, among which the nearest in time is sought: over 0.1 s at 30 Hz
 
@@ -32,15 +33,19 @@ class DepthFrontendNode(FrontendNode):
             self._colour = self.listen(self.KINDS[:2], "colour/image", self._colours.extend, COLOUR_QUEUE, parked=True)
 
     def configure(self) -> None:
-        self._decoder = DepthDecoder(self.settings.depth, self.notices, self._frames.name)
-        self._stage = DepthFrontend(self.settings.depth, self.notices)
+        """The decoder waits for the first image, whose frame tells whose settings hold."""
+        self._decoder: DepthDecoder | None = None
 
     def decode(self, message: Any, base_from_sensor: Pose) -> Any:
+        if self._decoder is None:
+            notices = SensorNotices(self.notices, "depth", self.label)
+            self._decoder = DepthDecoder(self.settings.of("depth", self.label), notices, self._frames.name)
         self._info.drain()
         if self._infos:
             self._decoder.set_info(self._infos[0])
         if not (self._decoder.ready or isinstance(message, PointCloud2)):
-            text = f"{self._info.name} has not come; remap depth/camera_info, or set depth.intrinsics"
+            section = section_name("depth", self.label)
+            text = f"{self._info.name} has not come; remap depth/camera_info, or set {section}.intrinsics"
             self.diagnostics.set_warning("camera_info", text)
             return None
         self.diagnostics.clear_warning("camera_info")

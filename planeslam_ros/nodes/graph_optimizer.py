@@ -12,6 +12,7 @@ from planeslam_ros import warmup
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.nodes.base import diagnostics
+from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.bringup.description import results_folder
 from planeslam_ros.nodes.outputs.backend import Backend
@@ -36,6 +37,7 @@ class GraphOptimizerNode(Shell):
         warmup.warm("mapping")
         self._backend = Backend(self.settings, self.options, results_folder(self.options.output_dir), self.notices)
         self.get_logger().info(f"the map is kept in {self._backend.folder}")
+        follow_base_frame(self)
         self._pose = MapPose(self, self._backend)
         self._maps = MapTopics(self, self._backend)
         self._peers = diagnostics.PeerDiagnostics(self)

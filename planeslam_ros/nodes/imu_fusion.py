@@ -11,6 +11,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Transforms
@@ -38,6 +39,7 @@ class ImuFusionNode(Shell):
         imu = self.settings.imu.enabled
         wheels = self.settings.wheels.enabled
         self._transforms = Transforms(self)
+        follow_base_frame(self)
         if wheels and self.options.publish_tf:
             self.listen([Bool], SENDS_ODOM, self._hear_who_sends_odom, latched())
         elif wheels:

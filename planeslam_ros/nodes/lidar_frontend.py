@@ -6,7 +6,6 @@ from typing import Any
 from sensor_msgs.msg import PointCloud2
 from visualization_msgs.msg import MarkerArray
 
-from planeslam_ros.frontend.lidar.frontend import LidarFrontend
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
@@ -26,14 +25,13 @@ class LidarFrontendNode(FrontendNode):
 
     def configure(self) -> None:
         self._decoder = CloudDecoder(self.notices)
-        self._stage = LidarFrontend(self.settings.lidar, self.notices)
 
     def decode(self, message: Any, base_from_sensor: Pose) -> Any:
         sweep = self._decoder.decode(message, base_from_sensor)
         self.diagnostics.values["point times"] = self._decoder.timing
         return sweep
 
-    def show(self, observation: Observation) -> None:
-        if (tracker := self._stage.corners) is not None and self._corner.get_subscription_count():
+    def show(self, observation: Observation, stage: Any) -> None:
+        if (tracker := stage.corners) is not None and self._corner.get_subscription_count():
             header = messages.header(observation.stamp, self.settings.frames.base)
             self._corner.publish(markers.corner(header, tracker.corner, tracker.corner_is_real))

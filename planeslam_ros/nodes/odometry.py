@@ -4,7 +4,7 @@ import math
 import secrets
 import threading
 import time
-from typing import Any, get_args
+from typing import Any
 
 from geometry_msgs.msg import Twist, TwistWithCovariance
 from nav_msgs import msg as navigation
@@ -15,19 +15,22 @@ from std_srvs.srv import SetBool, Trigger
 from visualization_msgs.msg import MarkerArray
 
 from planeslam_ros import warmup
-from planeslam_ros.frontend.observation import Observation, Sensor
+from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.base_frame import BaseFrameChoice
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.outputs.odom_link import OdomLink
 from planeslam_ros.nodes.transport import handover, wire
-from planeslam_ros.nodes.transport.joining import Joiner
+from planeslam_ros.nodes.transport.joining import Joiner, check_twins
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.odometry import Odometry
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.sensors.messages import pose_of
+from planeslam_ros.settings import RANGE_SECTIONS
+from planeslam_ros.settings.declaration import names_in
 
 MOTION_QUEUE = 400  # batches: four seconds
 MAX_WAITING_KEYFRAMES = 20  # about ten metres of travel; a loop closure holds up fewer
@@ -41,11 +44,12 @@ LAST_RECEIPT_SECONDS = 4.0  # without a receipt after which a node that is endin
 class OdometryNode(Shell):
     """Once it tracks it never waits for graph_optimizer, which may be slow, elsewhere or absent."""
 
-    FIXED = ("method", "frames.", "imu.", "wheels.", "odometry.", "publish_tf")
+    FIXED = ("method", "frames.", "imu.", "wheels.", "odometry.", "publish_tf", "further_sensors")
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
         self._link = OdomLink(self)
+        self._base_choice = BaseFrameChoice(self, self._link.transforms)
         self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", FRAME_QUEUE)
         self._arrows = self.create_publisher(MarkerArray, "planeslam/degeneracy", 1)
         self._filter_poses = self.create_publisher(Float64MultiArray, wire.FILTER_POSE, FRAME_QUEUE)
@@ -67,14 +71,17 @@ class OdometryNode(Shell):
             MOTION_QUEUE,
             parked=True,
         )
-        self._joiners = [Joiner(self, sensor, self._add) for sensor in get_args(Sensor)]
+        senders = (*RANGE_SECTIONS, *names_in(self.options.further_sensors))
+        self._joiners = [Joiner(self, sender, self._add) for sender in senders]
         self.create_service(Trigger, "planeslam/reset", self._reset)
         self.create_service(SetBool, "planeslam/pause", self._pause)
         self.create_service(Trigger, handover.FLUSH, self._flush, callback_group=ReentrantCallbackGroup())
 
     def tick(self) -> None:
         self._outbox.resend()
+        self._base_choice.tick(tracking=not math.isnan(self._given_stamp))
         self._link.tick()
+        check_twins(self._joiners, self.notices)
         self.diagnostics.values["heard"] = self._link.ready
         self.diagnostics.values["paused"] = self._paused
         self._report_keyframes()

@@ -1,13 +1,47 @@
-"""Warns when the range sensor has been blind for too long."""
+"""What the range sensors together leave free, and a warning when they have been blind for too long."""
 
 import math
+from collections.abc import Hashable
+
+import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
-from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, Estimate, FilterPose
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, Degeneracy, Estimate, FilterPose
 
 MAX_UNAIDED_SECONDS = 3.0  # blind and without an aid; a guess at the speed is good for about that long
 MIN_SIGHTED_SECONDS = 1.0  # that end a blind stretch; a glimpse of something does not
+RECENT_SECONDS = (
+    0.25  # for which one sensor's view still holds the base while another's is tracked: a slow one's period
+)
+HELD_SINE = 0.3  # of the angle between one sensor's free axis and all of another's, beyond which the other holds it
+
+
+class RigDegeneracy:
+    """A direction is free only if the latest view of every running range sensor leaves it free."""
+
+    def __init__(self) -> None:
+        self._latest: dict[Hashable, tuple[float, Degeneracy]] = {}
+
+    def add(self, source: Hashable, stamp: float, free: Degeneracy) -> Degeneracy:
+        """Take what one sensor's view leaves free, and return what the rig does."""
+        self._latest[source] = stamp, free
+        for other_stamp, other in self._latest.values():
+            if other is not self._latest[source][1] and stamp - other_stamp < RECENT_SECONDS:
+                translations = _shared_axes(free.translations, other.translations)
+                weakest_axis = translations[0] if len(translations) else free.weakest_axis
+                free = Degeneracy(translations, _shared_axes(free.rotations, other.rotations), weakest_axis)
+        return free
+
+
+def _shared_axes(axes: Floats, others: Floats) -> Floats:
+    """The directions among these orthonormal rows that also lie among the others, by their principal angles."""
+    if not len(axes) or not len(others):
+        return axes[:0]
+    combinations, cosines, _ = np.linalg.svd(axes @ others.T, full_matrices=False)
+    shared: Floats = combinations.T[1 - cosines**2 < HELD_SINE**2] @ axes
+    return shared
 
 
 class BlindnessMonitor:

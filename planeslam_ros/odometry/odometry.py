@@ -10,6 +10,7 @@ from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.blindness import BlindnessMonitor
+from planeslam_ros.odometry.clocks import SensorClocks, Source
 from planeslam_ros.odometry.estimators.auto import Smoother
 from planeslam_ros.odometry.estimators.cho import PlanePairs
 from planeslam_ros.odometry.estimators.estimator import Estimator
@@ -46,6 +47,7 @@ class Odometry:
         self._settings = settings
         self._notices = notices
         self._history = MotionHistory()
+        self._clocks = SensorClocks(settings, self._history, notices)
         self._waiting: list[Observation] = []
         self._suspect: Observation | None = None
         self.dropped = 0
@@ -59,6 +61,9 @@ class Odometry:
 
     def add(self, observation: Observation) -> list[Estimate]:
         """Take an observation; returns the estimates that can be made now, oldest first."""
+        if not self._clocks.admits(observation):
+            self.dropped += 1
+            return []
         estimates = self._resolve_far_stamp(observation)
         if self._is_near(observation):
             self._queue(observation)
@@ -89,7 +94,7 @@ class Odometry:
         estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
         self._session = Session(name, estimator, self.odom, self._settings.odometry)
         self._blindness = BlindnessMonitor(self._notices)
-        self._newest_stamps: dict[str, float] = {}
+        self._newest_stamps: dict[Source, float] = {}
         self._last: Estimate | None = None
         self._tracked_stamp = -math.inf
 
@@ -130,13 +135,15 @@ class Odometry:
         return had_wheels and stamp > self._tracked_stamp and self._history.wheels_at(stamp) is not None
 
     def _queue(self, observation: Observation) -> None:
-        if observation.stamp <= self._newest_stamps.get(observation.sensor, -math.inf):
+        if observation.stamp <= self._newest_stamps.get(observation.source, -math.inf):
             self._drop(observation)
             return
-        self._newest_stamps[observation.sensor] = observation.stamp
+        self._newest_stamps[observation.source] = observation.stamp
         if observation.stamp < self._tracked_stamp:  # a second sensor's first frame; from now on the other waits for it
             self.dropped += 1
+            self._clocks.leave_out(observation, max(self._newest_stamps.values()) - observation.stamp)
         else:
+            self._clocks.keep(observation)
             bisect.insort(self._waiting, observation, key=lambda waiting: waiting.stamp)
 
     def _drop(self, observation: Observation | None) -> None:

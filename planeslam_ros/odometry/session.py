@@ -1,8 +1,15 @@
 """One unbroken run of odometry: an estimator, the pose that is published, and the keyframes."""
 
+from dataclasses import replace
+
+import numpy as np
+
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.odometry.blindness import RigDegeneracy
+from planeslam_ros.odometry.clocks import Source
+from planeslam_ros.odometry.estimators.auto import Smoother
 from planeslam_ros.odometry.estimators.estimator import Estimator, TrackedFrame
 from planeslam_ros.odometry.filter.state import POSE
 from planeslam_ros.odometry.frame_log import FrameLog
@@ -23,6 +30,9 @@ class Session:
         self._policy = KeyframePolicy(settings)
         self._log = FrameLog()
         self._floor = UpFromFloor()
+        self._degeneracy = RigDegeneracy()
+        self._last_poses: dict[Source, Pose] = {}  # at each sensor's latest frame, in the filter's world
+        self._sighted: set[Source] = set()  # the sensors that have seen anything
         self._planar = True  # for as long as only 2D lasers have been heard
         self._pending: tuple[TrackedFrame, Pose] | None = None  # the latest frame, unless it is a keyframe
 
@@ -30,8 +40,9 @@ class Session:
         """The estimate for the next observation in time."""
         estimator = self._estimator
         self._planar = self._planar and observation.sensor == "laser"
-        frame = estimator.track(observation, self._planar)
-        world_from_base = estimator.filter.pose
+        own = self._estimate(observation)
+        world_from_base = self._last_poses[observation.source] = estimator.filter.pose
+        frame = replace(own, degeneracy=self._degeneracy.add(observation.source, observation.stamp, own.degeneracy))
         covariance = estimator.filter.covariance[POSE, POSE].copy()
         twist, twist_covariance = estimator.propagator.twist()
         odom_from_base = self._publish(frame)
@@ -39,7 +50,7 @@ class Session:
         self._log.add(frame, odom_from_base, pose.inverse(estimator.window.newest_pose) @ world_from_base)
         self._pending = frame, odom_from_base
         keyframe = self.flush() if self._policy.is_due(frame, world_from_base) else None
-        estimator.end_frame(frame)
+        estimator.end_frame(own)
         return Estimate(
             stamp=observation.stamp,
             odom_from_base=odom_from_base,
@@ -77,6 +88,27 @@ class Session:
             facets=view.facets,
             links=links,
             frames=self._log.take(view.stamp),
+        )
+
+    def _estimate(self, observation: Observation) -> TrackedFrame:
+        """A further sensor may look where no other has, so its first view is not registered but placed as predicted."""
+        is_new = bool(self._sighted) and observation.source not in self._sighted
+        if len(observation.points):
+            self._sighted.add(observation.source)
+        if not (is_new and isinstance(self._estimator, Smoother)):
+            return self._estimator.track(self._with_guess_from_previous_frame(observation), self._planar)
+        frame = self._estimator.track(observation.emptied(), self._planar)
+        view = self._estimator.deskew(observation, frame.interval)
+        return replace(frame, view=view, landmarks=np.full(len(view.facets), -1))
+
+    def _with_guess_from_previous_frame(self, observation: Observation) -> Observation:
+        """A front end's guess starts at its own sensor's last frame, and an estimator's at that of any sensor."""
+        guess, world_from_own = observation.guess, self._last_poses.get(observation.source)
+        if guess is None or len(self._last_poses) < 2 or world_from_own is None:
+            return observation
+        previous_from_own = pose.inverse(self._estimator.filter.pose) @ world_from_own
+        return replace(
+            observation, guess=replace(guess, previous_from_base=previous_from_own @ guess.previous_from_base)
         )
 
     @property

@@ -1,7 +1,8 @@
 """Decoded measurements, the same whether they came from a file or a topic.
 
 Stamps are seconds. `base_from_sensor` is the mount; where nothing ties the sensor to a base, it is the identity and
-poses are the sensor's own. `frame` names a range sensor's own frame, which tells two sensors of one kind apart.
+poses are the sensor's own. `joint` tells how a mount moves, if it does. `frame` tells two range sensors of one kind
+apart: it is a further sensor's own frame, and as a rule empty for the first (see `Settings.label`).
 """
 
 from dataclasses import dataclass, field
@@ -11,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from planeslam_ros.geometry.arrays import Bytes, Floats, Ints, Pose
+from planeslam_ros.sensors.joints import JointPath
 
 
 def _identity() -> Pose:
@@ -45,6 +47,7 @@ class DepthImage:
     base_from_sensor: Pose = field(default_factory=_identity)
     colour: Bytes | None = None
     frame: str = field(default="", kw_only=True)
+    joint: JointPath | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +66,7 @@ class Sweep:
     rings: Ints | None = None
     base_from_sensor: Pose = field(default_factory=_identity)
     frame: str = field(default="", kw_only=True)
+    joint: JointPath | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,7 @@ class Scan:
     base_from_sensor: Pose = field(default_factory=_identity)
     recorded_stamp: float | None = None
     frame: str = field(default="", kw_only=True)
+    joint: JointPath | None = field(default=None, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,4 +118,19 @@ class WheelSample:
 
 
 RangeMeasurement = DepthImage | Sweep | Scan
+SENSOR_OF: dict[type, str] = {DepthImage: "depth", Sweep: "lidar", Scan: "laser"}
 Measurement = RangeMeasurement | ImuSample | WheelSample
+
+_LONGEST_TURN = 0.2
+"""Seconds. A spinning sensor turns at 5 Hz or faster."""
+
+
+def duration(measurement: RangeMeasurement) -> float:
+    """The seconds that a frame's beams took; the most that they can have, if the driver does not say."""
+    if isinstance(measurement, DepthImage):
+        return 0.0
+    if isinstance(measurement, Scan):
+        seconds = abs(measurement.time_increment) * len(measurement.ranges)
+    else:
+        seconds = 0.0 if measurement.times is None else float(np.abs(measurement.times).max(initial=0.0))
+    return seconds if 0 < seconds < _LONGEST_TURN else _LONGEST_TURN

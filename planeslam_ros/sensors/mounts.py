@@ -1,7 +1,7 @@
 """Where the sensors sit on the base: from a setting, or from the tree of transforms."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,11 +11,14 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.sensors.messages import frame_of, pose_of
-from planeslam_ros.settings import Settings
+from planeslam_ros.settings import Settings, section_name
+from planeslam_ros.settings.frames import FrameSettings
 
 Lookup = Callable[[str, str], Pose | None]
 """Gives `target_from_source` for a target and a source frame, or None if nothing ties them."""
 
+FOOTPRINT = "base_footprint"
+"""REP 120's name for the base's place on the floor."""
 NED_SUFFIX = "_ned"
 ENU_FROM_NED = np.diag([1.0, -1.0, -1.0, 1.0])
 """Half a turn about x, between a body's forward-left-up and forward-right-down axes."""
@@ -51,10 +54,13 @@ class TransformTree:
                 return above_target[: above_target.index(frame)], above_source[:steps]
         return None
 
-    def lookup(self, target: str, source: str) -> Pose | None:
-        """`target_from_source`, or None if nothing ties them."""
+    def lookup(self, target: str, source: str, moved: Mapping[str, Pose] | None = None) -> Pose | None:
+        """`target_from_source`, or None if nothing ties them. The links in `moved` stand in for the latest."""
         path = self.path(target.lstrip("/"), source.lstrip("/"))
-        return None if path is None else pose.inverse(self._along(path[0])) @ self._along(path[1])
+        if path is None:
+            return None
+        ancestor_from_target, ancestor_from_source = (self._along(frames, moved or {}) for frames in path)
+        return pose.inverse(ancestor_from_target) @ ancestor_from_source
 
     def _ancestry(self, frame: str) -> list[str]:
         chain = {frame: None}
@@ -62,10 +68,10 @@ class TransformTree:
             chain[frame] = None
         return list(chain)
 
-    def _along(self, frames: list[str]) -> Pose:
+    def _along(self, frames: list[str], moved: Mapping[str, Pose]) -> Pose:
         result = np.eye(4)
         for frame in frames:
-            result = self.links[frame][1] @ result
+            result = moved.get(frame, self.links[frame][1]) @ result
         return result
 
 
@@ -82,9 +88,11 @@ def setting_from_mount(mount: Pose) -> tuple[float, ...]:
     return (*mount[:3, 3].tolist(), math.atan2(-rest[1, 2], rest[1, 1]), math.atan2(-rest[2, 0], rest[0, 0]), yaw)
 
 
-def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, notices: Notices) -> Pose | None:
+def find_mount(
+    sensor: str, frame: str, settings: Settings, lookup: Lookup, notices: Notices, label: str = ""
+) -> Pose | None:
     """`base_from_sensor` of "depth", "lidar", "laser" or "imu": its setting if there is one, else its transform."""
-    if given := getattr(settings, sensor).mount:
+    if given := settings.of(sensor, label).mount:
         return mount_from_setting(given)
     base = settings.frames.base
     mount = lookup(base, frame)
@@ -96,12 +104,39 @@ def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, noti
         notices.warn(
             "optical-axis",
             f"the camera's optical axis is the z of {base}, so it looks at the ceiling; if it does not, the transform "
-            f"to {frame} lacks the optical rotation: set depth.mount to x,y,z,-1.5708,0,-1.5708",
+            f"to {frame} lacks the optical rotation: set {section_name(sensor, label)}.mount to "
+            "x,y,z,-1.5708,0,-1.5708",
         )
     return mount
 
 
-def missing_mount(sensor: str, frame: str, settings: Settings, base: str = "") -> str:
+def missing_mount(sensor: str, frame: str, settings: Settings, base: str = "", label: str = "") -> str:
     """What to tell a user whose sensor has no mount. `base` names a frame that stands in for frames.base."""
     frames = f"{base or settings.frames.base} to {frame or 'an unnamed frame'}"
-    return f"no transform from {frames}; publish it or set {sensor}.mount"
+    return f"no transform from {frames}; publish it or set {section_name(sensor, label)}.mount"
+
+
+def is_called(frame: str, name: str) -> bool:
+    """Whether a frame has this name, perhaps under a robot's prefix."""
+    return frame == name or frame.endswith("/" + name)
+
+
+def other_bases(parents: Mapping[str, str], wheel_frames: Sequence[str], frames: FrameSettings) -> list[str]:
+    """The frames that could serve a robot that has no base_link, the best first; none if frames.base is set.
+
+    `parents` gives each frame's parent on TF, and `wheel_frames` are the child frames of the odometry topics.
+    """
+    known = {*parents, *parents.values(), *wheel_frames}
+    if frames.base != FrameSettings.base or any(is_called(frame, frames.base) for frame in known):
+        return []
+    in_odom = [child for child, parent in parents.items() if is_called(parent, frames.odom.lstrip("/"))]
+    footprints = sorted(frame for frame in known if is_called(frame, FOOTPRINT))
+    return [frame for frame in (*wheel_frames, *in_odom, *footprints) if frame]
+
+
+def tell_of_other_base(base: str, notices: Notices) -> None:
+    """Say that one of `other_bases` was taken."""
+    notices.warn(
+        "other base",
+        f"there is no {FrameSettings.base}, so {base} serves as the base; frames.base={base} says so from the start",
+    )

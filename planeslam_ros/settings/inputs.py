@@ -12,9 +12,11 @@ class InputSettings:
     start: float = setting(0.0, "Skip this much of the recording.", "s", (0.0, 1e9))
     duration: float = setting(0.0, "Stop after this long; 0 reads to the end.", "s", (0.0, 1e9))
     rate: float = setting(0.0, "Frame rate of a folder without stamps; 0 takes the sensor's usual.", "Hz", (0.0, 1e3))
-    depth_topic: str = setting("", "The depth images.")
-    cloud_topic: str = setting("", "The lidar's clouds or packets.")
-    scan_topic: str = setting("", "The 2D laser's scans.")
+    depth_topic: str = setting("", "The depth images; with commas between, of several cameras.", listed=True)
+    cloud_topic: str = setting("", "The lidar's clouds or packets; or several lidars'.", listed=True)
+    scan_topic: str = setting("", "The 2D laser's scans; or several lasers'.", listed=True)
     imu_topic: str = setting("", "The IMU.")
     odom_topic: str = setting("", "The wheel odometry.")
-    colour_topic: str = setting("", "Colour images, registered to the depth, that colour the map; empty takes none.")
+    colour_topic: str = setting(
+        "", "Colour images for the map, registered to each depth in turn; empty takes none.", listed=True
+    )

@@ -1,5 +1,6 @@
 """A simulation written as a ROS 2 bag, with its ground truth."""
 
+import heapq
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from rosbags.interfaces import Qos, QosDurability, QosHistory, QosLiveliness, Qo
 from rosbags.rosbag2 import StoragePlugin, Writer
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.simulation.messages import TYPES, messages, mounts_message, nanoseconds
+from planeslam_ros.simulation.joints import Swinging
+from planeslam_ros.simulation.messages import TYPES, messages, mounts_message, nanoseconds, transforms_message
 from planeslam_ros.simulation.motion_sensors import Wheels
 from planeslam_ros.simulation.sensor import EPOCH
 from planeslam_ros.simulation.simulation import Simulation
@@ -55,8 +57,18 @@ def write_bag(simulation: Simulation, folder: Path) -> Path:
 
 
 def _published(simulation: Simulation) -> Iterator[tuple[float, str, Any]]:
-    mounted = tuple(sensor for sensor in simulation.sensors if not isinstance(sensor, Wheels))
-    yield EPOCH, "/tf_static", mounts_message(mounted, EPOCH)
+    fixed = [sensor for sensor in simulation.sensors if not isinstance(sensor, Wheels | Swinging)]
+    yield EPOCH, "/tf_static", mounts_message(fixed, EPOCH)
+    joints = [_joint(sensor, simulation) for sensor in simulation.sensors if isinstance(sensor, Swinging)]
+    yield from heapq.merge(*joints, _measured(simulation), key=lambda event: event[0])
+
+
+def _joint(sensor: Swinging, simulation: Simulation) -> Iterator[tuple[float, str, Any]]:
+    for arrival, stamp, mount in sensor.transforms(simulation.trajectory.duration):
+        yield arrival, "/tf", transforms_message({sensor.frame: mount}, stamp)
+
+
+def _measured(simulation: Simulation) -> Iterator[tuple[float, str, Any]]:
     for arrival, sensor, measurement in simulation.events():
         for topic, message in messages(sensor, measurement):
             yield arrival, topic, message

@@ -1,12 +1,13 @@
 """Simulated measurements as the ROS messages that the real drivers send."""
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 from rosbags.typesys import Stores, get_typestore
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Scan, Sweep, WheelSample
 from planeslam_ros.simulation.sensor import Sensor
 
@@ -23,13 +24,18 @@ def nanoseconds(stamp: float) -> int:
     return 1000 * round(stamp * 1e6)
 
 
-def mounts_message(sensors: tuple[Sensor, ...], stamp: float) -> Any:
+def mounts_message(sensors: Sequence[Sensor], stamp: float) -> Any:
     """The TFMessage that ties these sensors to the base."""
+    return transforms_message({sensor.frame: sensor.base_from_sensor for sensor in sensors}, stamp)
+
+
+def transforms_message(mounts: Mapping[str, Pose], stamp: float) -> Any:
+    """The TFMessage that ties these frames to the base."""
     transforms = []
-    for sensor in sensors:
-        row = pose.to_row(sensor.base_from_sensor)
+    for frame, base_from_sensor in mounts.items():
+        row = pose.to_row(base_from_sensor)
         transform = _geometry("Transform", _geometry("Vector3", *row[:3]), _geometry("Quaternion", *row[3:]))
-        transforms.append(_geometry("TransformStamped", _header(stamp, BASE_FRAME), sensor.frame, transform))
+        transforms.append(_geometry("TransformStamped", _header(stamp, BASE_FRAME), frame, transform))
     return _make("tf2_msgs/msg/TFMessage", transforms)
 
 

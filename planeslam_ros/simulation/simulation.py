@@ -2,7 +2,7 @@
 
 import heapq
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import repeat
 
@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.sensors.measurements import Measurement
+from planeslam_ros.sensors.measurements import Measurement, RangeMeasurement
 from planeslam_ros.simulation.building import Building
 from planeslam_ros.simulation.route import Route, Trajectory
 from planeslam_ros.simulation.sensor import EPOCH, Sensor
@@ -48,7 +48,10 @@ class Simulation:
             # Seeded by topic, so that a sensor's errors stay the same when another sensor is added.
             rng = np.random.default_rng([self.seed, *sensor.topic.encode()])
             streams.append(zip(sensor.record(tracer, self.trajectory, rng), repeat(sensor)))
+        firsts: dict[type, Sensor] = {}
         for (arrival, measurement), sensor in heapq.merge(*streams, key=lambda event: event[0][0]):
+            if isinstance(measurement, RangeMeasurement) and firsts.setdefault(type(measurement), sensor) is not sensor:
+                measurement = replace(measurement, frame=sensor.frame)
             yield arrival, sensor, measurement
 
     def measurements(self) -> Iterator[Measurement]:

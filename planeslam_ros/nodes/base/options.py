@@ -11,6 +11,8 @@ class Options:
 
     config: str = setting("", "A settings file, as for `planeslam run --config`. Parameters override it.")
     colour: bool = setting(False, "Colour the map from colour/image, which must be registered to the depth.")
+    sensor_number: int = setting(1, "Which sensor of its kind a front end serves.", bounds=(1, 99))
+    further_sensors: str = setting("", "The front ends after the first of a kind, as in laser_2,laser_3.", listed=True)
     publish_tf: bool = setting(True, "Send odom to base. Unless this is given, a base that sends it takes over.")
     tf_tolerance: float = setting(0.5, "How far ahead map to odom is stamped, for nav2.", "s", (0.0, 10.0))
     output_dir: str = setting("", "Where the map and the results go; empty takes a new folder in results/.")

@@ -55,8 +55,9 @@ class Parameters:
     def declare(self, fixed: tuple[str, ...], live: tuple[str, ...], on_change: Callable[[], None]) -> None:
         """Declare those whose names begin as listed. A change to a `live` one renews `settings`."""
         values = config.values(self.settings) | vars(self.options)
-        for name, declaration in (config.declarations() | OPTIONS).items():
-            if name.startswith(fixed + live):
+        for name in values:
+            declaration = OPTIONS.get(name) or config.declaration_of(name)
+            if declaration and name.startswith(fixed + live):
                 value = (list(values[name]) or None) if declaration.length else values[name]
                 descriptor = _descriptor(declaration, read_only=not name.startswith(live + _SET_BY_NODE))
                 self._node.declare_parameter(name, value, descriptor, ignore_override=True)
@@ -65,7 +66,7 @@ class Parameters:
             for each in parameters:
                 if each.name in _SET_BY_NODE and each.value != getattr(self.options, each.name):
                     return SetParametersResult(successful=False, reason=f"{each.name} can only be given at the start")
-            changed = {each.name: each.value for each in parameters if each.name in config.declarations()}
+            changed = {each.name: each.value for each in parameters if config.declaration_of(each.name)}
             try:
                 self.settings = config.load_settings(self.options.config, self._given | changed)
             except PlaneslamError as error:
@@ -77,6 +78,11 @@ class Parameters:
 
         self._node.add_on_set_parameters_callback(change)
 
+    def set_base_frame(self, frame: str) -> None:
+        """Go on with another frames.base. The parameter stays as it was given."""
+        self._given["frames.base"] = frame
+        self.settings = replace(self.settings, frames=replace(self.settings.frames, base=frame))
+
     def set_option(self, name: str, value: Any) -> None:
         """Show an option as the node has changed it, so that a dump of its parameters runs the same way again."""
         self.options = replace(self.options, **{name: value})
@@ -85,7 +91,7 @@ class Parameters:
 
 def _is_unset(name: str, value: Any) -> bool:
     """`ros2 param dump` writes an unset list as null, which ROS reads back as the text "null"."""
-    declaration = OPTIONS.get(name) or config.declarations().get(name)
+    declaration = OPTIONS.get(name) or config.declaration_of(name)
     return bool(declaration and declaration.length) and value in (None, "null")
 
 

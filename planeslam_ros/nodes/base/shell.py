@@ -90,6 +90,10 @@ class Shell(Node):
         """Change an option that the user left to the node."""
         self._source.set_option(option, value)
 
+    def set_base_frame(self, frame: str) -> None:
+        """Change a frames.base that the user left at its default."""
+        self._source.set_base_frame(frame)
+
     def every_tick(self, callback: Callable[[], None]) -> None:
         """Have this called before each `tick`."""
         self._tick_callbacks.append(callback)

@@ -3,7 +3,7 @@
 import math
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 
 import numpy as np
@@ -16,8 +16,10 @@ from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.static_links import StaticLinks
 from planeslam_ros.nodes.base.upstream import Buffer, TransformException
+from planeslam_ros.sensors.joints import JointPath
 from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
 from planeslam_ros.sensors.mounts import find_mount, missing_mount
+from planeslam_ros.settings import section_name
 
 QUEUE = 100  # messages, as in tf2_ros
 JUMP_BACK_SECONDS = 1.0  # by which a link's stamp falls when the clock has been set back
@@ -70,6 +72,11 @@ class Transforms:
         self._on_change = on_change
         self._moving.park(on_change is None)
 
+    @property
+    def parents(self) -> Mapping[str, str]:
+        """The parent of each frame that has been heard of."""
+        return self._parents
+
     def ancestry(self, frame: str) -> list[str]:
         """The frame, its parent, and so on up to the root of its tree."""
         chain = [frame]
@@ -101,16 +108,28 @@ class Transforms:
         found = self.at(target, source, stamp) or self.at(target, source)
         return None if found is None else found[1]
 
-    def mount(self, sensor: str, frame: str, stamp: float) -> Pose | None:
+    def mount(self, sensor: str, frame: str, stamp: float, label: str = "") -> Pose | None:
         """`base_from_sensor`. While there is none, the diagnostics say so."""
-        node = self._node
+        node, thing = self._node, f"the {section_name(sensor, label)} mount"
         self.catch_up()
-        mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), node.notices)
+        mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), node.notices, label)
         if mount is None:
-            node.diagnostics.set_warning(f"the {sensor} mount", missing_mount(sensor, frame, node.settings))
+            node.diagnostics.set_warning(thing, missing_mount(sensor, frame, node.settings, label=label))
         else:
-            node.diagnostics.clear_warning(f"the {sensor} mount")
+            node.diagnostics.clear_warning(thing)
         return mount
+
+    def joint(self, frame: str, stamp: float, seconds: float) -> JointPath | None:
+        """How a frame moves on the base for so long around a stamp, if it does, and as far as TF has told yet."""
+        base = self._node.settings.frames.base
+
+        def mount_at(instant: float) -> Pose | None:
+            found = self.at(base, frame, instant)
+            return None if found is None else found[1]
+
+        latest = self.at(base, frame)
+        is_static = latest is None or not latest[0]
+        return None if is_static else JointPath.around(stamp, seconds, mount_at)
 
     def _take_static(self, serialised: bytes) -> None:
         for link in self._static_links.changes(serialised):

@@ -3,13 +3,15 @@
 `ros2 launch` runs in the system's Python, so this module and those that it is launched with need nothing from pip.
 """
 
+import re
 import time
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.settings.declaration import names_in
 
 PACKAGE = "planeslam_ros"
 CANNOT_START = 1
@@ -19,7 +21,9 @@ CRASHED = 70
 RANGE_SENSORS = ("depth", "lidar", "laser")
 SENSORS = (*RANGE_SENSORS, "imu", "wheels")
 PARTS = ("all", "tracking", "mapping")
-_READ_BY_THE_PLAYER = {"depth.intrinsics": "", "depth.scale": 0.0}
+INPUTS = {"depth": ("depth/image", "depth/camera_info", "colour/image"), "lidar": ("points",), "laser": ("scan",)}
+"""The topics of each kind of range sensor, its frames first. Each may be remapped to a list, for several sensors."""
+READ_BY_THE_PLAYER = {"depth.intrinsics": "", "depth.scale": 0.0}
 
 
 @dataclass(frozen=True)
@@ -40,6 +44,16 @@ class Process:
     node_name: str = ""
     arguments: tuple[str, ...] = ()
 
+    @property
+    def title(self) -> str:
+        """The name of the running node."""
+        return self.node_name or self.name
+
+
+def numbered(name: str, number: int) -> str:
+    """The name of a node or a topic for this sensor of its kind: scan, scan_2 and so on."""
+    return name if number == 1 else f"{name}_{number}"
+
 
 def results_folder(given: str) -> Path:
     """The folder named, or a new one."""
@@ -47,20 +61,21 @@ def results_folder(given: str) -> Path:
 
 
 def slam(
-    sensors: Collection[str],
+    sensors: Sequence[str],
     parameters: Mapping[str, object],
     remappings: Mapping[str, str] | None = None,
     part: str = "all",
 ) -> list[Process]:
-    """The nodes for these sensors, in the order that data flows. `part` splits them between two machines."""
+    """The nodes for these sensors, in the order that data flows. `part` splits them between two machines.
+
+    A range sensor that is listed again, or whose topic is remapped to a list, gets further front ends.
+    """
     if not set(sensors) <= set(SENSORS) or set(sensors).isdisjoint(RANGE_SENSORS):
         raise PlaneslamError(f"the sensors are {', '.join(SENSORS)}; name at least one of the first three")
     if part not in PARTS:
         raise PlaneslamError(f"part must be one of {', '.join(PARTS)}")
-    tracking = [f"{sensor}_frontend" for sensor in RANGE_SENSORS if sensor in sensors]
-    tracking += ["imu_fusion", "odometry"] if {"imu", "wheels"} & set(sensors) else ["odometry"]
     absent = {f"{sensor}.enabled": False for sensor in ("imu", "wheels") if sensor not in sensors}
-    processes = [Process(name, {**parameters, **absent}, remappings or {}) for name in tracking if part != "mapping"]
+    processes = [] if part == "mapping" else _tracking(sensors, {**parameters, **absent}, remappings or {})
     if part != "tracking":
         # The folder is checked once, here, so that a graph_optimizer that is started again may go on in it.
         folder = results_folder(str(parameters.get("output_dir", "")))
@@ -70,11 +85,44 @@ def slam(
     return processes
 
 
+def _tracking(sensors: Sequence[str], parameters: Mapping[str, object], remappings: Mapping[str, str]) -> list[Process]:
+    listed = {topic: names_in(names) for topic, names in remappings.items()}
+    of_firsts = {topic: names[0] for topic, names in listed.items() if names}
+    processes, further = [], []
+    for sensor in (sensor for sensor in RANGE_SENSORS if sensor in sensors):
+        processes.append(Process(f"{sensor}_frontend", parameters, of_firsts))
+        count = max(sensors.count(sensor), len(listed.get(INPUTS[sensor][0], ())))
+        for number in range(2, count + 1):
+            processes.append(_further_frontend(sensor, number, parameters, listed))
+            further.append(numbered(sensor, number))
+    if {"imu", "wheels"} & set(sensors):
+        processes.append(Process("imu_fusion", parameters, of_firsts))
+    senders = {"further_sensors": ",".join(further)} if further else {}
+    return [*processes, Process("odometry", {**parameters, **senders}, of_firsts)]
+
+
+def _further_frontend(
+    sensor: str, number: int, parameters: Mapping[str, object], listed: Mapping[str, Sequence[str]]
+) -> Process:
+    """A camera whose calibration is not listed has it beside its images. One whose colour is not listed has none."""
+    given = {topic: listed[topic][number - 1] for topic in INPUTS[sensor] if len(listed.get(topic, ())) >= number}
+    if "depth/image" in given:
+        given.setdefault("depth/camera_info", re.sub(r"[^/]+(/compressed\w*)?$", "camera_info", given["depth/image"]))
+    own: dict[str, object] = {"sensor_number": number}
+    if sensor == "depth" and "colour/image" not in given:
+        own["colour"] = False
+    remappings = {topic: numbered(topic, number) for topic in INPUTS[sensor]} | given
+    name = f"{sensor}_frontend"
+    return Process(name, {**parameters, **own}, remappings, node_name=numbered(name, number))
+
+
 def replay(recording: Path, survey: Mapping[str, Any], parameters: Mapping[str, object]) -> list[Process]:
     """The player, then the nodes that its recording needs. `survey` is what `survey.survey` says of it."""
+    common = {**parameters, **survey["parameters"], "use_sim_time": True}
+    undone = {**READ_BY_THE_PLAYER, **survey.get("depth_parameters", {})}
     nodes = [
-        replace(node, parameters={**node.parameters, **_READ_BY_THE_PLAYER}) if node.name == "depth_frontend" else node
-        for node in slam(survey["sensors"], {**parameters, **survey["parameters"], "use_sim_time": True})
+        replace(node, parameters={**node.parameters, **undone}) if node.name == "depth_frontend" else node
+        for node in slam(survey["sensors"], common, survey.get("remappings"))
     ]
-    playing = {"recording": str(recording.resolve()), "wait_for": ",".join(node.name for node in nodes)}
+    playing = {"recording": str(recording.resolve()), "wait_for": ",".join(node.title for node in nodes)}
     return [Process("player", {**parameters, **playing}), *nodes]

@@ -10,6 +10,7 @@ from planeslam_ros.nodes.base.options import OPTIONS
 from planeslam_ros.nodes.bringup import description
 from planeslam_ros.nodes.bringup.drivers import IMUS, RIGS
 from planeslam_ros.settings import METHODS
+from planeslam_ros.settings.declaration import names_in
 
 Table = Mapping[str, tuple[str | None, str]]
 """Each argument's default, None if it must be given, and its description."""
@@ -23,6 +24,7 @@ TOPICS = {
     "imu_topic": "imu/data",
     "odom_topic": "wheel/odom",
 }
+_LISTED = [name for name, topic in TOPICS.items() if any(topic in topics for topics in description.INPUTS.values())]
 _COMMON = {
     "namespace": ("", "Of every node and topic."),
     "namespace_tf": ("false", "Put /tf and /tf_static under the namespace too, as nav2 does."),
@@ -34,6 +36,7 @@ _COMMON = {
 }
 _LIVE = {
     **{name: (topic, f"What {topic} is called on this robot.") for name, topic in TOPICS.items()},
+    **{name: (TOPICS[name], f"What {TOPICS[name]} is called; with commas between, of several.") for name in _LISTED},
     **_COMMON,
     **{name: ("", OPTIONS[name].description) for name in ("colour", "publish_tf", "resume")},
     "base_frame": ("", "The setting frames.base."),
@@ -113,10 +116,14 @@ class Arguments:
 
     def ros_name(self, name: str) -> str:
         """A topic or a namespace. ROS would refuse a wrong one only in each node, with a traceback."""
-        text = self[name].rstrip("/")
-        if text and not _ROS_NAME.fullmatch(text):
-            raise PlaneslamError(f"{name} must be words of letters, digits and _, with / between; not {text!r}")
-        return text
+        return _checked_name(name, self[name])
+
+    def topics(self, name: str) -> str:
+        """A topic; or for range sensors, several with commas between."""
+        if name not in _LISTED:
+            return self.ros_name(name)
+        topics = [_checked_name(name, topic) for topic in names_in(self[name])]
+        return ",".join(topics) or self.ros_name(name)
 
     def parameters(self) -> dict[str, object]:
         """Of the arguments that were given, so that the others leave params_file and the nodes their say."""
@@ -132,3 +139,10 @@ class Arguments:
         if "initial_pose" in self.given:
             found["initial_pose"] = self.numbers("initial_pose", "x y yaw")
         return found
+
+
+def _checked_name(argument: str, text: str) -> str:
+    text = text.rstrip("/")
+    if text and not _ROS_NAME.fullmatch(text):
+        raise PlaneslamError(f"{argument} must be words of letters, digits and _, with / between; not {text!r}")
+    return text

@@ -67,7 +67,7 @@ def plan(file: str, configurations: Mapping[str, str], host: Host) -> Plan:
 
 def _live(file: str, arguments: Arguments, host: Host) -> Plan:
     sensors, devices = _sensors(file, arguments)
-    remappings = {topic: arguments.ros_name(name) for name, topic in TOPICS.items() if arguments[name] != topic}
+    remappings = {topic: arguments.topics(name) for name, topic in TOPICS.items() if arguments[name] != topic}
     draft = _Draft(arguments, host)
     for node in description.slam(sensors, arguments.parameters(), remappings, arguments["part"]):
         draft.add_node(node)
@@ -109,7 +109,7 @@ def _replay(arguments: Arguments, host: Host) -> Plan:
         raise PlaneslamError(survey.stderr.strip())
     for node in description.replay(recording, json.loads(survey.stdout), parameters):
         draft.add_node(node)
-    last = [node.name for node in draft.processes]
+    last = [node.title for node in draft.processes]
     if draft.add_rviz():
         last.remove("player")
     environment = network.isolated(host.environment)
@@ -133,7 +133,7 @@ class _Draft:
 
     def add_node(self, node: Process) -> None:
         """One of ours. The arguments override the file."""
-        written = self._file.of(f"{self._namespace}/{node.name}")
+        written = self._file.of(f"{self._namespace}/{node.title}")
         written = params_file.for_method(written, node.parameters.get("method"))
         for setting, arguments in _CHOSEN_BY.items():
             if not self._arguments.given.keys().isdisjoint(arguments):
@@ -167,7 +167,7 @@ class _Draft:
 
     def warnings(self) -> list[str]:
         """What was left out."""
-        return [*self._missing, *self._file.unapplied(self._namespace, [node.name for node in self._nodes()])]
+        return [*self._missing, *self._file.unapplied(self._namespace, [node.title for node in self._nodes()])]
 
     def _nodes(self) -> list[Process]:
         return [process for process in self.processes if process.package == PACKAGE]

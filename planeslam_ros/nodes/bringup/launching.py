@@ -76,7 +76,7 @@ def _node(process: Process, plan: launch_plan.Plan, supervisor: Supervisor) -> A
         "respawn": plan.respawn,
         "respawn_delay": RESPAWN_SECONDS,
         "sigterm_timeout": SAVE_SECONDS,
-        "on_exit": partial(supervisor.on_exit, process.name, plan.last),
+        "on_exit": partial(supervisor.on_exit, process.title, plan.last),
     }
     return Node(
         package=process.package,

@@ -70,7 +70,7 @@ def _run(
     processes: Sequence[description.Process], environment: Mapping[str, str], stop: threading.Event
 ) -> dict[str, int]:
     """Run until one ends, then end the others in the order that data flows. Returns the exit codes."""
-    running = {process.name: subprocess.Popen(command(process), env=environment) for process in processes}
+    running = {process.title: subprocess.Popen(command(process), env=environment) for process in processes}
     try:
         while all(child.poll() is None for child in running.values()) and not stop.wait(POLL_SECONDS):
             pass

@@ -16,6 +16,7 @@ from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
 from planeslam_ros.nodes.outputs.backend import Backend, State
 from planeslam_ros.nodes.transport import wire
 from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA
+from planeslam_ros.settings.frames import FrameSettings
 
 RECENT_POSES = 20  # poses among which one is sought that the base's own transform has reached
 
@@ -26,7 +27,6 @@ class MapPose:
     def __init__(self, node: Shell, backend: Backend) -> None:
         self._node = node
         self._backend = backend
-        self._frames = node.settings.frames
         self._poses = node.create_publisher(PoseWithCovarianceStamped, "planeslam/pose", latched())
         self._last_poses = node.create_publisher(Odometry, "planeslam/odom_last", latched())
         self._broadcaster = Broadcaster(node)
@@ -38,6 +38,10 @@ class MapPose:
         self._odom_frame = self._frames.odom
         take = node.each(wire.FILTER_POSE, self._take)
         self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE)
+
+    @property
+    def _frames(self) -> FrameSettings:
+        return self._node.settings.frames
 
     @property
     def odom_from_base(self) -> Pose | None:

@@ -9,6 +9,7 @@ from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
+from planeslam_ros.settings.frames import FrameSettings
 
 SENDS_ODOM = "planeslam/sends_odom"
 OWN_SUFFIX = "_planeslam"
@@ -24,14 +25,17 @@ class OdomLink:
 
     def __init__(self, node: Shell) -> None:
         self._node = node
-        self._frames = node.settings.frames
         self._broadcaster = Broadcaster(node) if node.options.publish_tf else None
-        self._transforms = Transforms(node, self._broadcaster) if node.options.publish_tf else None
+        self.transforms = Transforms(node, self._broadcaster)
         self._announcer = node.create_publisher(Bool, SENDS_ODOM, latched())
         self._announcer.publish(Bool(data=node.options.publish_tf))
         self._started_at = time.monotonic()
         self._root = self._frames.base
         self._looked = False
+
+    @property
+    def _frames(self) -> FrameSettings:
+        return self._node.settings.frames
 
     @property
     def frame(self) -> str:
@@ -45,43 +49,41 @@ class OdomLink:
 
     def tick(self) -> None:
         """See what the other nodes send."""
-        if self._transforms is None or not self._node.options.publish_tf:
+        if not self._node.options.publish_tf:
             return
         self._looked = time.monotonic() - self._started_at > LISTENING_SECONDS
-        self._transforms.catch_up()
-        ancestry = self._transforms.ancestry(self._frames.base)
+        self.transforms.catch_up()
+        ancestry = self.transforms.ancestry(self._frames.base)
         ours = next((k for k, frame in enumerate(ancestry) if k and frame in (self._frames.odom, self._frames.map)), 0)
         if ours:
-            self._handle_other_publisher(self._transforms, ancestry[ours], ancestry[ours - 1])
+            self._handle_other_publisher(ancestry[ours], ancestry[ours - 1])
         elif ancestry[-1] != self._root:
-            self._attach_root(self._transforms, ancestry)
+            self._attach_root(ancestry)
 
     def send(self, stamp: float, odom_from_base: Pose) -> None:
         """Send the link, if it is ours."""
         if not self._looked:
             self.tick()
-        if (
-            self._broadcaster is None
-            or self._transforms is None
-            or not (self._node.options.publish_tf and self._looked)
-        ):
+        if self._broadcaster is None or not (self._node.options.publish_tf and self._looked):
             return
         if self._root != self._frames.base:
-            self._transforms.catch_up()
-        if (base_from_root := self._transforms.lookup(self._frames.base, self._root, stamp)) is not None:
+            self.transforms.catch_up()
+        if (base_from_root := self.transforms.lookup(self._frames.base, self._root, stamp)) is not None:
             self._broadcaster.send(messages.transform(stamp, self.frame, self._root, odom_from_base @ base_from_root))
 
-    def _attach_root(self, transforms: Transforms, ancestry: list[str]) -> None:
+    def _attach_root(self, ancestry: list[str]) -> None:
         odom = self._frames.odom
         base = self._frames.base
         self._root = ancestry[-1]
+        if self._root == base:  # the base is another frame than it was
+            return
         text = f"{base} hangs from {self._root} on TF, so {odom} -> {self._root} is sent"
-        if all(map(transforms.is_static, ancestry[:-1])):
+        if all(map(self.transforms.is_static, ancestry[:-1])):
             self._node.get_logger().info(text)
         else:
             self._node.notices.warn("odom root", f"{text}; if that is the base's own odometry frame, set frames.odom")
 
-    def _handle_other_publisher(self, transforms: Transforms, parent: str, child: str) -> None:
+    def _handle_other_publisher(self, parent: str, child: str) -> None:
         node = self._node
         rival = f"another node sends {parent} -> {child} on TF"
         self._root = child
@@ -93,7 +95,7 @@ class OdomLink:
                 f"{rival}, so planeslam leaves that link to it, and its own odometry is in {self.frame};"
                 " publish_tf:=false says so from the start",
             )
-        elif transforms.is_sent(child):
+        elif self.transforms.is_sent(child):
             text = f"{rival} too, so every lookup jumps between the two; stop it, or leave out publish_tf:=true"
             node.diagnostics.set_warning("the odom link", text)
         else:

@@ -2,39 +2,57 @@
 
 import math
 import threading
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
 
 from planeslam_ros import warmup
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.frontend.mounted import MountedFrontend
 from planeslam_ros.frontend.observation import Observation, Sensor
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.transport import wire
+from planeslam_ros.sensors.measurements import duration
 from planeslam_ros.sensors.messages import frame_of, stamp_of
+
+MAX_FRAMES = 8  # of sensors that share one topic; more names are a driver's fault
+TIE_SECONDS = 1e-6  # between the stamps of two such sensors that would be equal: the parts are joined by their stamp
 
 
 class FrontendNode(Shell):
-    """A subclass names its sensor and topic, builds `_stage`, and decodes."""
+    """A subclass names its sensor and topic, and decodes. Each frame on the topic is a sensor with its own stage.
 
-    FIXED: tuple[str, ...] = ("method", "frames.base")
+    Attributes:
+        label: that of the sensor whose message is at hand; see `Settings.label`.
+    """
+
+    FIXED: tuple[str, ...] = ("method", "frames.base", "sensor_number")
     SENSOR: Sensor
     TOPIC: str
     KINDS: tuple[type, ...]
-    _stage: Any
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
-        prefix = f"planeslam/{self.SENSOR}"
+        number = self.options.sensor_number
+        prefix = f"planeslam/{self.SENSOR}" + (f"_{number}" if number > 1 else "")
         self._outputs = [self.create_publisher(kind, f"{prefix}/{k}", FRAME_QUEUE) for k, kind in wire.PARTS.items()]
-        self._mounts = self.create_publisher(PoseStamped, f"{prefix}/mount", latched())
+        self._mounts = self.create_publisher(PoseStamped, f"{prefix}/mount", latched(FRAME_QUEUE))
         self._mount = np.zeros((4, 4))
         self._previous = math.nan
+        self.label = ""
+        self._first_frame: str | None = None
+        self._frontends: dict[str, MountedFrontend] = {}
+        self._built_for = self.settings
+        self._sent = math.nan, ""
         self._transforms = Transforms(self)
+        follow_base_frame(self)
         warmup.warm(self.SENSOR)
         self._frames = self.listen(self.KINDS, self.TOPIC, self._take, FRAME_QUEUE)
         self.configure()
@@ -43,7 +61,7 @@ class FrontendNode(Shell):
         """The measurement, or None if it cannot be had yet."""
         raise NotImplementedError
 
-    def show(self, observation: Observation) -> None:
+    def show(self, observation: Observation, stage: Any) -> None:
         """Publish what only this front end has to show."""
 
     def tick(self) -> None:
@@ -59,17 +77,52 @@ class FrontendNode(Shell):
         self.diagnostics.dropped += len(frames) - (self.diagnostics.processed - before)
 
     def _observe(self, message: Any) -> None:
-        mount = self._transforms.mount(self.SENSOR, frame_of(message), stamp_of(message))
-        if mount is None or (measurement := self.decode(message, mount)) is None:
+        measurement = self._measurement(message)
+        if measurement is None:
             return
+        frontend = self._frontend()
         with self.diagnostics.working():
-            observation = self._stage.process(measurement)
+            observation = frontend.process(measurement)
+        self._publish(observation)
+        self.diagnostics.sent(observation.stamp)
+        self.show(observation, frontend.stage)
+
+    def _measurement(self, message: Any) -> Any:
+        frame = frame_of(message)
+        first = self.options.sensor_number == 1 and self._first_frame in (None, frame)
+        if not (first or frame):
+            raise PlaneslamError(f"a further {self.SENSOR} needs a frame_id; give its driver one")
+        self.label = self.settings.label(self.SENSOR, frame, first)
+        own = self.settings.of(self.SENSOR, self.label)
+        stamp = stamp_of(message) + own.time_offset
+        mount = self._transforms.mount(self.SENSOR, frame, stamp, self.label)
+        if mount is None or (measurement := self.decode(message, mount)) is None:
+            return None
+        if first:
+            self._first_frame = frame
+        joint = None if own.mount else self._transforms.joint(frame, stamp, duration(measurement))
+        return measurement if joint is None else replace(measurement, base_from_sensor=joint.at(0.0), joint=joint)
+
+    def _frontend(self) -> MountedFrontend:
+        if self._built_for is not self.settings:
+            self._built_for = self.settings
+            self._frontends.clear()
+        if self.label not in self._frontends:
+            if len(self._frontends) >= MAX_FRAMES:
+                raise PlaneslamError(f"its messages name over {MAX_FRAMES} frames; give each sensor one frame_id")
+            self._frontends[self.label] = MountedFrontend(self.SENSOR, self.label, self.settings, self.notices)
+        return self._frontends[self.label]
+
+    def _publish(self, observation: Observation) -> None:
+        if observation.stamp == self._sent[0] and observation.frame != self._sent[1]:
+            observation = replace(observation, stamp=self._previous + TIE_SECONDS)
+        else:
+            self._sent = observation.stamp, observation.frame
         parts = wire.observation_parts(observation, self.settings.frames.base, self._previous)
+        mount = observation.base_from_sensor
         if not np.array_equal(mount, self._mount):
             self._mounts.publish(PoseStamped(header=parts[0].header, pose=messages.pose_message(mount)))
         for publisher, part in zip(self._outputs, parts, strict=True):
             publisher.publish(part)
         self._mount = mount
         self._previous = stamp_of(parts[0])
-        self.diagnostics.sent(observation.stamp)
-        self.show(observation)

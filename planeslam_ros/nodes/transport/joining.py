@@ -1,12 +1,17 @@
 """Odometry's end of one front end: the three parts of each observation, joined by their stamp."""
 
+import itertools
 import math
-from collections.abc import Callable
+import re
+from collections import deque
+from collections.abc import Callable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
+import numpy as np
 from geometry_msgs.msg import PoseStamped
 
+from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.frontend.observation import Observation, Sensor
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
@@ -19,21 +24,31 @@ MAX_UNJOINED = 2 * FRAME_QUEUE  # messages of each part that wait for the others
 
 
 class Joiner:
-    """Calls `on_observation` with each, but for those that it drops, and counts, when too many have piled up."""
+    """Calls `on_observation` with each, but for those that it drops, and counts, when too many have piled up.
 
-    def __init__(self, node: Shell, sensor: Sensor, on_observation: Callable[[Observation], None]) -> None:
+    Attributes:
+        sender: the front end's sensor, with its number unless it is the first: laser, laser_2 and so on.
+        mounts: the latest, each with the stamp of the observation that it came with.
+    """
+
+    def __init__(self, node: Shell, sender: str, on_observation: Callable[[Observation], None]) -> None:
+        if not re.fullmatch(r"(depth|lidar|laser)(_[0-9]+)?", sender):
+            raise PlaneslamError(f"further_sensors names {sender[:60]!r}; write a kind and a number, as in laser_2")
         self._node = node
-        self._sensor = sensor
+        self.sender = sender
+        self.sensor = cast(Sensor, sender.partition("_")[0])
         self._on_observation = on_observation
-        self._topic = f"planeslam/{sensor}"
+        self._topic = f"planeslam/{sender}"
         self._filters = [SimpleFilter() for _ in wire.PARTS]
         self._synchroniser = TimeSynchronizer(self._filters, MAX_UNJOINED)
         self._synchroniser.registerCallback(lambda *parts: self._joined.append(parts))
         self._joined: list[Any] = []
-        self._mount: Pose | None = None
+        self.mounts: deque[tuple[float, Pose]] = deque(maxlen=FRAME_QUEUE)
         self._previous = math.nan
         self._draining = False
-        self._inputs = [node.listen([PoseStamped], f"{self._topic}/mount", self._take_mount, latched(), parked=True)]
+        self._inputs = [
+            node.listen([PoseStamped], f"{self._topic}/mount", self._take_mounts, latched(FRAME_QUEUE), parked=True)
+        ]
         for place, (part, kind) in enumerate(wire.PARTS.items()):
             self._inputs.append(node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE))
 
@@ -50,12 +65,12 @@ class Joiner:
         joined = self._joined
         self._joined = []
         self._draining = False
-        kept = [] if self._mount is None else thinned(joined)
+        kept = thinned(joined) if self.mounts else []
         self._node.diagnostics.dropped += len(joined) - len(kept)
         self._node.each(self._topic, self._hand_on)(kept)
 
-    def _take_mount(self, mounts: list[PoseStamped]) -> None:
-        self._mount = pose_of(mounts[-1].pose)
+    def _take_mounts(self, mounts: list[PoseStamped]) -> None:
+        self.mounts.extendleft((stamp_of(mount), pose_of(mount.pose)) for mount in mounts)
 
     def _take(self, place: int, parts: list[Any]) -> None:
         waiting = self._synchroniser.queues[place]
@@ -69,7 +84,15 @@ class Joiner:
             self.drain()
 
     def _hand_on(self, parts: wire.Parts) -> None:
-        assert self._mount is not None
-        observation = wire.observation(self._sensor, parts, self._mount, self._previous)
+        mount = next((mount for stamp, mount in self.mounts if stamp == stamp_of(parts[0])), self.mounts[0][1])
+        observation = wire.observation(self.sensor, parts, mount, self._previous)
         self._previous = observation.stamp
         self._on_observation(observation)
+
+
+def check_twins(joiners: Sequence[Joiner], notices: Notices) -> None:
+    """Warn of two front ends whose sensors have the very same mount, as when two drivers keep their default frame."""
+    for one, other in itertools.combinations((joiner for joiner in joiners if joiner.mounts), 2):
+        if one.sensor == other.sensor and np.array_equal(one.mounts[0][1], other.mounts[0][1]):
+            text = "name each sensor once, and give each a frame_id of its own"
+            notices.warn(f"twin {other.sender}", f"{other.sender} has the very mount of {one.sender}; {text}")

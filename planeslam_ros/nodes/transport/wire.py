@@ -34,8 +34,12 @@ _MAX_STAMP = 2.0**31 - 100  # s; a Time holds no more, and TF is stamped ahead
 
 
 def observation_parts(observation: Observation, base: str, previous: float) -> Parts:
-    """The guess is a pose in the frame `base@previous`: the base as it was at the observation of that stamp."""
+    """The guess is a pose in the frame `base@previous`: the base as it was at the observation of that stamp.
+
+    The facets of a sensor that has a label are in the frame `base@label`.
+    """
     header = messages.header(observation.stamp, base)
+    labelled = messages.header(observation.stamp, f"{base}@{observation.frame}") if observation.frame else header
     count = len(observation.points)
     facets = observation.facets
     rows = np.full((count + len(observation.clear), POINTS.width), np.nan, np.float32)
@@ -52,7 +56,7 @@ def observation_parts(observation: Observation, base: str, previous: float) -> P
     if observation.guess is not None:
         guess.header.frame_id = f"{base}@{previous!r}"
         guess.pose = messages.pose_with_covariance(observation.guess.previous_from_base, observation.guess.covariance)
-    return POINTS.cloud(header, rows), FACETS.cloud(header, np.column_stack(moments)), guess
+    return POINTS.cloud(header, rows), FACETS.cloud(labelled, np.column_stack(moments)), guess
 
 
 def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: float) -> Observation:
@@ -79,6 +83,7 @@ def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: 
         guess=_guess(parts[2], previous),
         colours=unpacked(rows[:, 9]) if count and not np.isnan(rows[0, 9]) else None,
         clear=clear.copy(),
+        frame=parts[1].header.frame_id.partition("@")[2],
     )
 
 

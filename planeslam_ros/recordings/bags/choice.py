@@ -1,14 +1,17 @@
 """Which of a bag's topics a run uses."""
 
 import math
+from dataclasses import dataclass
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags import deserialisation as kinds
 from planeslam_ros.recordings.bags.bag import Bag
+from planeslam_ros.recordings.bags.copies import is_copy, is_derived
 from planeslam_ros.recordings.bags.rig import Rig
 from planeslam_ros.recordings.bags.survey import Source
 from planeslam_ros.sensors.mounts import missing_mount
 from planeslam_ros.settings import Settings
+from planeslam_ros.settings.declaration import names_in
 
 RANGE_SENSORS = ("lidar", "depth", "laser")
 _STEMS = {"depth": "depth", "lidar": "cloud", "laser": "scan", "imu": "imu", "wheels": "odom", "colour": "colour"}
@@ -25,29 +28,40 @@ _WIDE_VIEW = math.radians(170)
 """A laser that sees this much is preferred to a depth camera. A scan that is cut from a depth image is narrower."""
 _METHOD_SENSORS = {"direct-depth": "depth", "e-slam": "lidar"}
 """Methods that are made for one sensor."""
+_LEVEL_COSINE = math.cos(math.radians(3))
+"""A laser that is tilted more sees the floor or the ceiling within a few metres, which would be mapped as walls."""
 _NAMES_LISTED = 6
 
 
+@dataclass(frozen=True, eq=False)
+class Chosen:
+    """A sensor that a run uses, with a depth camera's calibration and colour. See `Settings.label`."""
+
+    sensor: str
+    source: Source
+    label: str = ""
+    info: Source | None = None
+    colour: Source | None = None
+
+
 class Choice:
-    """The best source of each sensor, with a line on each that names the others and the flag that picks them.
+    """The best source of each sensor, with a line on each kind that names the others and the flag that picks them.
 
     Attributes:
-        used: by sensor, the main range sensor first; also "info" and "colour" for a depth camera.
+        used: the main range sensor first, and of each kind the first before the further ones.
         odometry_link: the frame whose transforms are the wheel odometry, where no topic is.
     """
 
     def __init__(self, bag: Bag, sources: list[Source], rig: Rig, settings: Settings, notices: Notices) -> None:
         self._bag, self._sources, self._rig, self._settings, self._notices = bag, sources, rig, settings, notices
-        self.used: dict[str, Source] = {}
+        self.used: list[Chosen] = []
         self.notes: list[str] = []
         self.odometry_link = ""
         self._choose_range_sensors()
         if settings.imu.enabled:
-            self._add("imu", self._best("imu"))
+            self._add_aid("imu", self._best("imu"))
         if settings.wheels.enabled:
             self._choose_wheels()
-        if "depth" in self.used:
-            self._equip(self.used["depth"])
 
     def _choose_range_sensors(self) -> None:
         """Those that are named; else a lidar with a depth camera beside it, else a wide laser, else what there is."""
@@ -55,13 +69,14 @@ class Choice:
         if not best:
             raise self._no_range_sensor()
         sensors = [sensor for sensor in best if self._named(sensor)] or self._preferred(best)
-        self._rig.anchor(sensors[0], best[sensors[0]].frame)
+        main = best[sensors[0]]
+        self._rig.anchor(sensors[0], main.frame, self._settings.label(sensors[0], main.frame, first=True))
         for sensor in sensors:
-            self._add(sensor, best[sensor])
+            self._add_kind(sensor, best[sensor])
         for sensor in (sensor for sensor in best if sensor not in sensors):
             self.notes.append(f"{sensor}: {best[sensor].topic.name} is passed over; --{_STEMS[sensor]}-topic picks it")
         if not self._rig.on_robot:
-            frame = best[sensors[0]].frame or "the sensor"
+            frame = main.frame or "the sensor"
             self.notes.append(f"nothing ties {frame} to {self._settings.frames.base}, so the poses are its own")
 
     def _preferred(self, best: dict[str, Source]) -> list[str]:
@@ -81,51 +96,107 @@ class Choice:
             self.odometry_link = link
             self.notes.append(f"wheels: the transform from {self._settings.frames.odom} to {link}")
         else:
-            self._add("wheels", source)
+            self._add_aid("wheels", source)
 
-    def _equip(self, camera: Source) -> None:
-        if info := self._info(camera):
-            self.used["info"] = info
-        elif not self._is_calibrated(camera):
-            raise PlaneslamError(f"{camera.topic.name} has no camera_info in the bag; give --intrinsics FX,FY,CX,CY")
-        if self._named("colour") and (colour := self._best("colour")):
-            self.used["colour"] = colour
+    def _add_kind(self, sensor: str, first: Source) -> None:
+        """Use the range sensors of one kind: those that are named, or else every one that the robot has."""
+        if self._named(sensor):
+            further = [self._by_name(sensor, name) for name in self._named(sensor)[1:]]
+        else:  # the papers' estimators follow one sensor from frame to frame
+            further = self._further(sensor, first) if self._settings.method == "auto" else []
+        colours = self._named("colour") if sensor == "depth" else []
+        for place, source in enumerate((first, *further)):
+            colour = self._by_name("colour", colours[place]) if place < len(colours) else None
+            self._add_range_sensor(sensor, source, place == 0, colour)
+        self._note(sensor)
 
-    def _add(self, sensor: str, source: Source | None) -> None:
-        """Use a source, if it is known where it sits."""
-        if source is None:
-            for broken in self._sources:
-                if broken.sensor == sensor and (broken.first is None or sensor == "imu"):
-                    self._notices.warn(f"unusable-{sensor}", f"{broken.topic.name} is not used: {broken.flaw}")
+    def _further(self, sensor: str, first: Source) -> list[Source]:
+        """The best topic of each other device of this kind. A topic that is derived may hold them all already."""
+        if is_derived(first, self._rig):
+            return []
+        taken = [first]
+        scanned = [
+            source
+            for source in self._sources
+            if sensor == "laser" and source.sensor in ("lidar", "depth") and not source.flaw
+        ]
+        for source in sorted(self._candidates(sensor), key=self._merit, reverse=True):
+            if is_derived(source, self._rig) or self._rig.is_elsewhere(source.frame):
+                continue
+            if any(is_copy(source, other, self._rig) for other in (*taken, *scanned)):
+                continue
+            mount = self._rig.place(sensor, source.frame)
+            if sensor == "laser" and self._rig.on_robot and mount is not None and abs(mount[2, 2]) < _LEVEL_COSINE:
+                self.notes.append(f"laser: {source.topic.name} is passed over, as it does not scan a level plane")
+            else:
+                taken.append(source)
+        return taken[1:]
+
+    def _add_range_sensor(self, sensor: str, source: Source, first: bool, colour: Source | None) -> None:
+        name, label = source.topic.name, self._settings.label(sensor, source.frame, first)
+        alike = (used.source for used in self.used if used.sensor == sensor)
+        if twin := next((other for other in alike if source.frame in (other.frame, "")), None):
+            cause = f"it has no other frame than {twin.topic.name}; give each sensor a frame_id of its own"
+            self._notices.warn(f"twin {name}", f"{name} is not used: {cause}")
+        elif sensor == "depth" and not self._is_calibrated(source, first):
+            if first:
+                raise PlaneslamError(f"{name} has no camera_info in the bag; give --intrinsics FX,FY,CX,CY")
+            self._notices.warn(
+                f"info {name}", f"{name} is not used: it has no camera_info; set depth.{label}.intrinsics"
+            )
+        else:
+            self._add(Chosen(sensor, source, label, self._info(source) if sensor == "depth" else None, colour))
+
+    def _add_aid(self, sensor: str, source: Source | None) -> None:
+        if source is not None:
+            self._add(Chosen(sensor, source))
+            self._note(sensor)
             return
-        if self._rig.mount(sensor, source.frame) is None:
-            cause = self._missing_link(sensor, source.frame)
-            self._notices.warn(f"mount-{sensor}", f"{source.topic.name} is not used: {cause}")
-            return
-        self.used[sensor] = source
-        others = [other.topic.name for other in self._candidates(sensor) if other.topic is not source.topic]
+        for broken in self._sources:
+            if broken.sensor == sensor and (broken.first is None or sensor == "imu"):
+                self._notices.warn(f"unusable-{sensor}", f"{broken.topic.name} is not used: {broken.flaw}")
+
+    def _add(self, chosen: Chosen) -> None:
+        """Use a sensor, if it is known where it sits."""
+        if self._rig.mount(chosen.sensor, chosen.source.frame, chosen.label) is None:
+            text = f"{chosen.source.topic.name} is not used: {self._missing_link(chosen)}"
+            self._notices.warn(f"mount-{chosen.sensor}{chosen.label}", text)
+        else:
+            self.used.append(chosen)
+
+    def _note(self, sensor: str) -> None:
+        used = [chosen.source for chosen in self.used if chosen.sensor == sensor]
+        names = [source.topic.name + (f" (frame {source.frame})" if len(used) > 1 else "") for source in used]
+        others = [other.topic.name for other in self._candidates(sensor) if other not in used]
         also = f"; --{_STEMS[sensor]}-topic picks {' or '.join(others[:_NAMES_LISTED])}" if others else ""
-        self.notes.append(f"{sensor}: {source.topic.name}{also}")
+        if used:
+            self.notes.append(f"{sensor}: {' and '.join(names)}{also}")
 
-    def _missing_link(self, sensor: str, frame: str) -> str:
+    def _missing_link(self, chosen: Chosen) -> str:
         """Wheels have no mount of their own: it is the base, or the range sensor's place on it, that is unknown."""
-        main, source = next(iter(self.used.items()))
-        if sensor != "wheels":
-            return missing_mount(sensor, frame, self._settings, "" if self._rig.on_robot else source.frame)
+        main, frame = self.used[0], chosen.source.frame
+        if chosen.sensor != "wheels":
+            base = self._rig.base if self._rig.on_robot else main.source.frame
+            return missing_mount(chosen.sensor, frame, self._settings, base, chosen.label)
         if self._rig.on_robot:
-            return f"no transform from {frame} to {self._settings.frames.base}; publish it or set frames.base"
-        return missing_mount(main, source.frame, self._settings)
+            return f"no transform from {frame} to {self._rig.base}; publish it or set frames.base"
+        return missing_mount(main.sensor, main.source.frame, self._settings)
 
-    def _named(self, sensor: str) -> str:
-        return str(getattr(self._settings.input, _STEMS[sensor] + "_topic"))
+    def _named(self, sensor: str) -> list[str]:
+        return names_in(getattr(self._settings.input, _STEMS[sensor] + "_topic"))
 
     def _candidates(self, sensor: str) -> list[Source]:
         return [source for source in self._sources if source.sensor == sensor and not source.flaw]
 
     def _best(self, sensor: str) -> Source | None:
-        name = self._named(sensor)
-        if not name:
-            return max(self._candidates(sensor), key=self._merit, default=None)
+        names = self._named(sensor)
+        if len(names) > 1 and sensor not in RANGE_SENSORS:
+            raise PlaneslamError(f"--{_STEMS[sensor]}-topic takes one topic; name the best")
+        return (
+            self._by_name(sensor, names[0]) if names else max(self._candidates(sensor), key=self._merit, default=None)
+        )
+
+    def _by_name(self, sensor: str, name: str) -> Source:
         fitting = [source for source in self._sources if source.topic.type in _TYPES[sensor]]
         source = next((source for source in fitting if source.topic.name.strip("/") == name.strip("/")), None)
         if source is None:
@@ -137,14 +208,15 @@ class Choice:
 
     def _is_placed(self, source: Source) -> bool:
         if self.used:
-            return self._rig.mount(source.sensor, source.frame) is not None
+            label = self._settings.label(source.sensor, source.frame, first=True)
+            return self._rig.mount(source.sensor, source.frame, label) is not None
         return self._rig.is_placed(source.sensor, source.frame)
 
     def _merit(self, source: Source) -> tuple[float, ...]:
         """Usable at all; placed; of the same robot; a full rate; then each sensor's own preferences."""
         name, kind, count = source.topic.name, source.topic.type, source.topic.count()
         rivals = max(other.topic.count() for other in self._candidates(source.sensor))
-        main = next(iter(self.used.values()), None)
+        main = self.used[0].source if self.used else None
         same_robot = main is not None and main.topic.name.strip("/").split("/")[0] == name.strip("/").split("/")[0]
         usable = source.sensor != "depth" or self._is_calibrated(source)
         liked: tuple[float, ...] = ()
@@ -154,14 +226,15 @@ class Choice:
         elif source.sensor == "lidar":
             liked = (kind == kinds.CLOUD, -len(name))
         elif source.sensor == "laser":
-            liked = (round(source.view, 1), -len(name))
+            liked = (round(source.view, 1), kind == kinds.SCAN, -len(name))
         elif source.sensor == "wheels":
             liked = ("wheel" in name, name.endswith("odom"))
         own = source.sensor == "wheels" and same_robot  # an IMU is better chosen by its rate
         return usable, self._is_placed(source), own, count > rivals / 2, *liked, count
 
-    def _is_calibrated(self, camera: Source) -> bool:
-        return bool(camera.topic.type == kinds.CLOUD or self._settings.depth.intrinsics or self._info(camera))
+    def _is_calibrated(self, camera: Source, first: bool = True) -> bool:
+        own = self._settings.of("depth", self._settings.label("depth", camera.frame, first))
+        return bool(camera.topic.type == kinds.CLOUD or own.intrinsics or self._info(camera))
 
     def _info(self, camera: Source) -> Source | None:
         """The camera_info beside the image, or else one of its frame. A cloud is its own calibration."""

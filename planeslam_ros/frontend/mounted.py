@@ -1,0 +1,95 @@
+"""One range sensor of a robot's several: its front end, with its own clock and its joint, for both hosts."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from planeslam_ros.errors import Notices
+from planeslam_ros.frontend.depth.frontend import DepthFrontend
+from planeslam_ros.frontend.laser.frontend import LaserFrontend
+from planeslam_ros.frontend.lidar.frontend import LidarFrontend
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.sensors.joints import JointPath
+from planeslam_ros.sensors.measurements import RangeMeasurement
+from planeslam_ros.settings import Settings, section_name
+
+FRONTENDS: dict[str, Any] = {"depth": DepthFrontend, "lidar": LidarFrontend, "laser": LaserFrontend}
+SWEEP_KNOTS = 11  # at which a joint's motion is computed in one sweep: about every 10 ms
+
+
+class SensorNotices(Notices):
+    """Passes one sensor's warnings on. If it has a label they name it, and so do the settings that they advise."""
+
+    def __init__(self, notices: Notices, sensor: str, label: str) -> None:
+        super().__init__()
+        self._notices = notices
+        self._sensor = sensor
+        self._label = label
+
+    def warn(self, kind: str, text: str) -> None:
+        super().warn(kind, text)
+        if self._label:
+            section = section_name(self._sensor, self._label)
+            text = re.sub(rf"\b{self._sensor}(?=\.\w)", lambda _: section, text)
+            kind, text = f"{kind} of {section}", f"{self._label.lstrip('/')}: {text}"
+        self._notices.warn(kind, text)
+
+
+class MountedFrontend:
+    """Runs a front end, which knows of one sensor on a fixed mount and of no other clock."""
+
+    def __init__(self, sensor: str, label: str, settings: Settings, notices: Notices) -> None:
+        own = settings.of(sensor, label)
+        self.stage = FRONTENDS[sensor](own, SensorNotices(notices, sensor, label))
+        self._label = label
+        self._time_offset = own.time_offset
+        self._previous_mount = np.eye(4)
+
+    def process(self, measurement: RangeMeasurement) -> Observation:
+        """The observation on the robot's clock, with the sensor's label, and as if its joint had stood still."""
+        stamp = measurement.stamp + self._time_offset
+        observation = replace(self.stage.process(replace(measurement, stamp=stamp)), frame=self._label)
+        if measurement.joint is not None:
+            observation = without_joint_motion(observation, measurement.joint, observation.stamp - stamp)
+            observation = self._with_guess_of_base(observation)
+        self._previous_mount = observation.base_from_sensor
+        return observation
+
+    def _with_guess_of_base(self, observation: Observation) -> Observation:
+        """Range flow takes all of a camera's motion for the base's, the joint's part too."""
+        if (guess := observation.guess) is None or observation.sensor != "depth":
+            return observation
+        by_joint = self._previous_mount @ pose.inverse(observation.base_from_sensor)
+        return replace(observation, guess=replace(guess, previous_from_base=by_joint @ guess.previous_from_base))
+
+
+def without_joint_motion(observation: Observation, joint: JointPath, delay: float) -> Observation:
+    """Each point placed by the mount of its own time. `delay` is from the path's time zero to the observation's stamp.
+
+    The points keep their times, for odometry to take out the base's own motion.
+    """
+    sensor_from_base = pose.inverse(observation.base_from_sensor)
+    mount = joint.at(delay)
+    times = observation.times
+    knots = np.linspace(times.min(initial=0.0), times.max(initial=0.0), SWEEP_KNOTS)
+    at_knots = np.array([pose.to_vector(joint.at(delay + knot) @ sensor_from_base) for knot in knots.tolist()])
+    motions = np.column_stack([np.interp(times, knots, axis) for axis in at_knots.T])
+    rotations = Rotation.from_rotvec(motions[:, 3:]).as_matrix() if len(times) else np.zeros((0, 3, 3))
+    points = (_turned(rotations, observation.points) + motions[:, :3]).astype(np.float32)
+    normals = _turned(rotations, observation.normals).astype(np.float32)
+    facets = Facets.fit(points, observation.labels, observation.noise, mount[:3, 3], observation.sensor == "laser")
+    on_facets = observation.labels >= 0
+    normals[on_facets] = facets.normals[observation.labels[on_facets]]
+    clear = pose.apply(mount @ sensor_from_base, observation.clear).astype(np.float32)
+    return replace(observation, base_from_sensor=mount, points=points, normals=normals, facets=facets, clear=clear)
+
+
+def _turned(rotations: Floats, vectors: Floats) -> Floats:
+    turned: Floats = np.einsum("nij,nj->ni", rotations, vectors, order="C")
+    return turned
