@@ -27,6 +27,7 @@ def test_overrides_beat_the_file_which_beats_the_preset(load):
 @pytest.mark.parametrize("method", METHODS)
 def test_written_settings_read_back_the_same(load, method):
     changes = {"method": method, "imu.mount": "1,2,3,0,0,1e-7", "frames.base": "no", "input.imu_topic": "/é #1"}
+    changes |= {"laser.robot/rear.mount": "1 0 0 0 0 3", "input.scan_topic": ["/a", "/b"]}
     settings = config.load_settings(None, changes)
     assert load(config.to_yaml(settings)) == settings
 
@@ -34,6 +35,13 @@ def test_written_settings_read_back_the_same(load, method):
 def test_a_runs_own_file_does_not_undo_another_method(load):
     written = config.to_yaml(config.load_settings(None, {"map.voxel": 0.2}))
     assert load(written, {"method": "e-slam"}) == config.load_settings(None, {"map.voxel": 0.2, "method": "e-slam"})
+
+
+def test_a_sensors_own_settings_go_by_its_frame(load):
+    settings = load("laser: {max_range: 9, time_offset: 2, rear: {clear_range: 1}, front: {max_range: 5}}")
+    labels = ("", settings.label("laser", "front", first=True), settings.label("laser", "rear", first=False))
+    sections = [settings.of("laser", label) for label in labels]
+    assert [(own.max_range, own.time_offset, own.clear_range) for own in sections] == [(9, 2, 5), (5, 2, 5), (9, 0, 1)]
 
 
 def test_every_default_is_allowed_and_described():
@@ -67,6 +75,8 @@ def test_every_ordinary_form_gives_the_same_settings(load, content):
         ("\ndepth: {voxle: 1}", "line 2: unknown setting 'depth.voxle'; did you mean depth.voxel"),
         ("resolution: 0.1", "did you mean map.resolution"),
         ("depht: {max_range: 3}", "did you mean depth.max_range"),
+        ("laser.rear.muont: 1", "did you mean laser.rear.mount"),
+        ("depth.rear.min_range: 5", "less than depth.rear.max_range"),
         ("map.voxel: 7", "a number from 0.01 to 1"),
         ("map.voxel: nan", "a number from"),
         ("odometry.window: 2.5", "a whole number"),

@@ -15,27 +15,31 @@ FRAMES_TO_WARN = 10  # of one sensor in a row that are left out; fewer may be a 
 
 
 class SensorClocks:
-    """Admits each sensor's frames while its stamps are near those of the others that are running."""
+    """Admits each sensor's frames while its stamps are near those of the others that are running.
+
+    Attributes:
+        admitted: the latest stamp of each sensor that keeps to the clock.
+    """
 
     def __init__(self, settings: Settings, history: MotionHistory, notices: Notices) -> None:
         self._settings = settings
         self._history = history
         self._notices = notices
-        self._admitted: dict[Source, float] = {}  # the latest stamp of each sensor that keeps to the clock
+        self.admitted: dict[Source, float] = {}
         self._alone_since: dict[Source, float] = {}  # of each other sensor, its first stamp since one of those came
         self._left_out: dict[Source, int] = {}  # frames in a row
 
     def admits(self, observation: Observation) -> bool:
         """Whether odometry should take this frame. A sensor's own jumps are for odometry to follow."""
         source, stamp = observation.source, observation.stamp
-        if self._admitted and source not in self._admitted:
+        if self.admitted and source not in self.admitted:
             behind = self._clock(observation) - stamp
             if abs(behind) > MAX_APART_SECONDS:
                 if not self._should_take_over(observation):
                     self.leave_out(observation, behind)
                     return False
-                self._admitted.clear()
-        self._admitted[source] = stamp
+                self.admitted.clear()
+        self.admitted[source] = stamp
         self._alone_since.clear()
         return True
 
@@ -48,24 +52,29 @@ class SensorClocks:
             self._notices.warn(
                 f"clock of {name}",
                 f"{name} is not used while its stamps are {-behind:+.2f} s from the other range sensors'; put all on"
-                f" one clock, or set {name}.time_offset, to about {offset:.1f} if it is this one that is off",
+                f" one clock, or set {name}.time_offset: {offset:.1f}, give or take a frame, if this is the one at fault",
             )
 
     def keep(self, observation: Observation) -> None:
         """This frame is in time."""
         self._left_out.pop(observation.source, None)
 
+    def differs_from_aids(self, stamp: float) -> bool:
+        """Whether there are samples of an IMU or of wheels, and none of their latest is near this stamp."""
+        return MAX_APART_SECONDS < self._from_aids(stamp) < math.inf
+
     def _clock(self, observation: Observation) -> float:
         """Of the admitted sensors' latest stamps, the nearest: one of them may have fallen silent long ago."""
-        return min(self._admitted.values(), key=lambda stamp: abs(stamp - observation.stamp))
+        return min(self.admitted.values(), key=lambda stamp: abs(stamp - observation.stamp))
 
     def _should_take_over(self, observation: Observation) -> bool:
         """Whether the others have fallen silent, or the IMU or the wheels keep this sensor's clock and not theirs."""
         stamp = observation.stamp
         if abs(stamp - self._alone_since.setdefault(observation.source, stamp)) > MAX_SILENT_SECONDS:
             return True
-        theirs = min((self._from_aids(other) for other in self._admitted.values()), default=math.inf)
-        return self._from_aids(stamp) < MAX_APART_SECONDS / 2 and theirs > MAX_APART_SECONDS
+        return self._from_aids(stamp) < MAX_APART_SECONDS / 2 and all(
+            map(self.differs_from_aids, self.admitted.values())
+        )
 
     def _from_aids(self, stamp: float) -> float:
         aids = (rows for rows in (self._history.imu, self._history.wheels) if len(rows))

@@ -64,6 +64,8 @@ class Odometry:
         if not self._clocks.admits(observation):
             self.dropped += 1
             return []
+        if self._last is None:
+            self._forget_other_clocks()
         estimates = self._resolve_far_stamp(observation)
         if self._is_near(observation):
             self._queue(observation)
@@ -97,6 +99,13 @@ class Odometry:
         self._newest_stamps: dict[Source, float] = {}
         self._last: Estimate | None = None
         self._tracked_stamp = -math.inf
+
+    def _forget_other_clocks(self) -> None:
+        """Before anything is tracked, a sensor that has been set aside leaves no trace."""
+        kept = [waiting for waiting in self._waiting if waiting.source in self._clocks.admitted]
+        self.dropped += len(self._waiting) - len(kept)
+        self._waiting = kept
+        self._newest_stamps = {key: stamp for key, stamp in self._newest_stamps.items() if key in self._clocks.admitted}
 
     def _is_near(self, observation: Observation) -> bool:
         ahead = observation.stamp - max(self._newest_stamps.values(), default=observation.stamp)
@@ -164,6 +173,8 @@ class Odometry:
             return True
         if any(0 < stamp - newest < MAX_WAIT_SECONDS for newest in self._newest_stamps.values()):
             return False  # another range sensor may yet send an earlier frame
+        if self._last is None and self._clocks.differs_from_aids(stamp):
+            return False  # another range sensor may yet turn out to keep their clock
         end = stamp + float(observation.times.max(initial=0.0))
         since = self._tracked_stamp if self._tracked_stamp > -math.inf else end
         return not self._history.awaits(end, since)

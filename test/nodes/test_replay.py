@@ -5,14 +5,13 @@ import os
 import shutil
 import signal
 import subprocess
-import sys
 import time
 from contextlib import ExitStack
 
 import numpy as np
 import pytest
 import yaml
-from support.robot import PATIENCE, end, private_environment
+from support.robot import PATIENCE, end, private_environment, replay
 from support.rounds import round_the_lab
 
 from planeslam_ros.nodes.bringup import description
@@ -24,13 +23,6 @@ from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.scanners import Laser, Vlp16
 
 CUT = 10.0  # s
-
-
-def replay(*arguments):
-    line = [sys.executable, "-m", "planeslam_ros.nodes.bringup.replay", *map(str, arguments)]
-    return subprocess.run(
-        line, env=os.environ | private_environment(), capture_output=True, text=True, timeout=PATIENCE
-    )
 
 
 def test_replay_plays_saves_and_ends(tmp_path):

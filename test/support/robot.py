@@ -3,6 +3,7 @@
 import os
 import signal
 import subprocess
+import sys
 import time
 from collections import defaultdict
 from contextlib import ExitStack, suppress
@@ -43,6 +44,13 @@ def private_environment():
     return network.isolated({**os.environ, "ROS_DOMAIN_ID": domain}) | {"ROS_PYTHON_CHECK_FIELDS": "1"}
 
 
+def replay(*arguments):
+    line = [sys.executable, "-m", "planeslam_ros.nodes.bringup.replay", *map(str, arguments)]
+    return subprocess.run(
+        line, env=os.environ | private_environment(), capture_output=True, text=True, timeout=PATIENCE
+    )
+
+
 def end(child):
     """Gently if it will: a process that is killed leaves its shared memory behind."""
     child.terminate()
@@ -58,7 +66,7 @@ class Robot(ExitStack):
         self.enter_context(mock.patch.dict(os.environ, private_environment()))
         self.folder, self.out, self.namespace = folder, folder / "out", namespace
         described = description.slam(sensors, {"output_dir": str(self.out), **parameters})
-        self.described, self.running = {process.name: process for process in described}, {}
+        self.described, self.running = {process.title: process for process in described}, {}
         self.qos = qos_profile_sensor_data if best_effort else QoSProfile(depth=200)
         self.heard, self.status, self.publishers = defaultdict(list), {}, {}
         context = rclpy.Context()
