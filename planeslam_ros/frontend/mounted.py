@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.depth.frontend import DepthFrontend
@@ -20,7 +19,7 @@ from planeslam_ros.sensors.measurements import RangeMeasurement
 from planeslam_ros.settings import Settings, section_name
 
 FRONTENDS: dict[str, Any] = {"depth": DepthFrontend, "lidar": LidarFrontend, "laser": LaserFrontend}
-SWEEP_KNOTS = 11  # at which a joint's motion is computed in one sweep: about every 10 ms
+SWEEP_KNOTS = 11  # in a sweep; between them a joint turns so little that its matrices can be interpolated
 
 
 class SensorNotices(Notices):
@@ -78,11 +77,10 @@ def without_joint_motion(observation: Observation, joint: JointPath, delay: floa
     mount = joint.at(delay)
     times = observation.times
     knots = np.linspace(times.min(initial=0.0), times.max(initial=0.0), SWEEP_KNOTS)
-    at_knots = np.array([pose.to_vector(joint.at(delay + knot) @ sensor_from_base) for knot in knots.tolist()])
-    motions = np.column_stack([np.interp(times, knots, axis) for axis in at_knots.T])
-    rotations = Rotation.from_rotvec(motions[:, 3:]).as_matrix() if len(times) else np.zeros((0, 3, 3))
-    points = (_turned(rotations, observation.points) + motions[:, :3]).astype(np.float32)
-    normals = _turned(rotations, observation.normals).astype(np.float32)
+    at_knots = np.array([(joint.at(delay + knot) @ sensor_from_base)[:3].ravel() for knot in knots.tolist()])
+    motions = np.column_stack([np.interp(times, knots, entry) for entry in at_knots.T]).reshape(-1, 3, 4)
+    points = (_turned(motions[:, :, :3], observation.points) + motions[:, :, 3]).astype(np.float32)
+    normals = _turned(motions[:, :, :3], observation.normals).astype(np.float32)
     facets = Facets.fit(points, observation.labels, observation.noise, mount[:3, 3], observation.sensor == "laser")
     on_facets = observation.labels >= 0
     normals[on_facets] = facets.normals[observation.labels[on_facets]]

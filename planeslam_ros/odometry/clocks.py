@@ -52,7 +52,7 @@ class SensorClocks:
             self._notices.warn(
                 f"clock of {name}",
                 f"{name} is not used while its stamps are {-behind:+.2f} s from the other range sensors'; put all on"
-                f" one clock, or set {name}.time_offset: {offset:.1f}, give or take a frame, if this is the one at fault",
+                f" one clock, or set {name}.time_offset: {offset:.1f}, give or take a frame, if this one is at fault",
             )
 
     def keep(self, observation: Observation) -> None:
