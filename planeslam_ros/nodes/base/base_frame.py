@@ -33,7 +33,6 @@ class BaseFrameChoice:
     def __init__(self, node: Shell, transforms: Transforms) -> None:
         self._node = node
         self._transforms = transforms
-        self._announcer = node.create_publisher(String, BASE_FRAME, latched())
         self._wheels: Input | None = None
         self._wheel_frames: list[str] = []
         self._lacking_since = math.inf
@@ -47,7 +46,7 @@ class BaseFrameChoice:
         self._lacking_since = min(self._lacking_since, time.monotonic()) if usable else math.inf
         if time.monotonic() - self._lacking_since > WAITING_SECONDS:
             self._node.set_base_frame(usable[0])
-            self._announcer.publish(String(data=usable[0]))
+            self._node.create_publisher(String, BASE_FRAME, latched()).publish(String(data=usable[0]))
             tell_of_other_base(usable[0], self._node.notices)
 
     def _usable_bases(self, tracking: bool) -> list[str]:

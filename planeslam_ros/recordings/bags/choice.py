@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags import deserialisation as kinds
 from planeslam_ros.recordings.bags.bag import Bag
-from planeslam_ros.recordings.bags.copies import is_copy, is_derived
+from planeslam_ros.recordings.bags.copies import other_devices
 from planeslam_ros.recordings.bags.rig import Rig
 from planeslam_ros.recordings.bags.survey import Source
 from planeslam_ros.sensors.mounts import missing_mount
@@ -111,26 +111,17 @@ class Choice:
         self._note(sensor)
 
     def _further(self, sensor: str, first: Source) -> list[Source]:
-        """The best topic of each other device of this kind. A topic that is derived may hold them all already."""
-        if is_derived(first, self._rig):
-            return []
-        taken = [first]
-        scanned = [
-            source
-            for source in self._sources
-            if sensor == "laser" and source.sensor in ("lidar", "depth") and not source.flaw
-        ]
-        for source in sorted(self._candidates(sensor), key=self._merit, reverse=True):
-            if is_derived(source, self._rig) or self._rig.is_elsewhere(source.frame):
-                continue
-            if any(is_copy(source, other, self._rig) for other in (*taken, *scanned)):
-                continue
-            mount = self._rig.place(sensor, source.frame)
-            if sensor == "laser" and self._rig.on_robot and mount is not None and abs(mount[2, 2]) < _LEVEL_COSINE:
-                self.notes.append(f"laser: {source.topic.name} is passed over, as it does not scan a level plane")
-            else:
-                taken.append(source)
-        return taken[1:]
+        """The best topic of each other device of this kind."""
+        ranked = sorted(self._candidates(sensor), key=self._merit, reverse=True)
+        cut_from = [*self._candidates("lidar"), *self._candidates("depth")] if sensor == "laser" else []
+        devices = other_devices(first, ranked, cut_from, self._rig)
+        tilted = [source for source in devices if sensor == "laser" and self._is_tilted(source)]
+        self.notes += [f"laser: {source.topic.name} is passed over, as it scans no level plane" for source in tilted]
+        return [source for source in devices if source not in tilted]
+
+    def _is_tilted(self, laser: Source) -> bool:
+        mount = self._rig.place("laser", laser.frame)
+        return self._rig.on_robot and mount is not None and abs(mount[2, 2]) < _LEVEL_COSINE
 
     def _add_range_sensor(self, sensor: str, source: Source, first: bool, colour: Source | None) -> None:
         name, label = source.topic.name, self._settings.label(sensor, source.frame, first)

@@ -20,12 +20,28 @@ _SAME_HEADING = math.cos(math.radians(15))
 _ALL_ROUND = math.radians(340)
 
 
-def is_derived(source: Source, rig: Rig) -> bool:
+def other_devices(first: Source, ranked: list[Source], cut_from: list[Source], rig: Rig) -> list[Source]:
+    """The first of the ranked topics of each other device on this robot. A derived first may hold them all already.
+
+    `cut_from` are sensors of other kinds, from which a topic of this kind may be made.
+    """
+    if _is_derived(first, rig):
+        return []
+    devices: list[Source] = []
+    for source in ranked:
+        if _is_derived(source, rig) or rig.is_elsewhere(source.frame):
+            continue
+        if not any(_is_copy(source, other, rig) for other in (first, *devices, *cut_from)):
+            devices.append(source)
+    return devices
+
+
+def _is_derived(source: Source, rig: Rig) -> bool:
     """Whether a topic seems made from others: by its name, or since it is in the base's frame and not a sensor's."""
     return rig.is_base(source.frame) or bool(_DERIVED.search(f"{source.topic.name} {source.frame}".lower()))
 
 
-def is_copy(source: Source, other: Source, rig: Rig) -> bool:
+def _is_copy(source: Source, other: Source, rig: Rig) -> bool:
     """Whether two topics come from one device, by their frames and where those sit."""
     if source.frame in (other.frame, ""):
         return True
