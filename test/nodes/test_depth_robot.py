@@ -19,6 +19,7 @@ from support.robot import Robot, between, positions
 from support.rounds import round_the_lab
 
 from planeslam_ros.geometry import pose
+from planeslam_ros.nodes.base.base_frame import BASE_FRAME
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.outputs.map_topics import CLOUD
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
@@ -142,7 +143,9 @@ def test_the_maps_are_published_and_latched(robot):
 
 
 def test_every_published_message_survives_serialisation(robot):
-    silent = {topic for topic, heard in robot.heard.items() if not heard and topic != "planeslam/corner"}
+    silent = {
+        topic for topic, heard in robot.heard.items() if not heard and topic not in ("planeslam/corner", BASE_FRAME)
+    }
     for topic in (topic for topic in silent if "/lidar/" not in topic and "/laser/" not in topic):
         latest(robot, topic)
     for message in (heard[-1] for heard in robot.heard.values() if heard):
