@@ -1,6 +1,5 @@
 """One range sensor of a robot's several: its front end, with its own clock and its joint, for both hosts."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -16,34 +15,19 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.sensors.joints import JointPath
 from planeslam_ros.sensors.measurements import RangeMeasurement
-from planeslam_ros.settings import Settings, section_name
+from planeslam_ros.sensors.notices import SensorNotices
+from planeslam_ros.sensors.presets import check_preset
+from planeslam_ros.settings import Settings
 
 FRONTENDS: dict[str, Any] = {"depth": DepthFrontend, "lidar": LidarFrontend, "laser": LaserFrontend}
 SWEEP_KNOTS = 11  # in a sweep; between them a joint turns so little that its matrices can be interpolated
-
-
-class SensorNotices(Notices):
-    """Passes one sensor's warnings on. If it has a label they name it, and so do the settings that they advise."""
-
-    def __init__(self, notices: Notices, sensor: str, label: str) -> None:
-        super().__init__()
-        self._notices = notices
-        self._sensor = sensor
-        self._label = label
-
-    def warn(self, kind: str, text: str) -> None:
-        super().warn(kind, text)
-        if self._label:
-            section = section_name(self._sensor, self._label)
-            text = re.sub(rf"\b{self._sensor}(?=\.\w)", lambda _: section, text)
-            kind, text = f"{kind} of {section}", f"{self._label.lstrip('/')}: {text}"
-        self._notices.warn(kind, text)
 
 
 class MountedFrontend:
     """Runs a front end, which knows of one sensor on a fixed mount and of no other clock."""
 
     def __init__(self, sensor: str, label: str, settings: Settings, notices: Notices) -> None:
+        check_preset(settings.method, [sensor], settings.odometry.estimator)
         own = settings.of(sensor, label)
         self.stage = FRONTENDS[sensor](own, SensorNotices(notices, sensor, label))
         self._label = label

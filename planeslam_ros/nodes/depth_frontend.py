@@ -6,12 +6,13 @@ from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
-from planeslam_ros.frontend.mounted import SensorNotices
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
-from planeslam_ros.sensors.messages import stamp_of
+from planeslam_ros.sensors.messages import frame_of, stamp_of
+from planeslam_ros.sensors.mounts import check_optical_axis
+from planeslam_ros.sensors.notices import SensorNotices
 from planeslam_ros.settings import section_name
 
 COLOUR_QUEUE = 4  # images, among which the nearest in time is sought: over 0.1 s at 30 Hz
@@ -38,8 +39,8 @@ class DepthFrontendNode(FrontendNode):
 
     def decode(self, message: Any, base_from_sensor: Pose) -> Any:
         if self._decoder is None:
-            notices = SensorNotices(self.notices, "depth", self.label)
-            self._decoder = DepthDecoder(self.settings.of("depth", self.label), notices, self._frames.name)
+            self._own_notices = SensorNotices(self.notices, "depth", self.label)
+            self._decoder = DepthDecoder(self.settings.of("depth", self.label), self._own_notices, self._frames.name)
         self._info.drain()
         if self._infos:
             self._decoder.set_info(self._infos[0])
@@ -49,7 +50,10 @@ class DepthFrontendNode(FrontendNode):
             self.diagnostics.set_warning("camera_info", text)
             return None
         self.diagnostics.clear_warning("camera_info")
-        return self._decoder.decode(message, base_from_sensor, self._colour_at(stamp_of(message)))
+        image = self._decoder.decode(message, base_from_sensor, self._colour_at(stamp_of(message)))
+        if frame_of(message) != self.settings.frames.base and not self.settings.of("depth", self.label).mount:
+            check_optical_axis(image.base_from_sensor, frame_of(message), self._own_notices)
+        return image
 
     def tick(self) -> None:
         super().tick()

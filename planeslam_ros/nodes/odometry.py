@@ -44,7 +44,17 @@ LAST_RECEIPT_SECONDS = 4.0  # without a receipt after which a node that is endin
 class OdometryNode(Shell):
     """Once it tracks it never waits for graph_optimizer, which may be slow, elsewhere or absent."""
 
-    FIXED = ("method", "frames.", "imu.", "wheels.", "odometry.", "publish_tf", "further_sensors")
+    FIXED = (
+        "method",
+        "frames.",
+        "imu.",
+        "wheels.",
+        "odometry.",
+        "publish_tf",
+        "further_sensors",
+        "lidar.timing",
+        "laser.timing",
+    )
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)

@@ -19,6 +19,7 @@ from planeslam_ros.odometry.estimators.nashed import FacetWindow
 from planeslam_ros.odometry.estimators.zhao import KeyframeIcp
 from planeslam_ros.odometry.odom_frame import OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
+from planeslam_ros.odometry.preprocessing.preprocessor import Preprocessor
 from planeslam_ros.odometry.session import Session
 from planeslam_ros.settings import Settings
 
@@ -48,6 +49,7 @@ class Odometry:
         self._notices = notices
         self._history = MotionHistory()
         self._clocks = SensorClocks(settings, self._history, notices)
+        self._preprocessors: dict[Source, Preprocessor] = {}
         self._waiting: list[Observation] = []
         self._suspect: Observation | None = None
         self.dropped = 0
@@ -66,6 +68,7 @@ class Odometry:
             return []
         if self._last is None:
             self._forget_other_clocks()
+        observation = self._preprocessor(observation).prepare(observation)
         estimates = self._resolve_far_stamp(observation)
         if self._is_near(observation):
             self._queue(observation)
@@ -99,6 +102,12 @@ class Odometry:
         self._newest_stamps: dict[Source, float] = {}
         self._last: Estimate | None = None
         self._tracked_stamp = -math.inf
+
+    def _preprocessor(self, observation: Observation) -> Preprocessor:
+        source = observation.source
+        if source not in self._preprocessors:
+            self._preprocessors[source] = Preprocessor(source, self._settings, self._history, self._notices)
+        return self._preprocessors[source]
 
     def _forget_other_clocks(self) -> None:
         """Before anything is tracked, a sensor that has been set aside leaves no trace."""
@@ -180,7 +189,7 @@ class Odometry:
         return not self._history.awaits(end, since)
 
     def _track(self, observation: Observation) -> Estimate:
-        estimate = self._session.track(observation)
+        estimate = self._preprocessor(observation).track(observation, self._session)
         self._last = estimate
         self._tracked_stamp = observation.stamp
         self._blindness.check(estimate)

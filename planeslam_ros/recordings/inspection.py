@@ -67,8 +67,9 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
             conditioner.take()
             on_frame()
             streams[sensor].empty += _is_empty(measurement)
+            offset = recording.settings.of(streams[sensor].sensor, measurement.frame).time_offset
             for aid in list(fresh):
-                lags[aid].append(measurement.stamp - fresh.pop(aid))
+                lags[aid].append(measurement.stamp + offset - fresh.pop(aid))
     conditioner.take()
     first_frame = min(stream.first.stamp for sensor, stream in streams.items() if sensor not in _AIDS)
     for sensor, stream in streams.items():

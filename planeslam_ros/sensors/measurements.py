@@ -5,7 +5,7 @@ poses are the sensor's own. `joint` tells how a mount moves, if it does. `frame`
 apart: it is a further sensor's own frame, and as a rule empty for the first (see `Settings.label`).
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -123,6 +123,14 @@ Measurement = RangeMeasurement | ImuSample | WheelSample
 
 _LONGEST_TURN = 0.2
 """Seconds. A spinning sensor turns at 5 Hz or faster."""
+
+
+def on_joint(measurement: RangeMeasurement, base_from_frame: Pose, joint: JointPath | None) -> RangeMeasurement:
+    """The measurement, if its message's frame moves so. A cloud's decoder may have found the sensor off that frame."""
+    if joint is None:
+        return measurement
+    joint = JointPath(joint.times, joint.mounts @ np.linalg.solve(base_from_frame, measurement.base_from_sensor))
+    return replace(measurement, base_from_sensor=joint.at(0.0), joint=joint)
 
 
 def duration(measurement: RangeMeasurement) -> float:

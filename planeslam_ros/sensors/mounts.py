@@ -19,6 +19,8 @@ Lookup = Callable[[str, str], Pose | None]
 
 FOOTPRINT = "base_footprint"
 """REP 120's name for the base's place on the floor."""
+_UPWARD_COSINE = 0.999
+"""Within 2.5 degrees."""
 NED_SUFFIX = "_ned"
 ENU_FROM_NED = np.diag([1.0, -1.0, -1.0, 1.0])
 """Half a turn about x, between a body's forward-left-up and forward-right-down axes."""
@@ -88,9 +90,7 @@ def setting_from_mount(mount: Pose) -> tuple[float, ...]:
     return (*mount[:3, 3].tolist(), math.atan2(-rest[1, 2], rest[1, 1]), math.atan2(-rest[2, 0], rest[0, 0]), yaw)
 
 
-def find_mount(
-    sensor: str, frame: str, settings: Settings, lookup: Lookup, notices: Notices, label: str = ""
-) -> Pose | None:
+def find_mount(sensor: str, frame: str, settings: Settings, lookup: Lookup, label: str = "") -> Pose | None:
     """`base_from_sensor` of "depth", "lidar", "laser" or "imu": its setting if there is one, else its transform."""
     if given := settings.of(sensor, label).mount:
         return mount_from_setting(given)
@@ -99,15 +99,17 @@ def find_mount(
     if mount is None and frame.endswith(NED_SUFFIX):  # REP 145; drivers seldom publish that frame
         mount = lookup(base, frame.removesuffix(NED_SUFFIX))
         return None if mount is None else mount @ ENU_FROM_NED
-    upward = mount is not None and sensor == "depth" and frame != base and mount[2, 2] > 0.999
-    if upward and "optical-axis" not in notices.texts:
+    return mount
+
+
+def check_optical_axis(base_from_camera: Pose, frame: str, notices: Notices) -> None:
+    """Warn once of a camera that its transform points straight up."""
+    if base_from_camera[2, 2] > _UPWARD_COSINE and "optical-axis" not in notices.texts:
         notices.warn(
             "optical-axis",
-            f"the camera's optical axis is the z of {base}, so it looks at the ceiling; if it does not, the transform "
-            f"to {frame} lacks the optical rotation: set {section_name(sensor, label)}.mount to "
-            "x,y,z,-1.5708,0,-1.5708",
+            "the camera's optical axis is the base's z, so it looks at the ceiling; if it does not, the transform to "
+            f"{frame} lacks the optical rotation: set depth.mount to x,y,z,-1.5708,0,-1.5708",
         )
-    return mount
 
 
 def missing_mount(sensor: str, frame: str, settings: Settings, base: str = "", label: str = "") -> str:

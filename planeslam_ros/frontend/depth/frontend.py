@@ -37,6 +37,7 @@ class DepthFrontend:
         )
         self._flow = RangeFlow()
         self._stamp = -math.inf
+        self._shape: tuple[int, ...] = ()
 
     def process(self, image: DepthImage) -> Observation:
         """The observation of one image; an empty one if no pixel is usable."""
@@ -68,8 +69,9 @@ class DepthFrontend:
         return grid, np.array([camera.fx, camera.fy, camera.cx - middle, camera.cy - middle]) / block
 
     def _guess(self, image: DepthImage, grid: Floats, pinhole: Floats) -> Guess | None:
-        if not 0 < image.stamp - self._stamp <= MAX_FLOW_SECONDS:
+        if not 0 < image.stamp - self._stamp <= MAX_FLOW_SECONDS or image.depth.shape != self._shape:
             self._flow.forget()
+        self._shape = image.depth.shape
         self._stamp = image.stamp
         flow = self._flow.track(grid, pinhole)
         if flow is None:

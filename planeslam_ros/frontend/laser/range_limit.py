@@ -35,7 +35,7 @@ class RangeLimit:
         if within > NOTABLE_PILE and not self._told:
             self._told = True
             self._notices.warn(
-                f"range limit {scan.frame}",
+                "range limit",
                 f"the laser's readings pile up just under its range_max of {scan.range_max:g} m, so they are taken as"
                 f" no return; laser.max_range={limit:.2f} makes that permanent",
             )

@@ -15,6 +15,8 @@ from planeslam_ros.settings import Settings
 from planeslam_ros.settings.declaration import Declaration
 
 _ROS_OWN = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+_READ_AT_START = ".timing"
+"""Among a front end's settings, but it is odometry that reads it."""
 _SET_BY_NODE = ("publish_tf",)  # options that a node may change while it runs, and that nobody else may change
 
 
@@ -59,7 +61,8 @@ class Parameters:
             declaration = OPTIONS.get(name) or config.declaration_of(name)
             if declaration and name.startswith(fixed + live):
                 value = (list(values[name]) or None) if declaration.length else values[name]
-                descriptor = _descriptor(declaration, read_only=not name.startswith(live + _SET_BY_NODE))
+                is_live = name.startswith(live) and not name.endswith(_READ_AT_START)
+                descriptor = _descriptor(declaration, read_only=not (is_live or name.startswith(_SET_BY_NODE)))
                 self._node.declare_parameter(name, value, descriptor, ignore_override=True)
 
         def change(parameters: list[Parameter]) -> SetParametersResult:

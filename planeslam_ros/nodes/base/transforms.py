@@ -112,7 +112,7 @@ class Transforms:
         """`base_from_sensor`. While there is none, the diagnostics say so."""
         node, thing = self._node, f"the {section_name(sensor, label)} mount"
         self.catch_up()
-        mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), node.notices, label)
+        mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), label)
         if mount is None:
             node.diagnostics.set_warning(thing, missing_mount(sensor, frame, node.settings, label=label))
         else:

@@ -14,6 +14,7 @@ from planeslam_ros.nodes.bringup.description import PACKAGE, Process
 from planeslam_ros.nodes.bringup.drivers import IMUS, RIGS, Device, Driver
 from planeslam_ros.nodes.bringup.launch_arguments import TOPICS, Arguments
 from planeslam_ros.nodes.bringup.serial_ports import SerialPorts
+from planeslam_ros.sensors.presets import check_preset
 from planeslam_ros.settings.frames import FrameSettings
 
 _AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -71,6 +72,8 @@ def _live(file: str, arguments: Arguments, host: Host) -> Plan:
     draft = _Draft(arguments, host)
     for node in description.slam(sensors, arguments.parameters(), remappings, arguments["part"]):
         draft.add_node(node)
+    tracking = next((node.parameters for node in draft.processes if node.name == "odometry"), {})
+    check_preset(str(tracking.get("method", "auto")), sensors, str(tracking.get("odometry.estimator", "front-end")))
     if arguments["part"] != "mapping":
         for mount, device in devices.items():
             draft.add_device(device, mount)

@@ -19,8 +19,9 @@ from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.transport import wire
-from planeslam_ros.sensors.measurements import duration
+from planeslam_ros.sensors.measurements import duration, on_joint
 from planeslam_ros.sensors.messages import frame_of, stamp_of
+from planeslam_ros.sensors.presets import check_preset
 
 MAX_FRAMES = 8  # of sensors that share one topic; more names are a driver's fault
 TIE_SECONDS = 1e-6  # between the stamps of two such sensors that would be equal: the parts are joined by their stamp
@@ -40,6 +41,7 @@ class FrontendNode(Shell):
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
+        check_preset(self.settings.method, [self.SENSOR], self.settings.odometry.estimator)
         number = self.options.sensor_number
         prefix = f"planeslam/{self.SENSOR}" + (f"_{number}" if number > 1 else "")
         self._outputs = [self.create_publisher(kind, f"{prefix}/{k}", FRAME_QUEUE) for k, kind in wire.PARTS.items()]
@@ -101,7 +103,7 @@ class FrontendNode(Shell):
         if first:
             self._first_frame = frame
         joint = None if own.mount else self._transforms.joint(frame, stamp, duration(measurement))
-        return measurement if joint is None else replace(measurement, base_from_sensor=joint.at(0.0), joint=joint)
+        return on_joint(measurement, mount, joint)
 
     def _frontend(self) -> MountedFrontend:
         if self._built_for is not self.settings:

@@ -1,6 +1,7 @@
 """Observations, motion and poses as the standard messages that pass between the nodes. What is read back is checked."""
 
 import array
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayout
 
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.frontend.firing import Firing, Timing
 from planeslam_ros.frontend.observation import Guess, Observation, Sensor
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.geometry.facets import Facets
@@ -22,8 +24,13 @@ from planeslam_ros.sensors.messages import pose_of, stamp_of
 PARTS = {"points": PointCloud2, "facets": PointCloud2, "guess": PoseWithCovarianceStamped}
 Parts = tuple[PointCloud2, PointCloud2, PoseWithCovarianceStamped]
 
-POINTS = Table(np.float32, x=1, y=1, z=1, normal=3, time=1, noise=1, facet=1, rgb=1)
-"""A ray that met nothing has NaN for x, y and z, and its end in `normal`. Without colour, `rgb` is NaN."""
+POINTS = Table(np.float32, x=1, y=1, z=1, normal=3, time=1, noise=1, facet=1, rgb=1, share=1, firing=1)
+"""A ray that met nothing has NaN for x, y and z, and its end in `normal`. Without colour, `rgb` is NaN.
+
+`share` is a point's place in a spinning sensor's order. The first rows of `firing` then hold the sweep's seconds, the
+driver's stamp less the header's, and the direction and the middle of its timing.
+"""
+_FIRING_SIZE = 4  # of those numbers
 FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
 MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7)
 """A row is the IMU's or the wheels'; the other's fields are NaN."""
@@ -51,6 +58,9 @@ def observation_parts(observation: Observation, base: str, previous: float) -> P
     rows[:count, 8] = observation.labels
     if observation.colours is not None:
         rows[:count, 9] = packed(observation.colours)
+    if (firing := observation.firing) is not None and count >= _FIRING_SIZE:
+        rows[:count, 10] = firing.shares
+        rows[:_FIRING_SIZE, 11] = firing.seconds, firing.stamp - observation.stamp, *astuple(firing.timing)
     moments = (facets.counts, facets.centres, facets.spreads.reshape(-1, 9), facets.normals, facets.noise)
     guess = PoseWithCovarianceStamped(header=messages.header(observation.stamp, ""))
     if observation.guess is not None:
@@ -84,7 +94,17 @@ def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: 
         colours=unpacked(rows[:, 9]) if count and not np.isnan(rows[0, 9]) else None,
         clear=clear.copy(),
         frame=parts[1].header.frame_id.partition("@")[2],
+        firing=_firing(rows, stamp_of(parts[0])),
     )
+
+
+def _firing(rows: Floats, stamp: float) -> Firing | None:
+    if len(rows) < _FIRING_SIZE or np.isnan(rows[0, 11]):
+        return None
+    shares, numbers = rows[:, 10].copy(), rows[:_FIRING_SIZE, 11]
+    _require(_sane(shares, numbers), "an observation's firing order is not finite")
+    seconds, lag, direction, middle = numbers.tolist()
+    return Firing(shares, seconds, stamp + lag, Timing(direction, middle))
 
 
 def _guess(message: PoseWithCovarianceStamped, previous: float) -> Guess | None:

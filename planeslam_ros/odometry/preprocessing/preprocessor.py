@@ -3,21 +3,24 @@
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.odometry.clocks import Source
 from planeslam_ros.odometry.outputs import Estimate
 from planeslam_ros.odometry.preprocessing.riding import View
 from planeslam_ros.odometry.preprocessing.self_filter import SelfFilter
 from planeslam_ros.odometry.preprocessing.timing import BeamTiming
 from planeslam_ros.odometry.session import Session
-from planeslam_ros.settings.odometry import OdometrySettings
+from planeslam_ros.sensors.notices import SensorNotices
+from planeslam_ros.settings import Settings
 
 
 class Preprocessor:
     """It outlasts the sessions, since a sensor stays the same when the clock jumps."""
 
-    def __init__(self, timing: str, settings: OdometrySettings, history: MotionHistory, notices: Notices) -> None:
+    def __init__(self, source: Source, settings: Settings, history: MotionHistory, notices: Notices) -> None:
         self._history = history
-        self._timing = BeamTiming(timing, history, notices)
-        self._self_filter = SelfFilter(settings, notices)
+        notices = SensorNotices(notices, *source)
+        self._timing = BeamTiming(getattr(settings.of(*source), "timing", "driver"), history, notices)
+        self._self_filter = SelfFilter(settings.odometry, notices)
         self._session: int | None = None
 
     def prepare(self, observation: Observation) -> Observation:

@@ -86,10 +86,9 @@ class SelfFilter:
         self._told = True
         parts = np.vstack((self._places[self._scores >= FIRM_SCORE], observation.base_from_sensor[:3, 3]))
         box = np.c_[parts.min(0) - PART_SPACING, parts.max(0) + PART_SPACING][:2].ravel()
-        subject = f"the {observation.sensor} sensor {observation.frame}".strip()
         self._notices.warn(
-            f"parts seen by {subject}",
-            f"{subject} sees something that rides with it, which is left out of tracking and the map;"
+            f"parts seen by {observation.sensor}",
+            f"the {observation.sensor} sensor sees something that rides with it, which is left out of tracking and the map;"
             f" odometry.footprint={','.join(f'{edge:.2f}' for edge in box)} leaves it out from the start",
         )
 

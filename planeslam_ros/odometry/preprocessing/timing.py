@@ -128,6 +128,4 @@ class BeamTiming:
         remedy = f"which is used from here on; {setting}={name} uses it from the start"
         if self._setting != "auto":
             remedy = f"but {setting} is {self._setting}; try {name}"
-        subject = f"the {observation.sensor} {observation.frame}".strip()
-        text = f"the sweeps of {subject} fit best with {DESCRIPTIONS[name]}, {remedy}"
-        self._notices.revise(f"timing of {subject}", text)
+        self._notices.revise(setting, f"the {observation.sensor}'s sweeps fit best with {DESCRIPTIONS[name]}, {remedy}")

@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.frontend.mounted import SensorNotices
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.recordings.bags.bag import Bag, Topic
 from planeslam_ros.recordings.bags.choice import Chosen
@@ -15,8 +14,9 @@ from planeslam_ros.sensors import messages
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
-from planeslam_ros.sensors.measurements import RangeMeasurement, duration
-from planeslam_ros.sensors.mounts import missing_mount
+from planeslam_ros.sensors.measurements import DepthImage, RangeMeasurement, duration, on_joint
+from planeslam_ros.sensors.mounts import check_optical_axis, missing_mount
+from planeslam_ros.sensors.notices import SensorNotices
 from planeslam_ros.settings import Settings
 
 
@@ -68,8 +68,9 @@ class RangeTopic:
         stamp = measurement.stamp if stamp is None else stamp
         own = self._settings.of(sensor, label)
         joint = None if own.mount else self._rig.joint(frame, stamp + own.time_offset, duration(measurement))
-        mount = mount if joint is None else joint.at(0.0)
-        return replace(measurement, stamp=stamp, base_from_sensor=mount, frame=label, joint=joint)
+        if isinstance(measurement, DepthImage) and self._rig.on_robot and not (own.mount or self._rig.is_base(frame)):
+            check_optical_axis(measurement.base_from_sensor, frame, self._notices)
+        return replace(on_joint(measurement, mount, joint), stamp=stamp, frame=label)
 
     def _measurement(self, message: Any, mount: Pose) -> RangeMeasurement:
         if self._chosen.sensor == "laser":

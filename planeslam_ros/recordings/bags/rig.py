@@ -161,7 +161,7 @@ class Rig:
 
     def place(self, sensor: str, frame: str) -> Pose | None:
         """`base_from_sensor` of a further sensor that may never be used, so that nothing is said or followed."""
-        return mounts.find_mount(sensor, frame, self._settings, self._lookup, Notices(), frame)
+        return mounts.find_mount(sensor, frame, self._settings, self._lookup, frame)
 
     def mount(self, sensor: str, frame: str, label: str = "") -> Pose | None:
         """`base_from_sensor`, or None if it is unknown. For "wheels" it is `frame_from_base`."""
@@ -170,8 +170,7 @@ class Rig:
                 found = self._watching_lookup(self.base, frame or self.base)
                 mount = None if found is None else pose.inverse(found)
             else:
-                notices = self._notices if self.on_robot else Notices()  # a camera's own z is its optical axis
-                mount = mounts.find_mount(sensor, frame, self._settings, self._watching_lookup, notices, label)
+                mount = mounts.find_mount(sensor, frame, self._settings, self._watching_lookup, label)
             self._mounts[sensor, frame, label] = mount
         return self._mounts[sensor, frame, label]
 
