@@ -68,6 +68,15 @@ def test_an_observation_arrives_as_it_left(observations, kind):
         assert np.array_equal(getattr(arrived.facets, field.name), getattr(left.facets, field.name))
 
 
+def test_the_firing_order_arrives_as_it_left(observations):
+    left = observations["with clear rays"]
+    firing = replace(left.firing, stamp=left.stamp + 0.05)
+    arrived = through(replace(left, firing=firing)).firing
+    assert np.array_equal(arrived.shares, firing.shares) and arrived.timing == firing.timing
+    assert (arrived.seconds, arrived.stamp - left.stamp) == pytest.approx((firing.seconds, 0.05), abs=1e-6)
+    assert through(observations["coloured"]).firing is None
+
+
 def test_a_guess_holds_only_from_the_observation_that_it_starts_at(observations):
     left = observations["coloured"]
     assert through(left).guess.previous_from_base == pytest.approx(left.guess.previous_from_base)

@@ -16,7 +16,10 @@ def tree_of(*links):
 
 def find(sensor, frame, tree, overrides=None):
     notices = Notices()
-    return mounts.find_mount(sensor, frame, load_settings(None, overrides), tree.lookup, notices), notices.lines()
+    mount = mounts.find_mount(sensor, frame, load_settings(None, overrides), tree.lookup)
+    if sensor == "depth":
+        mounts.check_optical_axis(mount, frame, notices)
+    return mount, notices.lines()
 
 
 def test_a_lookup_goes_up_and_down_the_tree_whatever_the_slashes():

@@ -88,8 +88,8 @@ class SelfFilter:
         box = np.c_[parts.min(0) - PART_SPACING, parts.max(0) + PART_SPACING][:2].ravel()
         self._notices.warn(
             f"parts seen by {observation.sensor}",
-            f"the {observation.sensor} sensor sees something that rides with it, which is left out of tracking and the map;"
-            f" odometry.footprint={','.join(f'{edge:.2f}' for edge in box)} leaves it out from the start",
+            f"the {observation.sensor} sensor sees something that rides with it, which is left out of tracking and"
+            f" the map; odometry.footprint={','.join(f'{edge:.2f}' for edge in box)} leaves it out from the start",
         )
 
 
