@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 from scipy.spatial import cKDTree
 
 from planeslam_ros.frontend.observation import Observation
@@ -20,6 +21,7 @@ MAX_CARRY = 1.0  # m by which the motion between two views carries a point, with
 MAX_LENGTH = 1.3  # m, a pallet's length and a little; a longer facet is the building's
 SAME_PLACE = 0.08  # m within which a point has kept its place: thinning and a shaky post move it by less
 SAME_DEPTH = 0.025  # m across its surface likewise: one and a half sigmas of the difference of two ranges
+MAX_GAP = 0.16  # m between neighbouring points of one part: a little over a lidar's voxel
 MIN_SHIFT = 0.06  # m across a surface, five times the range noise, by which it should have moved
 SUPPORT_RADIUS = 0.25  # m within which a surface has another point, even where it is thinned most
 SUPPORT_DEPTH = 0.04  # m off a point's plane within which another is on the same surface: three times the noise
@@ -96,13 +98,26 @@ def riding_points(view: View, earlier_views: Iterable[View]) -> Floats:
     """The points of a view that are seen to ride with the base. The earlier views come newest first."""
     candidates = np.flatnonzero(~view.is_scenery)
     riding = np.zeros(len(view.is_scenery), bool)
-    for earlier in earlier_views:
+    for number, earlier in enumerate(earlier_views):
         points, normals = view.observation.points[candidates], view.observation.normals[candidates]
         candidates = candidates[earlier.has_surface_at(points, normals, SAME_PLACE, SAME_DEPTH)]
         if not len(candidates):
             break
+        if number == 0:
+            in_place = candidates
         riding[_not_static(view, earlier, candidates)] = True
+    if riding.any():
+        riding[in_place] = _joined_to(view.observation.points[in_place], riding[in_place])
     return view.observation.points[riding]
+
+
+def _joined_to(points: Floats, seeds: Bools) -> Bools:
+    """The points that a chain of neighbours joins to a seed. A deck alone would pass for a floor."""
+    tree = cKDTree(points)
+    things = connected_components(tree.sparse_distance_matrix(tree, MAX_GAP, output_type="coo_matrix"), directed=False)[
+        1
+    ]
+    return np.isin(things, things[seeds])
 
 
 def _not_static(view: View, earlier: View, candidates: Ints) -> Ints:

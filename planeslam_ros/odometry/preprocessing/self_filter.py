@@ -85,7 +85,7 @@ class SelfFilter:
     def _tell(self, observation: Observation) -> None:
         self._told = True
         parts = np.vstack((self._places[self._scores >= FIRM_SCORE], observation.base_from_sensor[:3, 3]))
-        box = np.c_[parts.min(0) - PART_SPACING, parts.max(0) + PART_SPACING][:2].ravel()
+        box = np.c_[parts.min(0) - SAME_PLACE, parts.max(0) + SAME_PLACE][:2].ravel()
         self._notices.warn(
             f"parts seen by {observation.sensor}",
             f"the {observation.sensor} sensor sees something that rides with it, which is left out of tracking and"
