@@ -11,11 +11,13 @@ from planeslam_ros.api import Mapper, Notices, Pipeline, Scan, load_settings, op
 from planeslam_ros.geometry import pose
 from planeslam_ros.odometry.blindness import RigDegeneracy
 from planeslam_ros.odometry.outputs import Degeneracy
+from planeslam_ros.simulation import places
 from planeslam_ros.simulation.bag import write_bag
 from planeslam_ros.simulation.cameras import Kinect
 from planeslam_ros.simulation.joints import Swinging
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.scanners import Laser, Vlp16
+from planeslam_ros.simulation.simulation import Simulation
 
 LEFT = Laser(field=2.4, beams=140, mount=(0.0, 0.2, 0.3, 0.0, 0.0, 1.57))
 RIGHT = replace(LEFT, topic="/scan_right", frame="right", mount=(0.0, -0.2, 0.3, 0.0, 0.0, -1.57))
@@ -93,3 +95,9 @@ def test_a_sensor_on_a_joint_is_tracked_as_well_as_a_fixed_one_and_keeps_its_imu
     trip = round_the_lab(swinging, Imu(), seconds=4)
     estimates, error, warnings = track(trip, through_a_bag(trip, tmp_path))
     assert (estimates[-1].aid, warnings) == ("imu", "") and error < 0.02
+
+
+def test_two_lasers_whose_frames_drift_past_each_other_tell_no_false_speed():
+    trip = Simulation(*places.office(), (replace(LEFT, rate=7), replace(RIGHT, rate=7.3)), seconds=22)
+    _, error, warnings = track(trip, trip.measurements())
+    assert warnings == "" and error < 0.06

@@ -56,7 +56,7 @@ def test_the_footprint_that_is_named_leaves_it_out_from_the_start(rig):
     simulation = in_the_corridor(RIGS[rig])
     footprint = re.search(r"odometry.footprint=(\S+)", track(simulation).warnings)[1]
     run = track(simulation, settings={"odometry.footprint": footprint})
-    assert over_the_robot(run.keyframes) == 0
+    assert over_the_robot(run.keyframes) < 10  # a camera's flying pixels
     assert abs(run.errors[-1, 0]) < 0.1
     assert "rides" not in run.warnings
 

@@ -1,12 +1,16 @@
 """The estimator of `auto`: points, planes, the IMU and the wheels, tightly coupled in one fixed-lag smoother."""
 
+from collections import defaultdict
+from dataclasses import replace
+
 import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.odometry.clocks import Source
 from planeslam_ros.odometry.estimators.estimator import Estimator, TrackedFrame
 from planeslam_ros.odometry.filter import landmarks, planes, points
 from planeslam_ros.odometry.filter.aid import Interval
@@ -35,7 +39,8 @@ class Smoother(Estimator):
         super().__init__(settings, history, notices, settings.odometry.window, landmarks.SLOTS)
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
-        self._recovery = Recovery()
+        self._recoveries: dict[Source, Recovery] = defaultdict(Recovery)
+        self._last_frames: dict[Source, tuple[float, Pose]] = {}  # each sensor's: its stamp, and the base's pose
 
     def track(self, observation: Observation, planar: bool) -> TrackedFrame:
         interval = self.propagator.propagate(observation, planar)
@@ -46,6 +51,7 @@ class Smoother(Estimator):
         self.monitor.check_innovation(interval, static.pose, static.information, matcher.covariance, self.was_free)
         on_landmarks = self._update(view, static, interval)
         self.bound_blind_drift(interval, static.degeneracy)
+        self._last_frames[view.source] = view.stamp, self.filter.pose
         return TrackedFrame(view, interval, static.degeneracy, _is_novel(registration), on_landmarks)
 
     def add_keyframe(self, frame: TrackedFrame) -> tuple[Link, ...]:
@@ -76,23 +82,30 @@ class Smoother(Estimator):
         deskewed_by = self.propagator.twist()[0]
         trusts_imu = self.monitor.trusts_imu(interval)
 
+        recovery = self._recoveries[view.source]
         comparable = min(len(sampled), len(self._map)) >= MIN_POINTS
-        if comparable and self._recovery.seems_lost(registration):
+        if comparable and recovery.seems_lost(registration):
             searched = view if trusts_imu else observation  # a wrong motion also deskews wrongly
-            expectation = self._recovery.expectation(matcher.predicted, view.stamp, aided=bool(interval.aids))
+            expectation = recovery.expectation(matcher.predicted, view.stamp, aided=bool(interval.aids))
             widely = view.sensor != "depth" and not trusts_imu  # a camera's narrow view fits in too many wrong places
-            better = self._recovery.search(matcher, sample(searched), registration, guess, expectation, widely)
+            better = recovery.search(matcher, sample(searched), registration, guess, expectation, widely)
             if better is not None:
                 view, registration, deskewed_by = searched, better, np.zeros(6)
-        if comparable and not self._recovery.accept(registration, view.stamp):
+        if comparable and not recovery.accept(registration, view.stamp):
             return view.emptied(), matcher.unmatched()
 
-        if not trusts_imu and interval.seconds >= MIN_FRAME_SECONDS:
-            twist = _mean_twist(interval, registration)
+        own_interval = self._since_own_frame(view.source, interval)
+        if not trusts_imu and own_interval.seconds >= MIN_FRAME_SECONDS:
+            twist = _mean_twist(own_interval, registration)
             if is_worth_repeating(observation, twist - deskewed_by):
-                view = self.deskew(observation, interval, twist)
+                view = self.deskew(observation, own_interval, twist)
                 registration = matcher.align(sample(view), registration.pose)
         return view, registration
+
+    def _since_own_frame(self, source: Source, interval: Interval) -> Interval:
+        """Another sensor's frame may be only moments old, too recent to tell a speed by."""
+        start, world_from_previous = self._last_frames.get(source, (interval.start, interval.world_from_previous))
+        return replace(interval, start=start, world_from_previous=world_from_previous)
 
     def _reject_moving_things(
         self, matcher: FrameMatcher, registration: Registration, interval: Interval

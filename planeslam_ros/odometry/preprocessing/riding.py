@@ -22,6 +22,7 @@ MAX_LENGTH = 1.3  # m, a pallet's length and a little; a longer facet is the bui
 SAME_PLACE = 0.08  # m within which a point has kept its place: thinning and a shaky post move it by less
 SAME_DEPTH = 0.025  # m across its surface likewise: one and a half sigmas of the difference of two ranges
 MAX_GAP = 0.16  # m between neighbouring points of one part: a little over a lidar's voxel
+MIN_RIDING_SHARE = 0.2  # of a thing's points, for all of it to ride; a few bars of a railing seem to by chance
 MIN_SHIFT = 0.06  # m across a surface, five times the range noise, by which it should have moved
 SUPPORT_RADIUS = 0.25  # m within which a surface has another point, even where it is thinned most
 SUPPORT_DEPTH = 0.04  # m off a point's plane within which another is on the same surface: three times the noise
@@ -112,12 +113,13 @@ def riding_points(view: View, earlier_views: Iterable[View]) -> Floats:
 
 
 def _joined_to(points: Floats, seeds: Bools) -> Bools:
-    """The points that a chain of neighbours joins to a seed. A deck alone would pass for a floor."""
+    """The seeds, and all of each thing that has enough. A deck alone would pass for a floor."""
     tree = cKDTree(points)
     things = connected_components(tree.sparse_distance_matrix(tree, MAX_GAP, output_type="coo_matrix"), directed=False)[
         1
     ]
-    return np.isin(things, things[seeds])
+    shares = np.bincount(things, seeds) / np.bincount(things)
+    return seeds | (shares > MIN_RIDING_SHARE)[things]
 
 
 def _not_static(view: View, earlier: View, candidates: Ints) -> Ints:
