@@ -10,6 +10,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.attitude import Attitude
 from planeslam_ros.inertial.motion import IMU_COLUMNS, WHEEL_COLUMNS, Motion
 from planeslam_ros.inertial.ordering import OrderedRows
+from planeslam_ros.inertial.restarts import WheelOrigin
 from planeslam_ros.inertial.units import Units
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
 from planeslam_ros.sensors.mounts import ENU_FROM_NED
@@ -17,6 +18,7 @@ from planeslam_ros.settings import Settings
 
 _MAX_READING = 1e4  # no rate or specific force is this large, in any unit
 _UPSIDE_DOWN_COSINE = -0.8  # between the base's z and the specific force; no robot starts over 143 degrees off upright
+_BASE_WORD = "base"  # in the name of a robot's frame (REP 105); another is a sensor's own, which may hang any way
 _QUATERNION_LENGTHS = (0.5, 2.0)  # outside these a driver's quaternion is unset or garbage, and not just rounded
 
 
@@ -28,6 +30,7 @@ class Conditioner:
         self._notices = notices
         self._imu = OrderedRows("IMU", IMU_COLUMNS, notices)
         self._wheels = OrderedRows("wheel odometry", WHEEL_COLUMNS, notices)
+        self._wheel_origin = WheelOrigin(notices)
         self._units = Units(settings.imu.gyro_unit, notices)
         self._attitude = Attitude(notices)
         self._latest: ImuSample | None = None
@@ -58,6 +61,8 @@ class Conditioner:
     def take(self) -> Motion:
         """The samples since the last call."""
         wheels = self._wheels.take()
+        if self._settings.wheels.restarts:
+            wheels = self._wheel_origin.continued(wheels)
         if self._latest is None:
             return Motion(wheels=wheels)
         lever = self._latest.base_from_sensor[:3, 3].copy()
@@ -71,7 +76,8 @@ class Conditioner:
             return raw[:0]
         base_from_imu = latest.base_from_sensor[:3, :3]
         if self._reversed is None:
-            self._reversed = latest.on_robot and self._looks_reversed(base_from_imu, raw[:, 4:].mean(0))
+            upright = latest.on_robot and _BASE_WORD in self._settings.frames.base
+            self._reversed = upright and self._looks_reversed(base_from_imu, raw[:, 4:].mean(0))
         if self._reversed:
             base_from_imu = base_from_imu @ ENU_FROM_NED[:3, :3]
         imu = raw.copy()

@@ -25,5 +25,6 @@ class WheelSettings:
     """Wheel odometry."""
 
     enabled: bool = setting(True, "Use wheel odometry if there is any.")
+    restarts: bool = setting(True, "Take a step that no base can drive for a new origin, as after a driver's restart.")
     distance_noise: float = setting(0.05, "Error after a metre of travel.", "m", (1e-4, 1.0))
     turn_noise: float = setting(0.08, "Heading error after a radian of turn or a metre of travel.", "rad", (1e-4, 1.0))

@@ -76,6 +76,8 @@ def test_the_settings_settle_the_unit_and_the_axes():
 def test_a_lidar_that_is_its_own_base_may_hang_upside_down():
     got, warned, _ = condition(turning(noise=0) * [1, *NED, *NED], on_robot=False)
     assert (got[0, 6], warned) == (-STANDARD_GRAVITY, "")
+    got, warned, _ = condition(turning(noise=0) * [1, *NED, *NED], {"frames.base": "livox_frame"})
+    assert (got[0, 6], warned) == (-STANDARD_GRAVITY, "")
 
 
 def test_samples_are_turned_into_the_bases_axes_and_onto_its_clock():
