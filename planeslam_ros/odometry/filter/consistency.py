@@ -9,7 +9,9 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.eskf import Eskf
-from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, IMU, POSE, POSITION, ROTATION, VELOCITY, clone_block
+from planeslam_ros.odometry.filter.evidence import GyroEvidence, SeenStep
+from planeslam_ros.odometry.filter.state import IMU, POSE, POSITION, ROTATION, TWIST, VELOCITY, clone_block
+from planeslam_ros.odometry.filter.wheel_trust import WheelTrust
 from planeslam_ros.odometry.outputs import Degeneracy
 
 IMU_NAME = "imu"
@@ -31,6 +33,10 @@ MIN_INFLATION_SECONDS = (
     0.05  # that error is taken to have built up over at least this long, which bounds the velocity's
 )
 PROVING_ANGLE = 1.0  # rad of turning in agreement; no wrong mount, sign or unit survives as much
+PROVING_SPEED = 0.2  # m/s in that turn, where the IMU has turned the map over: only a bend tests the sign of its force
+# An IMU comes back when its gyro has agreed through the proving angle. That misses a fault of the accelerometer, so the
+# angle grows by this factor for one that had never proved sound, and each further time that it is set aside.
+RETURN_GROWTH = 4.0
 # Ten to twenty times the initial sigmas of the biases, the mount's rotation, the scales and the delay, in their units.
 MAX_IMU_CALIBRATION = np.repeat([0.2, 2.0, 0.2, 0.15, 0.15], [3, 3, 3, 6, 1])
 
@@ -39,11 +45,12 @@ MAX_OVERRULING_SECONDS = 0.15  # for which a proven IMU outweighs all the points
 
 
 class ConsistencyMonitor:
-    """Tests the innovations, scales the process noise by them, and in the end sets a faulty IMU aside.
+    """Tests the innovations, scales the process noise by them, and sets a faulty aid aside until it agrees again.
 
     Attributes:
         noise_scale: the factor on the process noise's standard deviations; 1 while the predictions hold.
-        imu_usable: false once the IMU has been set aside, or if it is switched off.
+        imu_usable: false while the IMU is set aside, or if it is switched off.
+        wheels: the trust in them.
     """
 
     def __init__(self, filter_: Eskf, imu_enabled: bool, notices: Notices) -> None:
@@ -51,9 +58,16 @@ class ConsistencyMonitor:
         self._notices = notices
         self.noise_scale = 1.0
         self.imu_usable = imu_enabled
+        self.wheels = WheelTrust(filter_, notices)
         self._agreed_angle = 0.0
         self._contradicted_at = -math.inf
         self._contradicted_seconds = 0.0
+        self._return_angle = 0.0
+        self._overturned = False
+        self._gyro = GyroEvidence()
+        self._gyro_turn: Floats | None = None
+        self._wheel_delta: tuple[Floats, Floats] | None = None
+        self._last_measured: tuple[Pose, Floats] | None = None
 
     @property
     def is_consistent(self) -> bool:
@@ -64,6 +78,14 @@ class ConsistencyMonitor:
     def imu_proven(self) -> bool:
         """Whether the IMU has agreed with the range sensor through enough turning to show that it is sound."""
         return self._agreed_angle > PROVING_ANGLE
+
+    def hear_wheels(self, delta: Floats, variances: Floats) -> None:
+        """Take the wheel delta up to the present frame, as (6,) with its variances, whether it is used or not."""
+        self._wheel_delta = delta, variances
+
+    def hear_gyro(self, turn: Floats) -> None:
+        """Take the rotation vector up to the present frame, of an IMU that is set aside."""
+        self._gyro_turn = turn
 
     def trusts_imu(self, interval: Interval) -> bool:
         """Whether the IMU covered this interval, and has not been contradicted of late."""
@@ -83,13 +105,9 @@ class ConsistencyMonitor:
             self._inflate(interval, innovation, was_free)
         factor = NOISE_GROWTH ** min(chi2 / DIVERGED_CHI2, 1.0) if chi2 > INCONSISTENT_CHI2 else NOISE_DECAY
         self.noise_scale = min(max(self.noise_scale * factor, 1.0), MAX_NOISE_SCALE)
-        if IMU_NAME not in interval.aids:
-            return
-        if self.noise_scale == 1.0:
-            self._agreed_angle += interval.seconds * float(np.linalg.norm(self._filter.state[ANGULAR_VELOCITY]))
-        elif self.noise_scale == MAX_NOISE_SCALE:
-            self.set_imu_aside("its motion disagrees with what the range sensor sees")
-            self.noise_scale = 1.0
+        if IMU_NAME in interval.aids:
+            self._check_imu(interval)
+        self._weigh_evidence(interval, measured, information)
 
     def check_imu_calibration(self) -> None:
         """Set the IMU aside if it takes a calibration that no sound one needs."""
@@ -97,11 +115,20 @@ class ConsistencyMonitor:
             self.set_imu_aside("no likely mount, scale or delay makes it agree with what the range sensor sees")
 
     def set_imu_aside(self, reason: str) -> None:
-        """Use the IMU no more, and say why."""
+        """Do without the IMU until it agrees again, and say why."""
         self.imu_usable = False
+        first_angle = PROVING_ANGLE if self.imu_proven else RETURN_GROWTH * PROVING_ANGLE
+        self._return_angle = max(first_angle, RETURN_GROWTH * self._return_angle)
+        self._gyro = GyroEvidence()
         kind = "imu failed" if self.imu_proven else USELESS_IMU
         remedy = "check its TF or imu.mount, its units, and imu.time_offset"
+        if self._overturned and not self.imu_proven:
+            remedy = "so the range sensor may be upright after all: try imu.axes=ned, or set imu.mount"
         self._notices.warn(kind, f"the IMU is set aside: {reason}; {remedy}")
+
+    def note_overturned(self) -> None:
+        """On the IMU's word alone the range sensor is taken to hang upside down."""
+        self._overturned = True
 
     def suspects_moving_things(self, interval: Interval, chi2: float) -> bool:
         """Whether the points, whose innovation now has this chi-squared, have contradicted a trusted IMU of late."""
@@ -116,6 +143,30 @@ class ConsistencyMonitor:
         else:
             self._contradicted_seconds = 0.0
         return 0 < self._contradicted_seconds < MAX_OVERRULING_SECONDS
+
+    def _check_imu(self, interval: Interval) -> None:
+        speed, rate = pose.lengths(self._filter.state[TWIST])
+        if self.noise_scale == 1.0 and (speed > PROVING_SPEED or not self._overturned):
+            self._agreed_angle += interval.seconds * rate
+        elif self.noise_scale == MAX_NOISE_SCALE:
+            self.set_imu_aside("its motion disagrees with what the range sensor sees")
+            self.noise_scale = 1.0
+
+    def _weigh_evidence(self, interval: Interval, measured: Pose, information: Floats) -> None:
+        """Hold what the aids have told of this interval against the range sensor's own step."""
+        if not interval.seconds and self._last_measured is not None:  # a second sensor's error would pass for a step
+            return
+        last, self._last_measured = self._last_measured, (measured, information)
+        wheel_delta, self._wheel_delta = self._wheel_delta, None
+        gyro_turn, self._gyro_turn = self._gyro_turn, None
+        if last is None or (wheel_delta is None and gyro_turn is None):
+            return
+        step = SeenStep.between(*last, measured, information)
+        if wheel_delta is not None:
+            self.wheels.check(*wheel_delta, step, beside_gyro=IMU_NAME in interval.aids)
+        if gyro_turn is not None:
+            self._gyro.add(gyro_turn, interval.seconds, step)
+            self.imu_usable = self._gyro.agreed_angle > self._return_angle
 
     def _inflate(self, interval: Interval, innovation: Floats, was_free: Degeneracy) -> None:
         """Widen the covariance along the innovation, for the position, the rotation and the velocity apart.

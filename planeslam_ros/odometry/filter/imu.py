@@ -11,20 +11,19 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.inertial.preintegration import preintegrate
-from planeslam_ros.odometry.filter import imu_model
+from planeslam_ros.odometry import level
+from planeslam_ros.odometry.filter import imu_model, planarity
 from planeslam_ros.odometry.filter.aid import Aid, Interval
 from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonitor
 from planeslam_ros.odometry.filter.eskf import Eskf
-from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, GRAVITY, IMU_DELAY
-from planeslam_ros.odometry.level import usual_up
+from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, GRAVITY, IMU, IMU_DELAY, INITIAL_SIGMAS, VELOCITY
 from planeslam_ros.settings.inertial import ImuSettings
 
 GRAVITY_SECONDS = 0.5  # to either side of the first frame, over which the specific force is averaged: about a stride
 GRAVITY_SIGMA_ACROSS = 1.0  # m/s^2; a start in motion may accelerate by as much
 GRAVITY_SIGMA_ALONG = 0.1  # m/s^2; its length is known, but for the accelerometer's bias
 MIN_FORCE = STANDARD_GRAVITY / 2  # m/s^2; less is a fall or a jolt, and shows no direction
-UPSIDE_DOWN_COSINE = -0.5  # against the usual up: nobody holds a rig over 120 degrees off
-LEVEL_COSINE = math.cos(math.radians(2.0))  # a start that is more nearly level is level, within the mount's error
+MIN_SCAN_COSINE = math.cos(math.radians(30.0))  # of a 2D laser's tilt: more than a ramp and a brisk start together
 MAX_CLOCK_SECONDS = 10.0  # between the IMU's stamps and the range sensor's; no queue is as long, so it is another clock
 NOISE_FRAMES = 16  # between two looks at the samples' noise, which changes slowly
 NOISE_MEMORY = 3  # weight of the last figure against a lower new one: noise is raised at once, and lowered slowly
@@ -54,6 +53,7 @@ class ImuAid(Aid):
         self._bias_walk = np.repeat([settings.gyro_walk, settings.accel_walk], 3)
         self._frames = 0
         self._has_gravity = False
+        self._usual_up: Floats | None = None  # in the world, as the rig stood at the IMU's start
         self._told_delay = False
         history.imu_delay = 0.0
 
@@ -74,6 +74,11 @@ class ImuAid(Aid):
         return -gravity / math.sqrt(gravity @ gravity)
 
     @property
+    def likely_up(self) -> Floats | None:
+        """`up`, even once it is set aside, if it had proved sound; else the rig's usual up. None before it starts."""
+        return self.up if self.in_use or self._monitor.imu_proven else self._usual_up
+
+    @property
     def up_sigma(self) -> float:
         """The standard deviation of `up` about one axis, in radians."""
         up, covariance = self.up, self._filter.covariance[GRAVITY, GRAVITY]
@@ -81,29 +86,33 @@ class ImuAid(Aid):
 
     def begin_frame(self, observation: Observation, planar: bool, first: bool) -> None:
         """Take gravity from the specific force, if that is still to do. At the first frame it also levels the world."""
-        if self._has_gravity or not self._monitor.imu_usable or not len(self._history.imu):
+        if not self._monitor.imu_usable:
+            self._has_gravity = False
+            return
+        if self._has_gravity or not len(self._history.imu):
             return
         self._check_clock(observation.stamp)
         if (up := self._up_in_base(observation.stamp)) is None:
             return
-        if up @ usual_up(observation) < UPSIDE_DOWN_COSINE:
-            self._monitor.set_imu_aside("it feels gravity pointing up")
-            return
-        if first and not planar and up[2] < LEVEL_COSINE:
-            self._filter.set_rotation(pose.shortest_arc(up, pose.UP))
-        self._initialise_gravity(self._filter.rotation @ up)
+        if (likely_up := self.likely_up) is None:
+            self._start(observation, up, planar, first)
+        elif likely_up @ self._filter.rotation @ up > 0:
+            self._start_again(up)
 
     def propagate(self, interval: Interval) -> bool:
         if self.in_use:
             self._monitor.check_imu_calibration()
         if self.in_use:
             self._follow_delay()
+        elif self._settings.enabled and not self._monitor.imu_usable:
+            self._show_turn(interval)
         if (samples := self.samples(interval.start, interval.end)) is None:
             return False
         gyro_noise, accel_noise = (self._measured_noise() * interval.noise_scale).tolist()
         delta = preintegrate(samples, np.zeros(6), gyro_noise, accel_noise)
         bias_walk = self._bias_walk * interval.noise_scale
-        self._filter.propagate(imu_model.predict(self._filter, samples, delta, self.lever, bias_walk))
+        prediction = imu_model.predict(self._filter, samples, delta, self.lever, bias_walk)
+        self._filter.propagate(planarity.unrolled(prediction, delta.seconds) if interval.planar else prediction)
         sample_variance = gyro_noise**2 * len(samples) / delta.seconds
         self._filter.initialise(ANGULAR_VELOCITY, self._filter.rotation @ samples[-1, 1:4], sample_variance * np.eye(3))
         return True
@@ -112,6 +121,41 @@ class ImuAid(Aid):
         """Calibrated rows of stamp, rate and specific force for this time; None if there are none to use."""
         rows = self._history.imu_between(start, end) if self.in_use else None
         return None if rows is None else imu_model.calibrated(rows, self._filter.state)
+
+    def _start(self, observation: Observation, up: Floats, planar: bool, first: bool) -> None:
+        if not self._accepts_attitude(observation, up, planar):
+            return
+        if first:
+            self._filter.set_rotation(level.first_rotation(observation, up, planar))
+        self._usual_up = self._filter.rotation @ level.usual_up(observation)
+        self._initialise_gravity(self._filter.rotation @ up)
+
+    def _start_again(self, up: Floats) -> None:
+        """With a fresh calibration, since the fault has spoilt it. The velocity now becomes the IMU's own."""
+        for part, value in ((IMU, np.zeros(IMU.stop - IMU.start)), (VELOCITY, self._filter.state[VELOCITY])):
+            self._filter.initialise(part, value, np.diag(INITIAL_SIGMAS[part] ** 2))
+        self._initialise_gravity(self._filter.rotation @ up)
+
+    def _accepts_attitude(self, observation: Observation, up: Floats, planar: bool) -> bool:
+        """Whether the rig can start with this up. A robot stands upright, but a sensor by itself may hang any way."""
+        if planar and abs(up[2]) < MIN_SCAN_COSINE:
+            self._monitor.set_imu_aside("by its gravity the laser does not scan a level plane")
+            return False
+        if not level.is_upside_down(observation, up):
+            return True
+        if not (level.is_own_base(observation) or self._settings.axes == "enu"):
+            self._monitor.set_imu_aside("it feels gravity pointing up")
+            return False
+        self._monitor.note_overturned()
+        if level.is_own_base(observation):
+            self._notices.warn("upside down", level.upside_down_notice(observation, up))
+        return True
+
+    def _show_turn(self, interval: Interval) -> None:
+        """Tell the monitor how the gyro has turned, without the calibration that a fault may have spoilt."""
+        self._history.imu_delay = 0.0
+        if (rows := self._history.imu_between(interval.start, interval.end)) is not None:
+            self._monitor.hear_gyro(pose.log(preintegrate(rows, np.zeros(6), 0.0, 0.0).rotation))
 
     def _check_clock(self, stamp: float) -> None:
         apart = self._history.imu[-1, 0] - stamp

@@ -15,6 +15,7 @@ from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.imu import ImuAid
 from planeslam_ros.odometry.filter.state import TWIST
 from planeslam_ros.odometry.filter.wheels import WheelAid
+from planeslam_ros.odometry.matching.levelling import ScanLeveller
 from planeslam_ros.settings import Settings
 
 
@@ -32,13 +33,16 @@ class Propagator:
         self._filter = filter_
         self._monitor = monitor
         self.imu = ImuAid(filter_, monitor, history, settings.imu, notices)
-        self.aids: tuple[Aid, ...] = (self.imu, WheelAid(filter_, history, settings.wheels))
+        self.aids: tuple[Aid, ...] = (self.imu, WheelAid(filter_, monitor, history, settings.wheels))
         self.constant_velocity = ConstantVelocity(filter_)
         self.interval: Interval | None = None
+        self._leveller = ScanLeveller()
 
     def propagate(self, observation: Observation, planar: bool) -> Interval:
         """Move the filter to this observation's stamp. `planar` holds the base to the plane that it started in."""
         last, interval = self.interval, self._interval_to(observation.stamp, planar)
+        if planar and self.imu.in_use:
+            self._leveller.correct(interval.start, interval.world_from_previous, self.imu.up)
         for aid in self.aids:
             aid.begin_frame(observation, planar, first=last is None)
         if interval.seconds > 0:
@@ -53,6 +57,12 @@ class Propagator:
             aid.skip_frame()
         self.interval = self._interval_to(stamp, planar)
         return self.interval
+
+    def levelled(self, observation: Observation, interval: Interval) -> Observation:
+        """The latest frame's observation, freed of the tilt that a base which is held to the plane does not have."""
+        if not (interval.planar and self._monitor.trusts_imu(interval)):
+            return observation
+        return self._leveller.levelled(observation, self._filter.pose, self.imu.up, self.imu.up_sigma)
 
     def twist(self) -> tuple[Floats, Floats]:
         """The base's linear and angular velocity in its own frame, and their covariance."""

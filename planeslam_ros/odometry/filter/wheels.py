@@ -10,7 +10,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.odometry.filter import relative_motion
 from planeslam_ros.odometry.filter.aid import Aid, Interval
-from planeslam_ros.odometry.filter.consistency import SLIP_CHI2
+from planeslam_ros.odometry.filter.consistency import SLIP_CHI2, ConsistencyMonitor
 from planeslam_ros.odometry.filter.eskf import Eskf, Innovation
 from planeslam_ros.odometry.filter.state import CORE, ROTATION, VELOCITY, WHEEL_SCALE
 from planeslam_ros.odometry.matching.degeneracy import PLANAR
@@ -18,6 +18,7 @@ from planeslam_ros.settings.inertial import WheelSettings
 
 RESTING_NOISE = 3e-3  # m and rad per sqrt(s); a base that stands can still be rocked or pushed
 MAX_RESTING_SECONDS = 10.0  # for which that noise adds up, so that a long silence of the range sensor loses no pose
+SLIP_SPEED = 1.0  # m/s by which wheels may be wrong while the range sensor contradicts them: a brisk robot's speed
 HALF_TRACK = 0.25  # m that a wheel of a usual base rolls while it turns a radian on the spot
 
 
@@ -26,8 +27,11 @@ class WheelAid(Aid):
 
     name = "wheels"
 
-    def __init__(self, filter_: Eskf, history: MotionHistory, settings: WheelSettings) -> None:
+    def __init__(
+        self, filter_: Eskf, monitor: ConsistencyMonitor, history: MotionHistory, settings: WheelSettings
+    ) -> None:
         self._filter = filter_
+        self._monitor = monitor
         self._history = history
         self._settings = settings
         self._at_previous_frame: Pose | None = None
@@ -42,9 +46,11 @@ class WheelAid(Aid):
 
     def propagate(self, interval: Interval) -> bool:
         """Wheels know nothing of bumps and ramps, so a base that is not held to the plane may also sway."""
-        if (delta := self._delta()) is None:
+        if (heard := self._hear(interval)) is None or not self._monitor.wheels.usable:
             return False
-        variances = self._variances(delta, interval.seconds)
+        delta, variances = heard
+        if self._monitor.wheels.are_failing(self._monitor.is_consistent):  # else ICP would stay by the prediction
+            variances = variances + np.repeat([(SLIP_SPEED * interval.seconds) ** 2, 0.0], 3)
         covariance = np.diag(np.where(PLANAR, variances, 0.0) if interval.planar else variances)
         self._filter.propagate(
             relative_motion.predict(self._filter, delta, covariance, interval.seconds, by_wheels=True)
@@ -56,8 +62,9 @@ class WheelAid(Aid):
 
         Their turn is not used: a gyro knows it far better.
         """
-        if (delta := self._delta()) is None:
+        if (heard := self._hear(interval)) is None or self._monitor.wheels.disputed:
             return False
+        delta, variances = heard
         to_previous = interval.world_from_previous[:3, :3].T
         travel = self._filter.world_from_base[:3, 3] - interval.world_from_previous[:3, 3]
         jacobian = np.zeros((3, CORE))
@@ -65,18 +72,23 @@ class WheelAid(Aid):
         jacobian[:, ROTATION] = to_previous @ pose.skew(travel)
         jacobian[:, WHEEL_SCALE] = -delta[:3, 3]
         innovation = self._filter.state[WHEEL_SCALE] * delta[:3, 3] - to_previous @ travel
-        sigma = math.sqrt(self._variances(delta, interval.seconds)[0])
+        sigma = math.sqrt(variances[0])
         self._filter.update(Innovation(jacobian / sigma, innovation / sigma), SLIP_CHI2)
         return True
 
-    def _delta(self) -> Pose | None:
+    def _hear(self, interval: Interval) -> tuple[Pose, Floats] | None:
+        """The wheel delta and its variances, which the monitor is told too; None if they do not cover the interval."""
         if not self._settings.enabled or self._at_previous_frame is None or self._at_frame is None:
             return None
-        return pose.inverse(self._at_previous_frame) @ self._at_frame
+        delta = pose.inverse(self._at_previous_frame) @ self._at_frame
+        motion = pose.to_vector(delta)
+        variances = self._variances(motion, interval.seconds)
+        self._monitor.hear_wheels(motion, variances)
+        return delta, variances
 
-    def _variances(self, delta: Pose, seconds: float) -> Floats:
+    def _variances(self, motion: Floats, seconds: float) -> Floats:
         """Of a delta's translation and rotation. They grow in proportion to the way, as in a random walk."""
-        distance, angle = pose.lengths(pose.to_vector(delta))
+        distance, angle = pose.lengths(motion)
         of_translation = self._settings.distance_noise**2 * (distance + angle * HALF_TRACK)
         of_rotation = self._settings.turn_noise**2 * (distance + angle)
         return np.repeat([of_translation, of_rotation], 3) + RESTING_NOISE**2 * min(seconds, MAX_RESTING_SECONDS)
