@@ -77,6 +77,12 @@ def test_wheels_that_were_lifted_keep_their_scale_for_the_next_corridor(seconds,
     assert run.free[-20:].mean() > 0.8 and filter_error(run) < 0.2
 
 
+def test_wheels_that_were_sound_and_then_slip_still_serve_in_a_corridor():
+    route = Route(((-4.4, 0), Rest(0.5), (10, 0)), speed=0.5)
+    run = track(Simulation(HALL, route, (LASER, FaultyWheels(during=(4.5, 8.5), travel_factor=2.0)), seconds=20.0))
+    assert aids(run) == ["wheels", "", "wheels"] and filter_error(run) < 0.3
+
+
 def test_wheels_of_the_wrong_sign_are_not_asked_even_where_the_laser_is_blind():
     run = track(Simulation(HALL, INTO_THE_CORRIDOR, (LASER, FaultyWheels(travel_factor=-1.0))))
     assert aids(run) == ["wheels", ""] and run.free[-20:].mean() > 0.8
@@ -117,7 +123,7 @@ def test_an_imu_comes_back_when_it_turns_with_the_range_sensor_again():
 def test_one_with_a_sound_gyro_and_another_fault_must_agree_for_ever_longer():
     def spoilt(imu):
         times = imu[:, 0] - EPOCH
-        return imu + np.outer((times > 3) * 3 * np.sin(4 * times), np.eye(7)[4])
+        return imu + np.outer((times > 5) * 3 * np.sin(4 * times), np.eye(7)[4])
 
     run = track(CIRCLING, [replace(e, imu=spoilt(e.imu)) if isinstance(e, Motion) else e for e in observed(CIRCLING)])
     spells = [len(list(group)) for aid, group in groupby(e.aid for e in run.estimates[1:]) if not aid]

@@ -93,6 +93,12 @@ class Stretch:
         return not self.contradicts and self._difference < SMALL_SHARE * max(self.lengths)
 
     @property
+    def claims_more(self) -> bool:
+        """Whether the aid claims notably more motion than is seen."""
+        claimed, seen = self.lengths
+        return seen < (1 - SMALL_SHARE) * claimed
+
+    @property
     def _difference(self) -> float:
         return math.dist(self._claimed.tolist(), self._seen.tolist())
 

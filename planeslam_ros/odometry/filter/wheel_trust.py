@@ -17,7 +17,9 @@ from planeslam_ros.odometry.filter.state import POSITION, ROTATION, WHEEL_SCALE
 
 MAX_SCORE = 3.0  # stretches of contradiction, net of agreement, that fail the wheels; as many of agreement clear them
 EXCESS_WEIGHT = 0.5  # of a stretch in which they claim more than is seen, which may be the range sensor's fault
+FAILING_NOISE_SCALE = 4.0  # after three diverged frames; a sample that is stamped late causes two
 KEPT_SCALES = 2  # from the ends of the latest sound stretches; a fault may have begun unnoticed in the last
+MAX_SCALE_DRIFT = 0.002  # from such a scale, which does no harm: 6 cm in a corridor of 30 m
 _SCALE = slice(WHEEL_SCALE, WHEEL_SCALE + 1)
 
 
@@ -34,11 +36,10 @@ class Score:
 
     def count(self, stretch: Stretch) -> None:
         """Take a complete stretch."""
-        claimed, seen = stretch.lengths
         if stretch.agrees:
             self.value = max(self.value - 1, 0.0)
         elif stretch.contradicts:
-            weight = EXCESS_WEIGHT if seen < (1 - SMALL_SHARE) * claimed else 1.0
+            weight = EXCESS_WEIGHT if stretch.claims_more else 1.0
             self.value = min(self.value + weight, MAX_SCORE)
         if self.value in (0.0, MAX_SCORE):
             self.failed = self.value == MAX_SCORE
@@ -55,6 +56,7 @@ class WheelTrust:
         self._travel = Score()
         self._turns = Score()
         self._calibration = Score()  # of the stretches in which both moved, so it fails for a wrong sign or scale
+        self._agreements = 0
         self._contradicted = False  # by the latest stretch of travel, or already by the present one
         self._frozen = False  # they stood while the base moved, and have not rolled since
         self._needed = False
@@ -70,9 +72,10 @@ class WheelTrust:
         """Whether they are not usable, or the range sensor contradicts their travel just now."""
         return (self._set_aside or self._contradicted) and not self._needed
 
-    def are_failing(self, consistent: bool) -> bool:
-        """Whether their travel is contradicted, and either the innovations or a whole stretch bear that out."""
-        return self._contradicted and (not consistent or self._frozen or self._calibration.value >= 1)
+    def are_failing(self, noise_scale: float) -> bool:
+        """Whether their travel is contradicted, and the process noise or whole stretches bear that out."""
+        borne_out = noise_scale > FAILING_NOISE_SCALE or self._frozen or self._calibration.value > 1
+        return self._contradicted and borne_out
 
     def check(self, delta: Floats, variances: Floats, step: SeenStep, beside_gyro: bool) -> None:
         """Take a step, and the wheel delta over it as (6,) with its variances. Beside a gyro their turn is not used."""
@@ -80,8 +83,8 @@ class WheelTrust:
         if self._turns.failed or not beside_gyro:
             self._check_turn(delta[ROTATION], variances[ROTATION].max(), step)
         self._needed = step.misses(delta[POSITION]) and not (self._frozen or self._calibration.failed)
-        if (self._contradicted or self._travel.value) and not self._needed:  # a fault must teach the filter no scale
-            self._filter.initialise(_SCALE, *self._sound_scales[0])
+        if (self._contradicted or self._travel.value) and not self._needed:
+            self._restore_scale()
 
     @property
     def _set_aside(self) -> bool:
@@ -104,8 +107,11 @@ class WheelTrust:
         elif seen < SMALL_SHARE * claimed:
             self._count(self._travel, stretch, "they roll while the base stands")
         else:
-            self._calibration.count(stretch)
+            if not (stretch.claims_more and self._agreements >= MAX_SCORE):  # a scale that was right stays so
+                self._calibration.count(stretch)
             self._count(self._travel, stretch, "their travel has the wrong length or direction")
+        if stretch.agrees:
+            self._agreements += 1
         if not self._travel.value:
             self._sound_scales.append(self._scale())
 
@@ -125,6 +131,12 @@ class WheelTrust:
                 f"the wheels are set aside until they agree with the range sensor: {fault}; check their driver and "
                 "the sensor's mount, or raise wheels.distance_noise and wheels.turn_noise to keep them",
             )
+
+    def _restore_scale(self) -> None:
+        """Undo what a fault has taught the filter, which would else lengthen or shorten the next corridor."""
+        scale, variance = self._sound_scales[0]
+        if abs(self._filter.state[WHEEL_SCALE] - scale[0]) > MAX_SCALE_DRIFT:
+            self._filter.initialise(_SCALE, scale, variance)
 
     def _scale(self) -> tuple[Floats, Floats]:
         """The filter's estimate and its variance."""

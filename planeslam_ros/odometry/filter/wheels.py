@@ -49,7 +49,7 @@ class WheelAid(Aid):
         if (heard := self._hear(interval)) is None or not self._monitor.wheels.usable:
             return False
         delta, variances = heard
-        if self._monitor.wheels.are_failing(self._monitor.is_consistent):  # else ICP would stay by the prediction
+        if self._monitor.wheels.are_failing(interval.noise_scale):  # else ICP would stay by the prediction
             variances = variances + np.repeat([(SLIP_SPEED * interval.seconds) ** 2, 0.0], 3)
         covariance = np.diag(np.where(PLANAR, variances, 0.0) if interval.planar else variances)
         self._filter.propagate(
