@@ -55,7 +55,7 @@ class WheelOrigin:
         seconds = stamp - last[0]
         last_from_base = pose.inverse(last[1]) @ odom_from_base
         step = pose.to_vector(last_from_base)
-        if _is_too_fast(step, seconds) or self._falls_to_zero(odom_from_base, step, seconds):
+        if is_too_fast(step, seconds) or self._falls_to_zero(odom_from_base, step, seconds):
             self._note_restart(step)
             return self._likely_step(stamp, seconds)
         self._step, self._step_seconds, self._step_end = step, seconds, stamp
@@ -90,6 +90,7 @@ class WheelOrigin:
         return pose.from_vector(self._step if in_burst else self._step * seconds / self._step_seconds)
 
 
-def _is_too_fast(step: Floats, seconds: float) -> bool:
+def is_too_fast(step: Floats, seconds: float) -> bool:
+    """Whether no base can drive this (6,) step in this time."""
     longest = seconds + _STAMP_JITTER_SECONDS
     return any(length > speed * longest for length, speed in zip(pose.lengths(step), _MAX_SPEEDS, strict=True))

@@ -41,6 +41,15 @@ def test_a_restart_of_the_wheels_moves_neither_the_map_nor_odom():
     assert run.ate < 0.01 and run.step_errors.max() < 0.03
 
 
+def test_nor_does_a_restart_of_the_inertial_stage_which_forgets_their_origin():
+    def moved(wheels):
+        return wheels + np.outer(wheels[:, 0] > EPOCH + 5, 4 * np.eye(8)[1])
+
+    simulation = Simulation(HALL, ROUNDS, (LASER, FaultyWheels(restart=5.0)), seconds=8.0)
+    events = [replace(e, wheels=moved(e.wheels)) if isinstance(e, Motion) else e for e in observed(simulation)]
+    assert track(simulation, events).step_errors.max() < 0.03
+
+
 @pytest.mark.parametrize(
     ("flaws", "said"),
     [

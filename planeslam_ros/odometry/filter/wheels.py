@@ -8,6 +8,7 @@ from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.inertial.restarts import is_too_fast
 from planeslam_ros.odometry.filter import relative_motion
 from planeslam_ros.odometry.filter.aid import Aid, Interval
 from planeslam_ros.odometry.filter.consistency import SLIP_CHI2, ConsistencyMonitor
@@ -82,6 +83,8 @@ class WheelAid(Aid):
             return None
         delta = pose.inverse(self._at_previous_frame) @ self._at_frame
         motion = pose.to_vector(delta)
+        if self._settings.restarts and is_too_fast(motion, interval.seconds):  # the inertial stage itself began anew
+            return None
         variances = self._variances(motion, interval.seconds)
         self._monitor.hear_wheels(motion, variances)
         return delta, variances
