@@ -7,8 +7,13 @@ import numpy as np
 import pytest
 from support.tracking import observed, track
 
+from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.odometry.filter.aid import Interval
+from planeslam_ros.odometry.filter.consistency import ConsistencyMonitor
+from planeslam_ros.odometry.filter.eskf import Eskf
+from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.building import Building, Space
 from planeslam_ros.simulation.faulty_wheels import FaultyWheels
@@ -129,20 +134,25 @@ def test_an_imu_comes_back_when_it_turns_with_the_range_sensor_again():
     assert run.ate < 0.02
 
 
-def test_one_with_a_sound_gyro_and_another_fault_must_agree_for_ever_longer():
-    def spoilt(imu):
-        times = imu[:, 0] - EPOCH
-        return imu + np.outer((times > 5) * 3 * np.sin(4 * times), np.eye(7)[4])
-
-    run = track(CIRCLING, [replace(e, imu=spoilt(e.imu)) if isinstance(e, Motion) else e for e in observed(CIRCLING)])
-    spells = [len(list(group)) for aid, group in groupby(e.aid for e in run.estimates[1:]) if not aid]
-    assert spells[1] > 2 * spells[0]
+def test_a_gyro_must_agree_for_longer_each_time_since_the_fault_may_lie_elsewhere():
+    filter_ = Eskf(0)
+    monitor, frames = ConsistencyMonitor(filter_, True, Notices()), []
+    interval, held = Interval(0.0, 0.1, False, np.eye(4)), Degeneracy(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(3))
+    for _ in range(2):
+        monitor.set_imu_aside("it shakes")
+        frames.append(0)
+        while not monitor.imu_usable and frames[-1] < 1000:
+            filter_.set_rotation(filter_.rotation @ pose.exp(0.11 * pose.UP))
+            monitor.hear_gyro(0.11 * pose.UP)
+            monitor.check_innovation(interval, filter_.pose, 1e6 * np.eye(6), np.eye(6), held)
+            frames[-1] += 1
+    assert 3 * frames[0] < frames[1] < 1000
 
 
 def test_a_proven_imu_outweighs_one_frame_that_fits_in_the_wrong_place():
     """A scan that is sent twice, the second time under the next stamp."""
-    simulation = Simulation(HALL, ROUNDS, (LASER, Imu()), seconds=10.0)
+    simulation = Simulation(HALL, ROUNDS, (LASER, Imu()), seconds=12.0)
     events = list(observed(simulation))
     k = next(k for k, e in enumerate(events) if not isinstance(e, Motion) and e.stamp > EPOCH + 8.5)
     events[k] = replace(events[k - 2], stamp=events[k].stamp)
-    assert track(simulation, events).step_errors[10:].max() < 0.01
+    assert track(simulation, events).step_errors[10:, 0].max() < 0.005
