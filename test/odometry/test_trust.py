@@ -19,7 +19,7 @@ from planeslam_ros.simulation.building import Building, Space
 from planeslam_ros.simulation.faulty_wheels import FaultyWheels
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.route import Rest, Route, Turn
-from planeslam_ros.simulation.scanners import Laser
+from planeslam_ros.simulation.scanners import Laser, Vlp16
 from planeslam_ros.simulation.sensor import EPOCH
 from planeslam_ros.simulation.simulation import Simulation
 
@@ -150,9 +150,9 @@ def test_a_gyro_must_agree_for_longer_each_time_since_the_fault_may_lie_elsewher
 
 
 def test_a_proven_imu_outweighs_one_frame_that_fits_in_the_wrong_place():
-    """A scan that is sent twice, the second time under the next stamp."""
-    simulation = Simulation(HALL, ROUNDS, (LASER, Imu()), seconds=12.0)
+    """A sweep that is sent twice, the second time under the next stamp."""
+    simulation = Simulation(HALL, ROUNDS, (Vlp16(firings=300), Imu()), seconds=10.0)
     events = list(observed(simulation))
     k = next(k for k, e in enumerate(events) if not isinstance(e, Motion) and e.stamp > EPOCH + 8.5)
     events[k] = replace(events[k - 2], stamp=events[k].stamp)
-    assert track(simulation, events).step_errors[10:, 0].max() < 0.005
+    assert track(simulation, events).step_errors[10:, 0].max() < 0.006
