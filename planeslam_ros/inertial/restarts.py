@@ -11,9 +11,7 @@ from planeslam_ros.inertial.history import MAX_WHEEL_GAP_SECONDS
 
 _MAX_SPEEDS = (5.0, 2 * math.pi)  # m/s and rad/s; no base drives faster indoors
 _STAMP_JITTER_SECONDS = 0.1  # by which a step may have taken longer than its stamps say, as after a busy serial port
-_MIN_PERIOD_SECONDS = (
-    0.005  # no base reports faster; samples that are stamped closer came in a burst, and tell no speed
-)
+_MIN_PERIOD_SECONDS = 0.005  # no base reports faster; closer stamps came in a burst, and tell no speed
 _MIN_SUDDEN_STEPS = (0.05, 0.15)  # m and rad beyond twice the step before; jitter and a lost sample explain less
 _MAX_ACCELERATION = 3.0  # m/s^2 and rad/s^2, of a base that starts briskly
 _MAX_FIRST_STEP = 0.05  # m or rad that a driver counts before its first message; a wider zero would be met by chance

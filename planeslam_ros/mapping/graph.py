@@ -212,6 +212,8 @@ def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
 
 
 def _gravity_prior(k: int, map_from_base: Pose, up: Floats) -> Prior:
+    if map_from_base[2, :3] @ up < 0:  # odometry took down for up at first, and the map has since been turned over
+        up = -up
     information = np.zeros((6, 6))
     information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
     return Prior(k, levelled(map_from_base, up), information)

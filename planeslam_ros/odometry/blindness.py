@@ -12,9 +12,7 @@ from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, Degeneracy, Estimate
 
 MAX_UNAIDED_SECONDS = 3.0  # blind and without an aid; a guess at the speed is good for about that long
 MIN_SIGHTED_SECONDS = 1.0  # that end a blind stretch; a glimpse of something does not
-RECENT_SECONDS = (
-    0.25  # for which one sensor's view still holds the base while another's is tracked: a slow one's period
-)
+RECENT_SECONDS = 0.25  # for which one sensor's view holds the base while another's is tracked: a slow period
 HELD_SINE = 0.3  # of the angle between one sensor's free axis and all of another's, beyond which the other holds it
 
 

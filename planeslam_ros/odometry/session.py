@@ -63,6 +63,10 @@ class Session:
             filter_pose=FilterPose(self.name, observation.stamp, odom_from_base, world_from_base, covariance),
         )
 
+    def note_new_timing(self) -> None:
+        """A range sensor's beams have other times from here on."""
+        self._estimator.propagator.imu.forget_delay()
+
     def flush(self) -> Keyframe | None:
         """Make the latest frame a keyframe, unless it is one."""
         if self._pending is None:
@@ -118,7 +122,8 @@ class Session:
 
     def _up_in_base(self, view: Observation) -> Floats | None:
         rotation = self._estimator.filter.pose[:3, :3]
-        up = self._up_from_imu() if self._imu_tells_up else self._floor.up(view, rotation)
+        likely_up = self._estimator.propagator.imu.likely_up
+        up = self._up_from_imu() if self._imu_tells_up else self._floor.up(view, rotation, likely_up)
         return None if up is None else up @ rotation
 
     def _up_from_imu(self) -> Floats:

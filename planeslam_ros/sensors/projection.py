@@ -148,7 +148,6 @@ def _focal_for(slopes: Floats) -> float:
     """The focal length of an image that scattered rays just fill."""
     from scipy.spatial import KDTree
 
-    distances = KDTree(slopes.T).query(slopes.T[:: slopes.shape[1] // _SAMPLE_POINTS + 1], [_SCATTERED_NEIGHBOURS + 1])[
-        0
-    ]
+    sample = slopes.T[:: slopes.shape[1] // _SAMPLE_POINTS + 1]
+    distances, _ = KDTree(slopes.T).query(sample, [_SCATTERED_NEIGHBOURS + 1])
     return float(np.clip(1 / max(np.quantile(distances, _SCATTERED_QUANTILE), 1e-9), *_SCATTERED_FOCAL))

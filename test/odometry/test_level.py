@@ -20,7 +20,7 @@ from planeslam_ros.settings import Settings
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.building import Building, Space
 from planeslam_ros.simulation.cameras import Kinect
-from planeslam_ros.simulation.motion_sensors import Imu
+from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.route import Rest, Route, Turn
 from planeslam_ros.simulation.scanners import Laser, Vlp16
 from planeslam_ros.simulation.simulation import Simulation
@@ -78,6 +78,20 @@ def test_an_imu_that_only_says_so_is_found_out_by_the_motion(factors):
     run = track(simulation, with_imu(simulation, factors))
     assert "may be upright after all: try imu.axes=ned" in run.warnings
     assert run.estimates[-1].aid == "" and "imu.time_offset" not in run.warnings
+    assert degrees_off_upright(run) < 15
+
+
+@pytest.mark.parametrize("sensor", [LIDAR, LASER], ids=["lidar", "laser"])
+def test_an_imu_that_starts_late_turns_the_map_upright_too(sensor):
+    simulation = unplaced(sensor, math.pi)
+    events = [e for k, e in enumerate(observed(simulation)) if k > 10 or not isinstance(e, Motion)]
+    assert degrees_off_upright(track(simulation, events)) < 2
+
+
+def test_the_floor_does_not_drag_a_laser_that_drives_down_a_ramp():
+    down = Route(((11, 0), Rest(1.0), (-2, 0)), speed=0.7)
+    run = track(Simulation(places.ramp()[0], down, (LASER, Imu(), Wheels())))
+    assert np.abs(run.errors[:, [0, 1, 5]]).max() < 0.08
 
 
 def test_a_robot_starts_upside_down_only_if_the_settings_say_so():

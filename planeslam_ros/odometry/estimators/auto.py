@@ -44,6 +44,7 @@ class Smoother(Estimator):
 
     def track(self, observation: Observation, planar: bool) -> TrackedFrame:
         interval = self.propagator.propagate(observation, planar)
+        observation = self.propagator.levelled(observation, interval)
         view = self.deskew(observation, interval)
         matcher = self._matcher(observation, planar)
         view, registration = self._register(matcher, observation, view, interval)

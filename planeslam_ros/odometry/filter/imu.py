@@ -122,6 +122,11 @@ class ImuAid(Aid):
         rows = self._history.imu_between(start, end) if self.in_use else None
         return None if rows is None else imu_model.calibrated(rows, self._filter.state)
 
+    def forget_delay(self) -> None:
+        """The range sensor's timing has been mended, so what the delay has absorbed of that error is void."""
+        delay = slice(IMU_DELAY, IMU_DELAY + 1)
+        self._filter.initialise(delay, np.zeros(1), np.diag(INITIAL_SIGMAS[delay] ** 2))
+
     def _start(self, observation: Observation, up: Floats, planar: bool, first: bool) -> None:
         if not self._accepts_attitude(observation, up, planar):
             return
@@ -188,11 +193,14 @@ class ImuAid(Aid):
         return self._noise
 
     def _follow_delay(self) -> None:
-        """Take the samples by the delay as it is now estimated, and name a notable one once."""
+        """Take the samples by the delay as it is now estimated, and name a notable one once.
+
+        That waits for a turn, in which a range sensor that is itself stamped wrongly is found out.
+        """
         delay = float(self._filter.state[IMU_DELAY])
         self._history.imu_delay = delay
         known = self._filter.covariance[IMU_DELAY, IMU_DELAY] < NOTABLE_DELAY_SIGMA**2
-        if known and abs(delay) > NOTABLE_DELAY and not self._told_delay:
+        if known and self._monitor.imu_proven and abs(delay) > NOTABLE_DELAY and not self._told_delay:
             self._told_delay = True
             remedy = f"imu.time_offset={self._settings.time_offset - delay:.3f} mends it from the start"
             self._notices.warn("imu delay", f"the IMU's stamps are {delay:+.3f} s off, which is corrected; {remedy}")

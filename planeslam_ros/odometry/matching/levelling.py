@@ -9,12 +9,12 @@ from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.odometry.matching.cropping import cropped
 
 MIN_TILT = math.radians(2.0)  # a base rocks by less on a level floor, and no ramp is built so flat
 TILT_SIGMAS = 2.45  # the 95% quantile of a tilt about two axes
 FLOOR_MARGIN = 0.05  # m over the base's own floor, within which a beam may have met it
 MIN_DESCENT = 0.1  # m by which a beam may always descend: no laser sits lower, wherever its base's frame is
-MIN_SEGMENT_POINTS = 3  # that are left of a segment, for it to stay one
 
 SAME_SEGMENT_COSINE = math.cos(math.radians(15.0))  # from scan to scan; a base that rolls turns the line on a ramp
 MAX_SHIFT = 1.5  # m that a line on a ramp moves from scan to scan, as the base drives onto it
@@ -52,12 +52,12 @@ class ScanLeveller:
         up = up @ world_from_base[:3, :3]
         normal = math.copysign(1.0, up[2]) * pose.UP
         if up @ normal > math.cos(max(MIN_TILT, TILT_SIGMAS * up_sigma)):
-            return scan if keep.all() else _reduced(scan, scan.points, keep)
+            return scan if keep.all() else cropped(scan, keep)
         laser = scan.base_from_sensor[:3, 3]
         keep &= (laser - scan.points) @ up < max(laser @ up - FLOOR_MARGIN, MIN_DESCENT)
         points = (scan.points @ pose.shortest_arc(up, normal).T).astype(np.float32)
         points[:, 2] = scan.points[:, 2]
-        return _reduced(scan, points, keep)
+        return cropped(replace(scan, points=points), keep)
 
     def _sloping(self, scan: Observation, world_from_base: Pose, up: Floats) -> Bools:
         """Which segments lie on a slope. As the base rocks and the beams rise, such a one recedes, and a wall stays."""
@@ -85,13 +85,3 @@ def _followed(segments: Facets, earlier: Facets) -> tuple[Ints, Floats]:
     shifts = np.where(abreast & parallel, shifts, math.inf)
     nearest = np.abs(shifts).argmin(1)
     return nearest, shifts[np.arange(len(segments)), nearest]
-
-
-def _reduced(scan: Observation, points: Floats, keep: Bools) -> Observation:
-    """The scan with those of these points that are to be kept, and with its segments fitted to them."""
-    labels, points, noise = scan.labels[keep], points[keep], scan.noise[keep]
-    stays = np.bincount(labels[labels >= 0], minlength=len(scan.facets)) >= MIN_SEGMENT_POINTS
-    labels = np.append(np.where(stays, stays.cumsum() - 1, -1), -1).astype(np.int32)[labels]
-    facets = Facets.fit(points, labels, noise, scan.base_from_sensor[:3, 3], upright=True)
-    normals, times = scan.normals[keep], scan.times[keep]
-    return replace(scan, points=points, normals=normals, times=times, noise=noise, labels=labels, facets=facets)

@@ -34,7 +34,8 @@ class Preprocessor:
             self._self_filter.forget_views()
         filtered = self._self_filter.apply(observation)
         estimate = session.track(filtered)
-        self._timing.learn(filtered, estimate)
+        if self._timing.learn(filtered, estimate):
+            session.note_new_timing()
         wheels = self._history.wheels_at(observation.stamp)
         self._self_filter.learn(View(observation, estimate.filter_pose.world_from_base, wheels))
         return estimate

@@ -1,17 +1,15 @@
 """The self filter: it learns where one sensor sees the robot's own parts, and takes those points out."""
 
 from collections import deque
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial import cKDTree
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
-from planeslam_ros.frontend.surface import renumbered
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats
-from planeslam_ros.geometry.facets import Facets
+from planeslam_ros.odometry.matching.cropping import cropped
 from planeslam_ros.odometry.preprocessing.riding import SAME_PLACE, View, is_near, motion_since, riding_points
 from planeslam_ros.settings.odometry import OdometrySettings
 
@@ -94,21 +92,4 @@ class SelfFilter:
 
 
 def _without(seen: Observation, dropped: Bools) -> Observation:
-    """The observation less some points, with its facets fitted to what is left of them."""
-    if not dropped.any():
-        return seen
-    kept = np.flatnonzero(~dropped)
-    counts = np.bincount(seen.labels[kept] + 1, minlength=len(seen.facets) + 1)[1:]
-    labels = renumbered(seen.labels[kept], counts > MIN_FACET_SHARE * seen.facets.counts)
-    points, noise = seen.points[kept], seen.noise[kept]
-    return replace(
-        seen,
-        points=points,
-        normals=seen.normals[kept],
-        times=seen.times[kept],
-        noise=noise,
-        labels=labels,
-        facets=Facets.fit(points, labels, noise, seen.base_from_sensor[:3, 3], upright=seen.sensor == "laser"),
-        colours=None if seen.colours is None else seen.colours[kept],
-        firing=None if seen.firing is None else replace(seen.firing, shares=seen.firing.shares[kept]),
-    )
+    return cropped(seen, ~dropped, MIN_FACET_SHARE) if dropped.any() else seen

@@ -66,18 +66,19 @@ class BeamTiming:
         timing = self._found if self._setting == "auto" else TIMINGS.get(self._setting)
         return observation if timing is None else retimed(observation, timing)
 
-    def learn(self, observation: Observation, estimate: Estimate) -> None:
-        """Take an observation that has been tracked."""
+    def learn(self, observation: Observation, estimate: Estimate) -> bool:
+        """Take an observation that has been tracked. Returns whether later ones get another timing."""
         pair = self._add(observation, estimate)
         self._least_bend = max(self._least_bend * BEND_DECAY, MIN_BEND)
         if pair is None or pair.bend < self._least_bend:
-            return
+            return False
         self._least_bend *= BEND_GROWTH
         self._vote(pair)
         believed = self._found or pair.late.firing.timing
         if (found := self._elect(believed)) is not None:
             self._found = found
             self._tell(observation, found)
+        return found is not None and self._setting == "auto"
 
     def _add(self, observation: Observation, estimate: Estimate) -> SweepPair | None:
         """The pair that ends at the sweep before this one, whose twist is now known from both its neighbours."""
