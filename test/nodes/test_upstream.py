@@ -50,7 +50,7 @@ def test_only_messages_of_one_stamp_are_joined(library):
 
 @pytest.mark.parametrize("count", [0, 5])
 def test_clouds_go_there_and_back(library, count):
-    rows, fields = np.arange(count * 10, dtype=np.float32), wire.POINTS.fields
+    rows, fields = np.arange(count * 12, dtype=np.float32), wire.POINTS.fields
     cloud = library.create_cloud(messages.header(1.0, "base"), fields, rows.view(library.dtype_from_fields(fields)))
-    assert (cloud.height, cloud.width, cloud.point_step, cloud.row_step) == (1, count, 40, 40 * count)
+    assert (cloud.height, cloud.width, cloud.point_step, cloud.row_step) == (1, count, 48, 48 * count)
     assert np.array_equal(library.read_points(cloud).view(np.float32), rows)

@@ -103,6 +103,7 @@ def test_wheels_that_miss_a_turn_do_not_bend_the_map():
         DRIVE, [replace(e, wheels=slipped(e.wheels.copy())) if isinstance(e, Motion) else e for e in observed(DRIVE)]
     )
     assert np.abs(run.errors[-1, [0, 1, 5]]).max() < 0.02
+    assert "timing" not in run.warnings
 
 
 def test_wheels_carry_the_pose_through_a_long_silence_of_the_laser():

@@ -56,7 +56,7 @@ def test_beams_listed_against_time_are_found_without_any_aid():
     assert track(simulation, settings={"laser.timing": "driver"}).ate > 0.02
 
 
-@pytest.mark.parametrize("factor", [0.0, 0.05, 20.0])
+@pytest.mark.parametrize("factor", [0.0, 0.05, 3.0, 20.0])
 def test_a_wrong_time_increment_is_replaced_by_the_scans_period(factor):
     simulation = drive(CHEAP, Wheels())
     frontend = LaserFrontend(load_settings().laser, Notices())
@@ -93,6 +93,9 @@ def test_a_slight_bias_never_wins_and_a_wrong_winner_can_be_outvoted():
     for _ in range(1000):
         votes.add(np.array([2.0, 0.0, 0.0]))
     assert votes.winner(1.0) == -1.0
-    for _ in range(10):
+    for _ in range(3):
+        votes.add(np.array([0.0, 0.0, 1e9]))
+    assert votes.winner(-1.0) is None
+    for _ in range(20):
         votes.add(np.array([0.0, 0.0, 2.0]))
     assert votes.winner(-1.0) == 1.0

@@ -84,7 +84,7 @@ CASES = {
     "realsense": documented("RealSense D435i", base=(0.1, 0.0, 1.1, 0.0, 0.15, 0.0), aid="imu"),
     "livox": documented("Livox Mid-360", base=(0.1, 0.0, 0.8, 0.0, 0.0, 0.0), aid="imu", notice="is in g"),
     "ouster": documented("Ouster", base=(0.1, 0.0, 1.1, 0.0, 0.0, 0.0), aid="imu"),
-    "rplidar": documented("RPLidar", base=(0.1, 0.0, 0.35, 0.0, 0.0, 0.0)),
+    "rplidar": documented("RPLidar", base=(0.1, 0.0, 0.35, 0.0, 0.0, 0.0), notice="backwards-from-stamp"),
     "gazebo": documented("Gazebo", aid="imu+wheels", notice=GIVES_WAY),
 }
 

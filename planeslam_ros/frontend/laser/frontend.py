@@ -29,6 +29,7 @@ MIN_RANGE_JUMP = 0.2  # m between neighbouring beams that parts two objects; les
 MAX_FAILED_BEAMS = 4  # in a row, that a surface is followed across; a longer gap may be an opening
 MAX_POST_WIDTH = 0.3  # m; a narrower object in front of its background is a post or a leg
 MIN_LEVEL_COSINE = 0.95  # of the scan plane's tilt, 18 degrees: more than a base pitches, so the mount is wrong
+MAX_SWEEP_SECONDS = 0.6  # no laser turns as slowly; such a claim says nothing, and would spoil the tracking
 MIN_CLAIMED_SHARE = 0.4  # of the sweep's time by the stamps; a claim may be half of it, if every second scan is lost
 MAX_CLAIMED_SHARE = 1.5  # likewise; scans cannot overlap, but their stamps jitter
 # The ellipse with the moments of a rectangle has pi / 3 of its area.
@@ -86,6 +87,8 @@ class LaserFrontend:
         """The sweep takes as long as the driver says, unless the stamps make that unlikely."""
         steps = max(len(scan.ranges) - 1, 1)
         claimed = steps * scan.time_increment
+        if not abs(claimed) < MAX_SWEEP_SECONDS:
+            claimed = 0.0
         by_stamps = self._period.measure(scan.stamp) * min(steps * abs(scan.angle_increment) / math.tau, 1.0)
         is_likely = MIN_CLAIMED_SHARE * by_stamps < abs(claimed) < MAX_CLAIMED_SHARE * by_stamps
         seconds = abs(claimed) if is_likely else by_stamps

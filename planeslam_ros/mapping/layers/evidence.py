@@ -26,7 +26,9 @@ SLICES = 9  # up to 2.1 m, above anyone's head
 SEEN_CHANNEL = SLICES  # that the column was in view, with no vote on any slice
 TALL_CHANNEL = SLICES + 1  # how often the column was hit in CHEST_SLICE or above, whatever passed there at other times
 CHANNELS = SLICES + 2  # in all
-LASER_SLICE = 1  # where all that a 2D laser meets counts: the lowest of an obstacle
+# All that a 2D laser meets counts in one slice. The first's is the lowest of an obstacle, and a laser at another height
+# takes the next, so that its beams do not clear what they passed over or under.
+LASER_SLICE = 1
 CHEST_SLICE = 4  # the slice from 0.85 m, above most furniture
 HIT_VOTES = 3  # against 1 for a ray that passes; fewer let rays erode thin things, and more keep walkers
 FURNITURE_HIT_VOTES = 9  # rays graze a table's top more often than they hit it
@@ -69,7 +71,7 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     Whatever a 2D laser meets is an obstacle, however it is mounted and however the robot tilts.
     """
     if placed.keyframe.sensor == "laser":
-        return np.full(len(z), MIN_OBSTACLE_HEIGHT + (LASER_SLICE - 0.5) * SLICE_HEIGHT)
+        return np.full(len(z), MIN_OBSTACLE_HEIGHT + (LASER_SLICE + placed.scan_plane - 0.5) * SLICE_HEIGHT)
     return z - placed.floor
 
 

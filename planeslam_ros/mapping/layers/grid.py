@@ -96,7 +96,8 @@ class OccupiedVoxels:
     def clear(self, space: OpenSpace) -> None:
         """Take in what the beams with no return have shown."""
         self._cleared = space.cleared
-        self._filled[space.vacated] &= ~np.uint16(1 << LASER_SLICE)
+        for slice_number, vacated in space.vacated.items():
+            self._filled[vacated] &= ~np.uint16(1 << slice_number)
 
     def grid(self, obstacle_height: float, floor: float) -> Grid | None:
         """The grid of what is in the way of a robot this tall; None if nothing at all was seen."""
@@ -146,6 +147,11 @@ class OccupiedVoxels:
         overhead = slices == SLICES
         on_furniture = (normal_z > MIN_LEVEL_NORMAL_Z) & (heights < MAX_FURNITURE_HEIGHT)
         return in_filled_voxel | on_floor | overhead | on_furniture
+
+
+def scan_planes(obstacle_height: float) -> int:
+    """How many slices there are for 2D lasers: those of obstacles, under the chest."""
+    return min(_top_slice(obstacle_height), CHEST_SLICE) - LASER_SLICE
 
 
 def _top_slice(obstacle_height: float) -> int:

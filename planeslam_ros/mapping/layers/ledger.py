@@ -12,16 +12,21 @@ MAX_IGNORED_SHIFT = 0.005  # m; a tenth of the usual cell, which does not show i
 MAX_IGNORED_TURN = 5e-4  # rad; it moves a point 10 m away by as much
 # In m; well under the lowest obstacle, and the floor's estimate changes with each keyframe.
 MAX_IGNORED_FLOOR_CHANGE = 0.03
+SAME_SCAN_HEIGHT = 0.1  # m; lasers that differ less meet the same things, but for the lowest
 
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """A keyframe, its index in the snapshot, its pose, and the z of the floor beneath it."""
+    """A keyframe, its index in the snapshot, its pose, and the z of the floor beneath it.
+
+    `scan_plane` numbers a 2D laser's height on the base among the others', from 0 in the order that they first come.
+    """
 
     index: int
     keyframe: Keyframe
     map_from_base: Pose
     floor: float
+    scan_plane: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +42,11 @@ class Changes:
 
 
 class Ledger:
-    """Each keyframe as a layer last saw it."""
+    """Each keyframe as a layer last saw it. Lasers at more heights than `scan_planes` share the last number."""
 
-    def __init__(self) -> None:
+    def __init__(self, scan_planes: int = 1) -> None:
+        self._scan_planes = scan_planes
+        self._scan_heights: list[float] = []
         self.entries: list[Placed] = []
 
     def sync(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats | None = None) -> Changes:
@@ -50,16 +57,28 @@ class Ledger:
         restart = 2 * len(moved) > known  # taking out and putting in would then cost more than starting again
         if restart:
             self.entries = []
+            self._scan_heights = []
             moved = []
             known = 0
         stale = [self.entries[index] for index in moved]
         fresh = [
-            Placed(index, keyframes[index], poses[index], float(heights[index]))
+            Placed(index, keyframes[index], poses[index], float(heights[index]), self._scan_plane(keyframes[index]))
             for index in (*moved, *range(known, len(keyframes)))
         ]
         for placed in fresh:
             self.entries[placed.index : placed.index + 1] = [placed]
         return Changes(restart, stale, fresh)
+
+    def _scan_plane(self, keyframe: Keyframe) -> int:
+        if keyframe.sensor != "laser":
+            return 0
+        height = float(keyframe.base_from_sensor[2, 3])
+        for number, known in enumerate(self._scan_heights):
+            if abs(height - known) < SAME_SCAN_HEIGHT:
+                return number
+        if len(self._scan_heights) < self._scan_planes:
+            self._scan_heights.append(height)
+        return len(self._scan_heights) - 1
 
     def _moved(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats) -> list[int]:
         known = len(self.entries)

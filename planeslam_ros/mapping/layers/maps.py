@@ -13,7 +13,7 @@ from planeslam_ros.mapping.layers.cloud import PointMap, VoxelSums
 from planeslam_ros.mapping.layers.evidence import MAX_CELLS, Evidence
 from planeslam_ros.mapping.layers.floor import FloorHeights
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
-from planeslam_ros.mapping.layers.grid import Grid, OccupiedVoxels
+from planeslam_ros.mapping.layers.grid import Grid, OccupiedVoxels, scan_planes
 from planeslam_ros.mapping.layers.ledger import Changes, Ledger
 from planeslam_ros.mapping.layers.open_space import NoReturns
 from planeslam_ros.mapping.layers.planes import PlaneMap
@@ -46,7 +46,7 @@ class MapLayers:
         self._planes = PlaneMap()
         self._evidence = Evidence(settings.resolution, settings.trust_no_return)
         self._no_returns = NoReturns()
-        self._ledgers = {layer: Ledger() for layer in ("evidence", "cloud", "planes")}
+        self._ledgers = {layer: self._new_ledger() for layer in ("evidence", "cloud", "planes")}
         self._cache: dict[str, tuple[tuple[Any, ...], Any]] = {}
         self._occupied: OccupiedVoxels | None = None
         self.omission = "the sensor saw nothing"
@@ -101,6 +101,9 @@ class MapLayers:
     def _floors(self) -> Floats:
         return self._cached("floors", (self._snapshot,), lambda: self._floor_heights.heights(self._snapshot))
 
+    def _new_ledger(self) -> Ledger:
+        return Ledger(scan_planes(self._settings.obstacle_height))
+
     def _changes(self, layer: str) -> Changes:
         return self._ledgers[layer].sync(self._snapshot.keyframes, self._snapshot.poses, self._floors())
 
@@ -113,7 +116,7 @@ class MapLayers:
                 self._occupied = None
                 self.omission = str(error)
                 self._evidence = Evidence(self._settings.resolution, self._settings.trust_no_return)
-                self._ledgers["evidence"] = Ledger()
+                self._ledgers["evidence"] = self._new_ledger()
         return self._occupied
 
     def _cast_rays(self, changes: Changes) -> OccupiedVoxels:

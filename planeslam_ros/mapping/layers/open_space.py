@@ -24,6 +24,8 @@ from planeslam_ros.odometry.outputs import Keyframe
 # In m. Where most beams fail, a wall is a dotted line: glass gives one dot for each keyframe. A doorway is wider.
 MAX_WALL_GAP = 0.5
 MIN_FAILED_SHARE = 0.03  # of all beams; doors that close, and beams that graze a corner, make fewer seem to fail
+REACH_QUANTILE = 0.95  # of a failing laser's returns; beyond their range, no return is more likely a failure than space
+REACH_KEYFRAMES = 200  # at most, that the quantile is taken over, which bounds its cost
 MIN_FAILED_BEAMS = 100  # so that one door in the first few scans is no fault of the laser's
 
 
@@ -33,12 +35,12 @@ class OpenSpace:
 
     Attributes:
         cleared: the cells that they crossed on their way.
-        vacated: those of them in which other beams had hit a passer-by.
+        vacated: by a laser's slice, those of them in which its other beams had hit a passer-by.
         beams_fail: whether more of them ran into obstacles than a sound laser's do.
     """
 
     cleared: Bools
-    vacated: Bools
+    vacated: dict[int, Bools]
     beams_fail: bool
 
 
@@ -51,23 +53,36 @@ class NoReturns:
     def open_space(self, keyframes: Sequence[Placed], evidence: Evidence, obstacles: Bools) -> OpenSpace:
         """What these keyframes' beams show, given the obstacles that the returns have left in the evidence."""
         lasers = [placed for placed in keyframes if placed.keyframe.sensor == "laser"]
-        fans = [_fan(placed, evidence) for placed in lasers if len(placed.keyframe.clear)]
-        nothing = np.zeros_like(obstacles)
-        if not fans:
-            return OpenSpace(nothing, nothing, False)
-        reach = max(round(MAX_WALL_GAP / 2 / evidence.resolution), 1)
+        cleared = np.zeros_like(obstacles)
+        vacated: dict[int, Bools] = {}
+        beams_fail = False
+        for plane in sorted({placed.scan_plane for placed in lasers if len(placed.keyframe.clear)}):
+            own = [placed for placed in lasers if placed.scan_plane == plane]
+            space = self._of_one_plane(own, LASER_SLICE + plane, evidence, obstacles)
+            cleared |= space.cleared
+            vacated |= space.vacated
+            beams_fail |= space.beams_fail
+        return OpenSpace(cleared, vacated, beams_fail)
 
-        votes = evidence.votes[LASER_SLICE]
-        bodies = obstacles & (votes > 0) & (self._body_votes(lasers, evidence) >= votes)
-        crossings, failed = _crossings(fans, obstacles & ~bodies, reach)
+    def _of_one_plane(self, lasers: list[Placed], slice_number: int, evidence: Evidence, obstacles: Bools) -> OpenSpace:
+        fans = [_fan(placed, evidence) for placed in lasers if len(placed.keyframe.clear)]
+        margin = max(round(MAX_WALL_GAP / 2 / evidence.resolution), 1)
+        votes = evidence.votes[slice_number]
+        own = obstacles & (votes > 0)
+        bodies = own & (self._body_votes(lasers, evidence) >= votes)
+        crossings, failed = _crossings(fans, own & ~bodies, margin)
         beams = sum(len(placed.keyframe.points) + len(placed.keyframe.clear) for placed in lasers)
         beams_fail = failed >= max(MIN_FAILED_BEAMS, MIN_FAILED_SHARE * beams)
-        vacated = nothing if beams_fail else bodies & (crossings >= votes)
+        vacated = np.zeros_like(obstacles) if beams_fail else bodies & (crossings >= votes)
+        if beams_fail:
+            reach = _reach(lasers) / evidence.resolution
+            fans = [_shortened(fan, reach) for fan in fans]
 
         # A beam is followed as a square that is too wide for the gaps in a wall, and clears what it crossed in there.
-        side = 2 * reach + 1
-        followed = _crossings(fans, ndimage.maximum_filter(obstacles & ~vacated, side), reach)[0] > 0
-        return OpenSpace((crossings > 0) & ndimage.maximum_filter(followed, side) | vacated, vacated, beams_fail)
+        side = 2 * margin + 1
+        followed = _crossings(fans, ndimage.maximum_filter(obstacles & ~vacated, side), margin)[0] > 0
+        cleared = (crossings > 0) & ndimage.maximum_filter(followed, side) | vacated
+        return OpenSpace(cleared, {slice_number: vacated}, beams_fail)
 
     def _body_votes(self, lasers: Sequence[Placed], evidence: Evidence) -> Ints:
         """The votes that each cell has from points that may be on a person."""
@@ -89,6 +104,19 @@ def _fan(placed: Placed, evidence: Evidence) -> Floats:
     """The sensor, and after it the ends of its beams with no return, in cells."""
     sensor = placed.keyframe.base_from_sensor[None, :3, 3]
     return np.ascontiguousarray(_in_cells(placed, np.concatenate((sensor, placed.keyframe.clear)), evidence))
+
+
+def _reach(lasers: Sequence[Placed]) -> float:
+    """How far these lasers have been seen to reach, in metres, by some hundred of their keyframes."""
+    keyframes = [placed.keyframe for placed in lasers[:: len(lasers) // REACH_KEYFRAMES + 1]]
+    rays = np.concatenate([keyframe.points - keyframe.base_from_sensor[:3, 3] for keyframe in keyframes])
+    return float(np.quantile(np.linalg.norm(rays, axis=1), REACH_QUANTILE)) if len(rays) else 0.0
+
+
+def _shortened(fan: Floats, length: float) -> Floats:
+    """The fan with no beam longer than so many cells."""
+    beams = fan - fan[0]
+    return fan[0] + beams * length / np.maximum(np.linalg.norm(beams, axis=1, keepdims=True), max(length, 1.0))
 
 
 def _crossings(fans: Sequence[Floats], stops: Bools, margin: int) -> tuple[Ints, int]:

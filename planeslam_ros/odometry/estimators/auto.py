@@ -16,7 +16,8 @@ from planeslam_ros.odometry.filter import landmarks, planes, points
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.consistency import MOVING_THINGS_CHI2
 from planeslam_ros.odometry.filter.relative_motion import MIN_FRAME_SECONDS
-from planeslam_ros.odometry.matching.deskew import is_worth_repeating
+from planeslam_ros.odometry.filter.wheels import WheelAid
+from planeslam_ros.odometry.matching.deskew import is_worth_repeating, twist_change
 from planeslam_ros.odometry.matching.frame_matcher import FrameMatcher
 from planeslam_ros.odometry.matching.icp import Registration
 from planeslam_ros.odometry.matching.local_map import LocalMap
@@ -37,6 +38,7 @@ class Smoother(Estimator):
 
     def __init__(self, settings: Settings, history: MotionHistory, notices: Notices) -> None:
         super().__init__(settings, history, notices, settings.odometry.window, landmarks.SLOTS)
+        self._history = history
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
         self._recoveries: dict[Source, Recovery] = defaultdict(Recovery)
@@ -61,6 +63,13 @@ class Smoother(Estimator):
         links = super().add_keyframe(frame)
         self._landmarks.add_keyframe(frame.view.facets, frame.landmarks)
         return links
+
+    def deskew(self, observation: Observation, interval: Interval, twist: Floats | None = None) -> Observation:
+        """Without a gyro, the wheels tell how the twist has changed from the interval to the sweep."""
+        if interval.aids == (WheelAid.name,) and observation.times.any():
+            twist = self.propagator.twist()[0] if twist is None else twist
+            twist = twist + twist_change(observation, self._history, interval.start)
+        return super().deskew(observation, interval, twist)
 
     def _matcher(self, observation: Observation, planar: bool) -> FrameMatcher:
         covariance = self.filter.relative_covariance(self.window.oldest_slot)

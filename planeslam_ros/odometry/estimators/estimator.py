@@ -15,8 +15,7 @@ from planeslam_ros.odometry.filter.clones import KeyframeWindow
 from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonitor
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.propagation import Propagator
-from planeslam_ros.odometry.filter.wheels import WheelAid
-from planeslam_ros.odometry.matching.deskew import Deskewer, twist_change
+from planeslam_ros.odometry.matching.deskew import Deskewer
 from planeslam_ros.odometry.outputs import Degeneracy, Link
 from planeslam_ros.settings import Settings
 
@@ -59,7 +58,6 @@ class Estimator(ABC):
         self.monitor = ConsistencyMonitor(self.filter, settings.imu.enabled, notices)
         self.propagator = Propagator(self.filter, self.monitor, history, settings, notices)
         self.was_free = Degeneracy(np.zeros((0, 3)), np.zeros((0, 3)), np.zeros(3))
-        self._history = history
         self._deskewer = Deskewer(notices)
 
     @abstractmethod
@@ -80,8 +78,6 @@ class Estimator(ABC):
         if not observation.times.any():
             return observation
         twist = self.propagator.twist()[0] if twist is None else twist
-        if interval.aids == (WheelAid.name,):
-            twist = twist + twist_change(observation, self._history, interval.start)
         imu_samples = self.propagator.imu.samples if self.monitor.is_consistent else None
         return self._deskewer.deskew(observation, twist, imu_samples, aided=bool(interval.aids))
 

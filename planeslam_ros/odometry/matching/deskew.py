@@ -18,6 +18,7 @@ MAX_SPEED = 3.0  # m/s, of a run; nothing carries a sensor faster indoors, so th
 SPEED_DECAY = 0.98  # of the top speed at each sweep, so that one slower sweep does not turn deskewing on again
 MIN_CHANGE = 0.01  # m, about a lidar's noise; deskewing anew is not worth it for less
 MIN_TWIST_SECONDS = 0.03  # over a shorter time the jitter of the wheels' stamps outweighs a change of speed
+MAX_ACCELERATION = 6.0  # m/s^2 and rad/s^2; no base changes its twist faster, so the wheels have slipped or jumped
 LEVERS = np.repeat([1.0, 5.0], 3)  # m that a point at a usual range moves, for a metre and for a radian
 
 ImuSamples = Callable[[float, float], Floats | None]
@@ -60,7 +61,9 @@ def twist_change(observation: Observation, history: MotionHistory, previous_stam
         if before is None or after is None or end - start < MIN_TWIST_SECONDS:
             return np.zeros(6)
         twists.append(pose.to_vector(pose.inverse(before) @ after) / (end - start))
-    return twists[1] - twists[0]
+    change = twists[1] - twists[0]
+    is_drivable = np.abs(change).max() < MAX_ACCELERATION * (last - previous_stamp) / 2
+    return change if is_drivable else np.zeros(6)
 
 
 def is_worth_repeating(observation: Observation, twist_error: Floats) -> bool:

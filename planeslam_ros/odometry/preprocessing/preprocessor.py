@@ -31,6 +31,7 @@ class Preprocessor:
         """Track a prepared observation without the robot's own parts, and learn from the result."""
         if session.name != self._session:
             self._session = session.name
+            self._timing.forget_sweeps()
             self._self_filter.forget_views()
         filtered = self._self_filter.apply(observation)
         estimate = session.track(filtered)

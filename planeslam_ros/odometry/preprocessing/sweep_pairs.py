@@ -29,12 +29,22 @@ UNMEASURED_SIGMA = 1e3  # m, of the translation by a gyro: large enough to give 
 
 @dataclass(frozen=True, eq=False)
 class TrackedSweep:
-    """A sweep with the base's pose and twist at its middle, which a wrong direction of time hardly changes."""
+    """A sweep with the base's pose and twist at its middle, which a wrong direction of time hardly changes.
+
+    Attributes:
+        twist_error: (6,) by how much the twists before and after it differ; large at a glitch of the tracking.
+    """
 
     observation: Observation
     firing: Firing
     world_from_base: Pose
     twist: Floats
+    twist_error: Floats
+
+    def twist_towards(self, other: "TrackedSweep") -> Floats:
+        """The mean twist between this sweep and an earlier or a later one."""
+        step = pose.to_vector(pose.inverse(self.world_from_base) @ other.world_from_base)
+        return step / (other.firing.stamp - self.firing.stamp)
 
     def deskewed(self, direction: float) -> Observation:
         """The sweep as of its middle, if time ran this way."""
@@ -51,8 +61,10 @@ class SweepPair:
 
     @property
     def bend(self) -> float:
-        """By about how many metres the change of velocity bends the one sweep against the other."""
-        return float((np.abs(self.late.twist - self.early.twist) * LEVERS).max() * self.late.firing.seconds / 2)
+        """By about how many metres, at least, the change of velocity bends the one sweep against the other."""
+        change = np.abs(self.late.twist - self.early.twist) * LEVERS
+        error = np.maximum(self.late.twist_error, self.early.twist_error) * LEVERS
+        return float((change.max() - error.max()) * self.late.firing.seconds / 2)
 
     def register(self, direction: float) -> icp.Registration:
         """The late sweep on the early one, by their points alone."""

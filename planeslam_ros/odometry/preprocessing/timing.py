@@ -24,7 +24,7 @@ FIT_NOISE = 0.3  # of the count of fitting points, over the root of all: the mos
 FIT_LEAD = 2.0  # in those units, by which a direction must lead; it takes about the first half metre of a drive
 COST_NOISE = 0.3  # of the logarithm of 1 + chi2; a third more is chance
 COST_LEAD = 4.0  # in those units, by which a place of the stamp must lead: three or four clear pairs
-MIN_BEND = 0.005  # m; a pair that is bent less shows nothing under the range noise
+MIN_BEND = 0.004  # m; a pair that is bent less shows nothing under the range noise
 # The least bend that is tried rises with each pair and sinks with time. So a few dozen pairs are tried at the start,
 # then only those that could show more than the ones before, and one in some hundred frames.
 BEND_GROWTH = 1.07  # factor at each pair
@@ -80,6 +80,10 @@ class BeamTiming:
             self._tell(observation, found)
         return found is not None and self._setting == "auto"
 
+    def forget_sweeps(self) -> None:
+        """The poses start afresh. The votes stay."""
+        self._sweeps.clear()
+
     def _add(self, observation: Observation, estimate: Estimate) -> SweepPair | None:
         """The pair that ends at the sweep before this one, whose twist is now known from both its neighbours."""
         firing, sweeps = observation.firing, self._sweeps
@@ -88,15 +92,13 @@ class BeamTiming:
         if sweeps and not 0 < firing.stamp - sweeps[-1].firing.stamp < MAX_GAP_SECONDS:
             sweeps.clear()
         to_middle = pose.from_vector(estimate.twist * (firing.middle - estimate.stamp))
-        sweeps.append(
-            TrackedSweep(observation, firing, estimate.filter_pose.world_from_base @ to_middle, estimate.twist)
-        )
-        if len(sweeps) < 4:
+        world_from_base = estimate.filter_pose.world_from_base @ to_middle
+        sweeps.append(TrackedSweep(observation, firing, world_from_base, estimate.twist, np.full(6, np.inf)))
+        if len(sweeps) < 3:
             return None
-        before, late, after = sweeps[-3], sweeps[-2], sweeps[-1]
-        to_late = pose.inverse(late.world_from_base)
-        step = pose.to_vector(to_late @ after.world_from_base) - pose.to_vector(to_late @ before.world_from_base)
-        sweeps[-2] = replace(late, twist=step / (after.firing.stamp - before.firing.stamp))
+        late = sweeps[-2]
+        before, after = (late.twist_towards(neighbour) for neighbour in (sweeps[-3], sweeps[-1]))
+        sweeps[-2] = replace(late, twist=(before + after) / 2, twist_error=np.abs(after - before))
         if late.firing.stamp - sweeps[1].firing.stamp < PAIR_SECONDS:
             return None
         sweeps.popleft()

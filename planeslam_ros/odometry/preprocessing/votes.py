@@ -4,6 +4,7 @@ import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats
 
+MAX_GAIN = 0.3  # of the lead that wins, by one vote: a glitch may spoil three in a row
 MAX_LEADS = 5.0  # times the lead that wins. None grows further, so that it can be lost again
 
 
@@ -17,17 +18,17 @@ class Votes:
         self._candidates = np.array(candidates)
         self._noise = noise
         self._lead = lead
-        self._leads = np.zeros((len(candidates), len(candidates)))
+        self._leads = np.zeros((len(candidates), len(candidates)))  # in units of `lead`
 
     def add(self, scores: Floats) -> None:
         """Take one score for each candidate; higher is better."""
         differences = scores[:, None] - scores
-        most = MAX_LEADS * self._lead
-        self._leads = (self._leads + differences - differences.clip(-self._noise, self._noise)).clip(-most, most)
+        gains = (differences - differences.clip(-self._noise, self._noise)) / self._lead
+        self._leads = (self._leads + gains.clip(-MAX_GAIN, MAX_GAIN)).clip(-MAX_LEADS, MAX_LEADS)
 
     def winner(self, held: float) -> float | None:
         """The candidate that leads all others, and clearly leads the one nearest to `held`; None if there is none."""
         holder = int(np.abs(self._candidates - held).argmin())
         leads_all = (self._leads > 0).sum(1) == len(self._candidates) - 1
-        winners = self._candidates[leads_all & (self._leads[:, holder] > self._lead)]
+        winners = self._candidates[leads_all & (self._leads[:, holder] > 1)]
         return float(winners[0]) if len(winners) else None

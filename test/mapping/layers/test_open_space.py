@@ -103,6 +103,30 @@ def test_a_dark_pillar_stays_once_the_laser_is_seen_to_fail():
     assert (np.abs(surveys.places_of(grid, OCCUPIED) - (3, 0)) < 0.3).all(1).sum() > 15
 
 
+def test_a_failing_laser_clears_no_farther_than_it_is_seen_to_reach():
+    """It claims 20 m, but nothing beyond 3 m returns; and the corridor's walls go on."""
+    corridor, way = Building((Space(-30, -1, 30, 1),)), surveys.along((0, 0), (6, 0))
+    snapshot = surveys.survey(corridor, way, "laser", FailingLaser(max_range=3.0))
+    sensor = snapshot.keyframes[0].base_from_sensor[:3, 3].astype(np.float32)
+    keyframes = tuple(replace(k, clear=sensor + (k.clear - sensor) * 5 / 3) for k in snapshot.keyframes)
+    x, y = surveys.places_of(surveys.layers_of(replace(snapshot, keyframes=keyframes)).grid(), FREE).T
+    assert 8.5 < x.max() < 9.4 and np.abs(y).max() < 1.1
+
+
+@pytest.mark.parametrize("order", [1, -1], ids=["low first", "high first"])
+def test_a_high_laser_does_not_clear_what_a_low_one_meets(order):
+    building = replace(ROOM, boxes=(Box((3, 0), (2.0, 0.6, 0.5)),))
+    lasers = [Laser(mount=(0.2, 0, height, 0, 0, 0), max_range=reach) for height, reach in ((0.1, 2.0), (2.0, 6.0))]
+    both = [surveys.survey(building, ROUND, "laser", laser) for laser in lasers][::order]
+    keyframes = tuple(keyframe for pair in zip(both[0].keyframes, both[1].keyframes, strict=True) for keyframe in pair)
+    notices = Notices()
+    layers = surveys.layers_of(replace(both[0], keyframes=keyframes, poses=ROUND.repeat(2, 0), edges=()), notices)
+    sides = np.mgrid[2.1:4:0.1, -0.3:0.4:0.6].reshape(2, -1).T
+    for places in (surveys.places_of(layers.grid(), OCCUPIED), layers.cloud().points[:, :2]):
+        assert KDTree(places).query(sides)[0].max() < 0.08
+    assert notices.lines() == []
+
+
 def test_the_setting_lets_them_clear_all():
     notices = Notices()
     assert area_outside(surveys.layers_of(room("most fail"), notices, trust_no_return=True).grid()) > 20
