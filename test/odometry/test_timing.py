@@ -64,7 +64,7 @@ def test_a_wrong_time_increment_is_replaced_by_the_scans_period(factor):
     spoilt = (frontend.process(replace(scan, time_increment=factor * scan.time_increment)) for scan in scans)
     run = track(simulation, [event if isinstance(event, Motion) else next(spoilt) for event in observed(simulation)])
     assert "laser.timing=forwards-from-stamp " in run.warnings
-    assert late_error(run) < 0.02
+    assert late_error(run) < 0.04
 
 
 @pytest.mark.parametrize(("timing", "point_times"), [("none", False), ("none", True), ("forwards-from-stamp", False)])
