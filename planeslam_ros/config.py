@@ -74,6 +74,11 @@ def preset(method: str) -> dict[str, Any]:
     return read_file(PRESETS / f"{method}.yaml")
 
 
+def changed(settings: Settings, overrides: Mapping[str, object]) -> Settings:
+    """These settings with some others."""
+    return _build(values(settings) | {key: checked(key, value) for key, value in overrides.items()})
+
+
 def _build(chosen: dict[str, Any]) -> Settings:
     by_frame = {_parts(key): value for key, value in chosen.items() if key not in declarations()}
     tree, defaults = _nested({key: value for key, value in chosen.items() if key in declarations()}), Settings()

@@ -30,6 +30,12 @@ class Notices:
         self.counts.pop(kind, None)
         self.warn(kind, text)
 
+    def withdraw(self, *kinds: str) -> None:
+        """Take back the warnings of these kinds, which have been overtaken."""
+        for kind in kinds:
+            self.texts.pop(kind, None)
+            self.counts.pop(kind, None)
+
     def lines(self) -> list[str]:
         """Every kind of fault so far, in order of first appearance."""
         return [

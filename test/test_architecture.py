@@ -20,8 +20,9 @@ LAYERS = (
     ("sensors",),
     ("frontend", "inertial"),
     ("odometry",),
-    ("mapping",),
+    ("mapping", "calibration"),
     ("recordings", "results", "simulation"),
+    ("tracking",),
     ("pipeline", "warmup"),
     ("api", "cli"),
     ("nodes", "__main__"),
@@ -108,7 +109,7 @@ def test_each_kalman_update_is_made_in_the_filters_folder_or_by_autos_one_step()
     assert {path.name for path in callers if path.parent.name != "filter"} == {"auto.py"}
 
 
-ESTIMATING = ("frontend", "inertial", "odometry", "mapping", "nodes")
+ESTIMATING = ("frontend", "inertial", "odometry", "calibration", "mapping", "nodes")
 
 
 @pytest.mark.parametrize("part", ESTIMATING)

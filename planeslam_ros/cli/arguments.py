@@ -22,8 +22,14 @@ _VALUE_FLAGS = (
     ("--depth-scale", "depth.scale", "UNITS_PER_METRE", "1000 for millimetres, 5000 for TUM"),
     ("--rate", "input.rate", "HZ", "the frame rate of a folder without stamps"),
 )
-_SWITCHES = (("--no-imu", "imu.enabled", "leave the IMU out"), ("--no-loops", "loops.enabled", "close no loops"))
-_INPUT = "a ROS 1 or 2 bag, a TUM folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+_SWITCHES = (
+    ("--no-imu", "imu.enabled", "leave the IMU out"),
+    ("--no-loops", "loops.enabled", "close no loops"),
+    ("--no-calibration", "calibration.enabled", "take the mounts and clocks as given"),
+)
+_INPUT = (
+    "a ROS 1 or 2 bag, a TUM or Stray Scanner folder, a folder of depth PNGs or clouds, a CARMEN log or a Velodyne pcap"
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -61,6 +67,11 @@ def parser() -> argparse.ArgumentParser:
     )
     inspect.add_argument("input", type=Path, metavar="INPUT", help=_INPUT)
     _add_run_settings(inspect)
+
+    calibrate = command("calibrate", "calibrate:calibrate", "find the sensors' mounts and clocks from a recording")
+    calibrate.add_argument("input", type=Path, metavar="INPUT", help=_INPUT)
+    calibrate.add_argument("--out", type=Path, metavar="FILE", required=True, help="the settings file to write")
+    _add_run_settings(calibrate)
 
     optimize = command("optimize", "tools:optimize", "solve an SE2 or SE3 pose graph, giving up false loops")
     optimize.add_argument("input", type=Path, metavar="IN.g2o", help="consecutive ids are odometry")

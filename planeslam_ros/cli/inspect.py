@@ -1,7 +1,6 @@
 """`planeslam inspect`: what is in a recording, what a run would use, and what is wrong as far as reading shows."""
 
 from argparse import Namespace
-from collections.abc import Sequence
 from contextlib import closing
 
 import numpy as np
@@ -58,7 +57,7 @@ def _list_topics(bag: Bag) -> None:
     for topic in [*verdicts, *others[:_OTHERS_LISTED]]:
         rate = f"{topic.count() / seconds:.1f}" if seconds > 0 and topic.count() > 1 else ""
         rows.append((topic.name, topic.type.rpartition("/")[2], f"{topic.count():,}", rate, verdicts.get(topic, "")))
-    terminal.say(f"{bag.path}: {bag.kind}, {seconds:.1f} s", "", *_table(rows))
+    terminal.say(f"{bag.path}: {bag.kind}, {seconds:.1f} s", "", *terminal.table(rows))
     if len(others) > _OTHERS_LISTED:
         terminal.say(f"  and {len(others) - _OTHERS_LISTED} more of types that no sensor has")
 
@@ -68,7 +67,7 @@ def _list_streams(recording: Recording) -> list[Stream]:
         streams = read_through(recording, advance)
     rows = [("sensor", "samples", "Hz", "longest gap", "mount: x y z roll pitch yaw", "")]
     rows += [_stream_row(sensor, stream) for sensor, stream in streams.items()]
-    terminal.say("", "A run would use:", *(f"  {line}" for line in recording.notes), "", *_table(rows))
+    terminal.say("", "A run would use:", *(f"  {line}" for line in recording.notes), "", *terminal.table(rows))
     return list(streams.values())
 
 
@@ -119,8 +118,3 @@ def _list_scope(sensors: list[str], whole: bool) -> None:
 
 def _list_faults(lines: list[str]) -> None:
     terminal.say("", "Wrong:" if lines else "Nothing is wrong in what was checked.", *(f"  {line}" for line in lines))
-
-
-def _table(rows: Sequence[Sequence[str]]) -> list[str]:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]

@@ -12,8 +12,10 @@ from pathlib import Path
 from typing import Any
 
 from planeslam_ros import config
+from planeslam_ros.calibration.survey import Calibration
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides
+from planeslam_ros.cli.calibrate import surveyed
 from planeslam_ros.cli.terminal import count
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.mapping.mapper import Mapper
@@ -44,29 +46,73 @@ def new_folder(name: str) -> Path:
 
 
 def map_recording(path: Path, out: Path, settings: Settings, stored: Path | None = None, localize: bool = False) -> int:
-    """Map a recording. If its IMU turns out to be useless, start again without it, so that it has done no harm."""
-    notices = Notices(terminal.warn)
-    try:
-        return _map(path, out, settings, stored, localize, notices)
-    except _UselessImuError:
-        (out / "map.db").unlink()
-        terminal.note("starting again without the IMU")
-        return _map(path, out, replace(settings, imu=replace(settings.imu, enabled=False)), stored, localize, notices)
+    """Map a recording. It starts again if the rig turns out otherwise than given, so that the whole recording gains.
+
+    That is with a calibration; or, if none helps, without an IMU that is useless.
+    """
+    notices, calibration = Notices(terminal.warn), None
+    while True:
+        try:
+            return _map(path, out, settings, stored, localize, notices, calibration)
+        except _RestartError as restart:
+            (out / "map.db").unlink()
+            calibration = restart.calibration
+            if restart.without_imu:
+                terminal.note("starting again without the IMU")
+                settings = replace(settings, imu=replace(settings.imu, enabled=False))
+            else:
+                terminal.note("starting again with the calibration")
+                settings, notices = config.changed(settings, calibration.taken), Notices(terminal.warn)
+                calibration.tell(notices)
 
 
-class _UselessImuError(Exception):
-    """Ends the first try."""
+class _RestartError(Exception):
+    """Ends a try."""
+
+    def __init__(self, calibration: Calibration, without_imu: bool) -> None:
+        self.calibration = calibration
+        self.without_imu = without_imu
 
 
-def _map(path: Path, out: Path, settings: Settings, stored: Path | None, localize: bool, notices: Notices) -> int:
+class _RigWatch:
+    """Surveys the recording, once, when a try finds something wrong with the rig."""
+
+    def __init__(self, path: Path, settings: Settings, notices: Notices, calibration: Calibration | None) -> None:
+        self._path = path
+        self._settings = settings
+        self._notices = notices
+        self.calibration = calibration
+
+    def check(self, pipeline: Pipeline, stop: threading.Event) -> None:
+        """Raises `_RestartError` if another try would do better."""
+        has_useless_imu = self._settings.imu.enabled and USELESS_IMU in self._notices.counts
+        if self.calibration is None and self._settings.calibrates and (pipeline.is_calibrating or has_useless_imu):
+            terminal.note("calibrating the rig")
+            self.calibration = surveyed(self._path, self._settings, stop)
+            if self.calibration.taken and not stop.is_set():
+                raise _RestartError(self.calibration, without_imu=False)
+        if has_useless_imu and not stop.is_set():
+            if self.calibration is not None:
+                self.calibration.question(self._notices)
+            raise _RestartError(self.calibration or Calibration(), without_imu=True)
+
+
+def _map(
+    path: Path,
+    out: Path,
+    settings: Settings,
+    stored: Path | None,
+    localize: bool,
+    notices: Notices,
+    calibration: Calibration | None,
+) -> int:
     """Track, write the results and sum them up. What was mapped before Ctrl-C or a fault is written too."""
     started = time.monotonic()
     mapper = Mapper(settings, notices, load_map(stored) if stored else None, localize)
     pipeline = Pipeline(settings, notices, mapper)
     with open_recording(path, settings, notices) as recording:
         measurements = _begun(recording)
-        if settings.imu.enabled:
-            measurements = _while_imu_serves(measurements, notices)
+        watch = _RigWatch(path, settings, notices, calibration)
         prepare_folder(out)
         for line in recording.notes:
             terminal.note(line)
@@ -74,13 +120,15 @@ def _map(path: Path, out: Path, settings: Settings, stored: Path | None, localiz
             store.note("config.yaml", config.to_yaml(settings))
             fault = None
             try:
-                _track(measurements, recording.frames, pipeline, mapper, store, stop)
+                _track(measurements, recording.frames, pipeline, mapper, store, watch, stop)
             except PlaneslamError as error:
                 fault = error
             if stop.is_set() or fault:
                 notices.warn("stopped", f"the run was stopped early ({fault or 'interrupted'}); the results end there")
             pipeline.finish()
             snapshot, report = mapper.snapshot(), _report(recording, pipeline, notices)
+            if watch.calibration is not None and watch.calibration.turn_rates:
+                report["turn_rates"] = watch.calibration.turn_rates
             summary = write_results(snapshot, out, settings, report)
             store.update(snapshot)
             store.note("report.json", json.dumps(report))
@@ -102,19 +150,13 @@ def _begun(recording: Recording) -> Iterator[Measurement]:
     return itertools.chain(head, measurements)
 
 
-def _while_imu_serves(measurements: Iterator[Measurement], notices: Notices) -> Iterator[Measurement]:
-    for measurement in measurements:
-        if USELESS_IMU in notices.counts:
-            raise _UselessImuError
-        yield measurement
-
-
 def _track(
     measurements: Iterator[Measurement],
     frames: int,
     pipeline: Pipeline,
     mapper: Mapper,
     store: MapStore,
+    watch: _RigWatch,
     stop: threading.Event,
 ) -> None:
     with terminal.progress(frames) as advance:
@@ -123,6 +165,7 @@ def _track(
                 store.update(mapper.snapshot())
             if isinstance(measurement, RangeMeasurement):
                 advance()
+                watch.check(pipeline, stop)
             if stop.is_set():
                 return
 

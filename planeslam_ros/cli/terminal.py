@@ -4,7 +4,7 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TextIO
 
@@ -44,6 +44,12 @@ def warn(line: str) -> None:
 def fail(line: str) -> None:
     """Say why the work ends."""
     note(f"planeslam: {line}")
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The lines of a table with its columns aligned."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return ["  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def count(number: int, noun: str) -> str:

@@ -38,6 +38,8 @@ class MountedFrontend:
         """The observation on the robot's clock, with the sensor's label, and as if its joint had stood still."""
         stamp = measurement.stamp + self._time_offset
         observation = replace(self.stage.process(replace(measurement, stamp=stamp)), frame=self._label)
+        if not measurement.placed:
+            return replace(observation, placed=False)
         if measurement.joint is not None:
             observation = without_joint_motion(observation, measurement.joint, observation.stamp - stamp)
             observation = self._with_guess_of_base(observation)

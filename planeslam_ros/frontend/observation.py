@@ -40,6 +40,7 @@ class Observation:
         recorded_stamp: the stamp for the results, where it is not `stamp`.
         frame: the sensor's own frame.
         firing: for a spinning sensor whose order of beams is known.
+        placed: false if the sensor's mount is unknown, so that all this is in its own frame.
     """
 
     sensor: Sensor
@@ -57,6 +58,7 @@ class Observation:
     recorded_stamp: float | None = None
     frame: str = ""
     firing: Firing | None = None
+    placed: bool = True
 
     @property
     def source(self) -> tuple[Sensor, str]:

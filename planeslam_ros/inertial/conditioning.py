@@ -12,6 +12,7 @@ from planeslam_ros.inertial.motion import IMU_COLUMNS, WHEEL_COLUMNS, Motion
 from planeslam_ros.inertial.ordering import OrderedRows
 from planeslam_ros.inertial.restarts import WheelOrigin
 from planeslam_ros.inertial.units import Units
+from planeslam_ros.inertial.wheel_scales import WheelScales
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
 from planeslam_ros.sensors.mounts import ENU_FROM_NED
 from planeslam_ros.settings import Settings
@@ -31,6 +32,8 @@ class Conditioner:
         self._imu = OrderedRows("IMU", IMU_COLUMNS, notices)
         self._wheels = OrderedRows("wheel odometry", WHEEL_COLUMNS, notices)
         self._wheel_origin = WheelOrigin(notices)
+        self._wheel_scales = WheelScales(settings.wheels.scale, settings.wheels.turn_scale)
+        self._wheels_are_placed = True
         self._units = Units(settings.imu.gyro_unit, notices)
         self._attitude = Attitude(notices)
         self._latest: ImuSample | None = None
@@ -51,7 +54,9 @@ class Conditioner:
         if isinstance(sample, WheelSample):
             if self._settings.wheels.enabled:
                 sound = bool(np.isfinite(sample.odom_from_base).all())
-                self._wheels.add((sample.stamp, *pose.to_row(sample.odom_from_base).tolist()) if sound else None)
+                stamp = sample.stamp + self._settings.wheels.time_offset
+                self._wheels_are_placed = sample.placed
+                self._wheels.add((stamp, *pose.to_row(sample.odom_from_base).tolist()) if sound else None)
         elif self._settings.imu.enabled:
             values = (*sample.gyro.tolist(), *sample.accel.tolist())
             sound = math.hypot(*values) < _MAX_READING
@@ -63,19 +68,26 @@ class Conditioner:
         wheels = self._wheels.take()
         if self._settings.wheels.restarts:
             wheels = self._wheel_origin.continued(wheels)
-        if self._latest is None:
-            return Motion(wheels=wheels)
-        lever = self._latest.base_from_sensor[:3, 3].copy()
+        wheels = self._wheel_scales.scaled(wheels)
+        latest = self._latest
+        unplaced = frozenset(() if self._wheels_are_placed else ("wheels",))
+        if latest is None:
+            return Motion(wheels=wheels, unplaced=unplaced)
+        mount = latest.base_from_sensor.copy()
         if not (self._imu.rows and self._units.can_tell_from(self._imu.rows)):
-            return Motion(wheels=wheels, lever=lever)
-        return Motion(self._conditioned(self._imu.take(), self._latest), wheels, lever)
+            return Motion(wheels=wheels, lever=mount[:3, 3].copy(), unplaced=unplaced)
+        imu = self._conditioned(self._imu.take(), latest)
+        unplaced |= set() if latest.placed else {"imu"}
+        return Motion(imu, wheels, mount[:3, 3].copy(), mount[:3, :3], bool(self._reversed), unplaced)
 
     def _conditioned(self, raw: Floats, latest: ImuSample) -> Floats:
+        if self._settings.imu.negated:
+            raw[:, 4:] *= -1
         self._units.inspect(raw)
         if not self._units.accel:
             return raw[:0]
         base_from_imu = latest.base_from_sensor[:3, :3]
-        if self._reversed is None:
+        if self._reversed is None and latest.placed:
             upright = latest.on_robot and _BASE_WORD in self._settings.frames.base
             self._reversed = upright and self._looks_reversed(base_from_imu, raw[:, 4:].mean(0))
         if self._reversed:

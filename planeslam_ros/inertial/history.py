@@ -38,6 +38,14 @@ class MotionHistory:
         if len(motion.wheels):
             self.wheels = _appended(self.wheels, motion.wheels)
 
+    def replace(self, motion: Motion) -> None:
+        """Take a batch in place of all that is kept of the aids in it."""
+        if len(motion.imu):
+            self.imu = self.imu[:0]
+        if len(motion.wheels):
+            self.wheels = self.wheels[:0]
+        self.add(motion)
+
     def awaits(self, stamp: float, since: float) -> bool:
         """Whether a source that was still running at `since` has yet to reach `stamp`."""
         sources = (self.imu, self.imu_delay), (self.wheels, 0.0)

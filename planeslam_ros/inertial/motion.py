@@ -19,8 +19,14 @@ class Motion:
         imu: (N, 7) rows of stamp, angular rate and specific force, along the base's axes. Biases are still in.
         wheels: (M, 8) rows of stamp and `x y z qx qy qz qw`, the base in the wheels' own odometry frame.
         lever: (3,) where the IMU sits in the base's frame.
+        imu_rotation: 3x3 `base_from_imu` as given.
+        imu_reversed: the IMU's axes were read as NED on top of that.
+        unplaced: "imu" or "wheels", if nothing ties that to the base. Its rows are then in its own frame.
     """
 
     imu: Floats = field(default_factory=lambda: np.zeros((0, IMU_COLUMNS)))
     wheels: Floats = field(default_factory=lambda: np.zeros((0, WHEEL_COLUMNS)))
     lever: Floats = field(default_factory=lambda: np.zeros(3))
+    imu_rotation: Floats = field(default_factory=lambda: np.eye(3))
+    imu_reversed: bool = False
+    unplaced: frozenset[str] = frozenset()

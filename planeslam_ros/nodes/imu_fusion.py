@@ -2,7 +2,9 @@
 
 import math
 import threading
+from dataclasses import replace
 
+import numpy as np
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2
 from std_msgs.msg import Bool
@@ -27,8 +29,20 @@ BATCH_SECONDS = 0.009  # of IMU samples in a message; a pose waits this long at 
 class ImuFusionNode(Shell):
     """The wheels come from wheel/odom; without that, and if the base sends odom to base itself, from TF."""
 
-    FIXED = ("method", "frames.base", "frames.odom", "imu.enabled", "wheels.enabled", "publish_tf")
-    LIVE = ("imu.mount", "imu.time_offset", "imu.gyro_unit", "imu.axes")
+    FIXED = (
+        "method",
+        "frames.base",
+        "frames.odom",
+        "imu.enabled",
+        "wheels.enabled",
+        "publish_tf",
+        "calibration.",
+        "wheels.time_offset",
+        "wheels.scale",
+        "wheels.turn_scale",
+        "wheels.restarts",
+    )
+    LIVE = ("imu.mount", "imu.time_offset", "imu.gyro_unit", "imu.axes", "imu.negated")
 
     def __init__(self, name: str, stop: threading.Event) -> None:
         super().__init__(name, stop)
@@ -47,6 +61,11 @@ class ImuFusionNode(Shell):
         self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, parked=not imu)
         take_wheels = self.each("wheel/odom", self._take_wheels)
         self._wheels = self.listen([Odometry], "wheel/odom", take_wheels, SAMPLE_QUEUE, parked=not wheels)
+
+    @property
+    def _calibrates(self) -> bool:
+        """Whether samples without a transform go to odometry. It may only be late, so it is given some time."""
+        return self.settings.calibrates and self._transforms.has_waited
 
     def configure(self) -> None:
         self._conditioner = Conditioner(self.settings, self.notices)
@@ -80,6 +99,8 @@ class ImuFusionNode(Shell):
             self._mounts[frame] = self._transforms.mount("imu", frame, 0.0)
         if (mount := self._mounts[frame]) is not None:
             self._conditioner.add(decode_imu(message, mount))
+        elif self._calibrates:
+            self._conditioner.add(replace(decode_imu(message, np.eye(4)), placed=False))
 
     def _take_wheels(self, message: Odometry) -> None:
         base = self.settings.frames.base
@@ -89,6 +110,9 @@ class ImuFusionNode(Shell):
                 "the wheels' frame", f"no transform from {child} to {base}; publish it or set frames.base"
             )
             self._transforms.catch_up()
+            if self._calibrates:
+                self._conditioner.add(replace(decode_wheels(message, np.eye(4)), placed=False))
+                self._send()
             return
         self.diagnostics.clear_warning("the wheels' frame")
         self._conditioner.add(decode_wheels(message, child_from_base))
@@ -114,7 +138,7 @@ class ImuFusionNode(Shell):
             cloud = wire.motion_cloud(motion, self.settings.frames.base)
             self._batches.publish(cloud)
             self.diagnostics.sent(stamp_of(cloud))
-        if len(motion.imu) and self._fused.get_subscription_count():
+        if len(motion.imu) and "imu" not in motion.unplaced and self._fused.get_subscription_count():
             self._send_fused(motion)
 
     def _send_fused(self, motion: Motion) -> None:

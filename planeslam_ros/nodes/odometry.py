@@ -15,6 +15,7 @@ from std_srvs.srv import SetBool, Trigger
 from visualization_msgs.msg import MarkerArray
 
 from planeslam_ros import warmup
+from planeslam_ros.calibration.stage import CalibratingOdometry
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.nodes.base import messages
@@ -26,7 +27,6 @@ from planeslam_ros.nodes.outputs.odom_link import OdomLink
 from planeslam_ros.nodes.transport import handover, wire
 from planeslam_ros.nodes.transport.joining import Joiner, check_twins
 from planeslam_ros.odometry import record
-from planeslam_ros.odometry.odometry import Odometry
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.sensors.messages import pose_of
 from planeslam_ros.settings import RANGE_SECTIONS
@@ -49,6 +49,7 @@ class OdometryNode(Shell):
         "frames.",
         "imu.",
         "wheels.",
+        "calibration.",
         "odometry.",
         "publish_tf",
         "further_sensors",
@@ -69,7 +70,7 @@ class OdometryNode(Shell):
         )
         self._started_at = time.monotonic()
         warmup.warm("odometry")
-        self._stage = Odometry(self.settings, self.notices, session=secrets.randbits(SESSION_BITS))
+        self._stage = CalibratingOdometry(self.settings, self.notices, session=secrets.randbits(SESSION_BITS))
         self._paused = False
         self._given_stamp = math.nan
         self._tracked_stamp = math.nan
@@ -95,6 +96,7 @@ class OdometryNode(Shell):
         self.diagnostics.values["heard"] = self._link.ready
         self.diagnostics.values["paused"] = self._paused
         self._report_keyframes()
+        self._report_calibration()
         if not all(joiner.silent for joiner in self._joiners):
             self.diagnostics.clear_warning("observations")
         elif self.time_passes:
@@ -113,6 +115,10 @@ class OdometryNode(Shell):
             stored = outbox.stored
             self.spin_until(lambda: outbox.stored > stored, LAST_RECEIPT_SECONDS)  # noqa: B023 (it is called at once)
 
+    def _report_calibration(self) -> None:
+        needs = [f"{name}: {motion}" for name, motion in self._stage.suspects.items()]
+        self.diagnostics.values["calibration"] = "; ".join(needs) or "nothing to do"
+
     def _report_keyframes(self) -> None:
         waiting = self._outbox.queued - self._outbox.stored
         self.diagnostics.values |= {"keyframes": self._outbox.queued, "keyframes waiting": waiting}
@@ -124,7 +130,7 @@ class OdometryNode(Shell):
 
     def _take_last_pose(self, earlier: list[navigation.Odometry]) -> None:
         if earlier[-1].child_frame_id:
-            self._stage.odom.odom_from_base = pose_of(earlier[-1].pose.pose)
+            self._stage.odometry.odom.odom_from_base = pose_of(earlier[-1].pose.pose)
 
     def _await_last_pose(self) -> None:
         """Before the first pose, hear where an earlier process left off. Frames may get through DDS sooner."""
@@ -150,8 +156,8 @@ class OdometryNode(Shell):
         self._given_stamp = observation.stamp
         with self.diagnostics.working():
             estimates = self._stage.add(observation)
-        self.diagnostics.dropped += self._stage.dropped - self._dropped_by_stage
-        self._dropped_by_stage = self._stage.dropped
+        self.diagnostics.dropped += self._stage.odometry.dropped - self._dropped_by_stage
+        self._dropped_by_stage = self._stage.odometry.dropped
         self._send(estimates)
 
     def _send(self, estimates: list[Estimate]) -> None:
@@ -195,7 +201,7 @@ class OdometryNode(Shell):
         """Send a keyframe for all frames so far."""
         self._motion.drain()
         self._send(self._stage.drain())
-        if (keyframe := self._stage.flush()) is not None:
+        if (keyframe := self._stage.odometry.flush()) is not None:
             self._hand_over(keyframe)
 
     async def _flush(self, _: Any, response: Trigger.Response) -> Trigger.Response:
@@ -209,7 +215,7 @@ class OdometryNode(Shell):
 
     def _reset(self, _: Any, response: Trigger.Response) -> Trigger.Response:
         self._close_stretch()
-        self._stage.reset()
+        self._stage.odometry.reset()
         self._outbox.put(handover.NEW_MAP)
         response.success = True
         response.message = "a new map begins; the last is saved in a folder of output_dir"

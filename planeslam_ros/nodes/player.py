@@ -107,7 +107,8 @@ class PlayerNode(Shell):
     def _messages(self, measurement: Measurement) -> dict[str, Any]:
         """By topic; what a frame depends on comes before it."""
         if isinstance(measurement, WheelSample):
-            return {"wheel/odom": sensor_messages.wheels(measurement, "wheel_odom", self.settings.frames.base)}
+            child = self.settings.frames.base if measurement.placed else "wheel_base"
+            return {"wheel/odom": sensor_messages.wheels(measurement, "wheel_odom", child)}
         frame = self._rig.frame(measurement)
         if isinstance(measurement, DepthImage):
             outgoing = {}

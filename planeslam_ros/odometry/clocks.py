@@ -55,6 +55,10 @@ class SensorClocks:
                 f" one clock, or set {name}.time_offset: {offset:.1f}, give or take a frame, if this one is at fault",
             )
 
+    def is_set_aside(self, source: Source) -> bool:
+        """Whether this sensor's frames have been left out for a while."""
+        return self._left_out.get(source, 0) >= FRAMES_TO_WARN
+
     def keep(self, observation: Observation) -> None:
         """This frame is in time."""
         self._left_out.pop(observation.source, None)

@@ -76,6 +76,20 @@ class Odometry:
             self._suspect = observation
         return estimates + self._release()
 
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the predictions have held of late."""
+        return self._session.is_consistent
+
+    def is_set_aside(self, source: Source) -> bool:
+        """Whether this range sensor's frames are left out for their clock."""
+        return self._clocks.is_set_aside(source)
+
+    def renew(self, motion: Motion) -> None:
+        """An aid has been calibrated. Take its recent samples anew, and forget all that was learnt of it."""
+        self._history.replace(motion)
+        self._session.renew(imu=len(motion.imu) > 0)
+
     def drain(self) -> list[Estimate]:
         """Track all that is waiting, with the motion there is."""
         self._drop(self._suspect)

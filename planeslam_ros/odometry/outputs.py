@@ -111,6 +111,19 @@ class FilterPose:
         return self.covariance - carry @ earlier.covariance @ carry.T
 
 
+@dataclass(frozen=True, eq=False)
+class RegisteredPose:
+    """Where the range sensor alone put the base, at the middle of its sweep. Calibration holds the aids against it.
+
+    Attributes:
+        information: 6x6 in the fixed axes of the session's frame; zero along the free directions.
+    """
+
+    stamp: float
+    world_from_base: Pose
+    information: Floats
+
+
 _AT_THE_ORIGIN = FilterPose(0, 0.0, np.eye(4), np.eye(4), np.zeros((6, 6)))  # for an Estimate made by hand
 
 
@@ -135,3 +148,4 @@ class Estimate:
     aid: str
     keyframe: Keyframe | None = None
     filter_pose: FilterPose = field(default=_AT_THE_ORIGIN, kw_only=True)
+    registered: RegisteredPose | None = field(default=None, kw_only=True)

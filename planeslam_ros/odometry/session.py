@@ -61,7 +61,23 @@ class Session:
             aid="+".join(frame.interval.aids),
             keyframe=keyframe,
             filter_pose=FilterPose(self.name, observation.stamp, odom_from_base, world_from_base, covariance),
+            registered=frame.registered,
         )
+
+    @property
+    def is_consistent(self) -> bool:
+        """Whether the predictions have held of late."""
+        return self._estimator.monitor.is_consistent
+
+    def renew(self, imu: bool) -> None:
+        """The IMU, or else the wheels, have a new calibration."""
+        monitor, propagator = self._estimator.monitor, self._estimator.propagator
+        if imu:
+            monitor.renew_imu()
+            propagator.imu.renew()
+        else:
+            monitor.renew_wheels()
+            propagator.wheels.renew()
 
     def note_new_timing(self) -> None:
         """A range sensor's beams have other times from here on."""

@@ -77,7 +77,7 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
             _judge_frames(sensor, stream, recording.notices)
         else:  # where the two never arrive side by side, only their beginnings can be compared
             lag = statistics.median(lags[sensor]) if len(lags[sensor]) > 1 else first_frame - stream.first.stamp
-            _judge_clock(sensor, lag, recording.settings.imu.time_offset, recording.notices)
+            _judge_clock(sensor, lag, getattr(recording.settings, aid).time_offset, recording.notices)
     return streams
 
 
@@ -88,10 +88,10 @@ def _is_empty(frame: DepthImage | Sweep | Scan) -> bool:
     return not (are_returns(frame.points) if isinstance(frame, Sweep) else np.isfinite(frame.ranges)).any()
 
 
-def _judge_clock(aid: str, lag: float, imu_offset: float, notices: Notices) -> None:
-    apart = abs(lag - (imu_offset if aid == "imu" else 0.0))
+def _judge_clock(aid: str, lag: float, offset: float, notices: Notices) -> None:
+    apart = abs(lag - offset)
     if apart > CLOCK_APART:
-        remedy = f"set imu.time_offset to about {lag:.2f}" if aid == "imu" else "give both one clock"
+        remedy = f"set {aid}.time_offset to about {lag:.2f}, or let a run find it"
         notices.warn(f"clock of {aid}", f"{aid}: its clock is {apart:.6g} s off the range sensor's; {remedy}")
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from planeslam_ros import limits
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.recordings.in_step import in_step
 from planeslam_ros.sensors.measurements import Measurement, RangeMeasurement
 from planeslam_ros.sensors.mounts import mount_from_setting
 from planeslam_ros.settings import Settings
@@ -46,7 +47,7 @@ class Recording(ABC):
     def measurements(self) -> Iterator[Measurement]:
         """Every measurement of the part asked for, in order of arrival."""
         self.dropped, self._delivered, self._first_fault = 0, 0, ""
-        for measurement in self._read():
+        for measurement in in_step(self._read(), self.settings):
             self._delivered += isinstance(measurement, RangeMeasurement)
             yield measurement
         if not self._delivered:

@@ -19,6 +19,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.results.top_view import DOORWAY, LOOP, MUTED, PAPER, PATH_STYLES, WALL, TopView
 
 TIMELINE_BINS = 600
+AID_NAMES = {"imu": "The gyro", "wheels": "The wheels"}
 PURPOSES = {
     "trajectory.tum": "every frame's pose in the map, after smoothing and loop closure",
     "odometry.tum": "the same poses as they were known live",
@@ -69,6 +70,7 @@ def render_page(view: TopView, summary: Mapping[str, Any]) -> str:
         map=_map(view),
         legend=_legend(),
         timeline=_timeline(view.timeline),
+        calibration=_calibration(summary.get("turn_rates") or {}),
         timing=_timing(summary),
         rooms=_rooms(view),
         files=_files(summary),
@@ -159,6 +161,27 @@ def _timeline(timeline: Floats) -> _Markup:
     strip = _tag("svg", *areas, viewBox=f"0 0 {bins} 1", preserveAspectRatio="none", id="timeline")
     return _joined(
         [strip, _tag("p", *(_tag("span", f"{share * duration:,.0f} s") for share in (0, 0.5, 1)), id="axis")]
+    )
+
+
+def _calibration(turn_rates: Mapping[str, list[list[float]]]) -> _Markup:
+    """For each aid that was calibrated, its rate of turn over the range sensor's, before and after."""
+    parts = []
+    for aid, rows in turn_rates.items():
+        seconds, seen, *by_aid = np.array(rows).T
+        top = max(float(np.abs(np.r_[seen, by_aid[0], by_aid[1]]).max()), 0.1)
+        for when, rates in zip(("before", "after"), by_aid, strict=True):
+            lines = (
+                _lines([np.c_[seconds, seen]], MUTED, "seen"),
+                _lines([np.c_[seconds, rates]], LOOP, "aid"),
+            )
+            box = f"0 {-top:.3f} {seconds[-1]:.3f} {2 * top:.3f}"
+            caption = f"{AID_NAMES.get(aid, aid)} {when}: {seconds[-1]:.0f} s, up to {top:.1f} rad/s either way"
+            plot = _tag("svg", *lines, viewBox=box, preserveAspectRatio="none")
+            parts.append(_tag("figure", plot, _tag("figcaption", caption)))
+    about = "The rate of turn by the range sensor, in grey, and by each aid. They agree if the calibration is right."
+    return (
+        _tag("section", _tag("h2", "Calibration"), _tag("p", about), *parts, id="calibration") if parts else _Markup()
     )
 
 

@@ -2,7 +2,8 @@
 
 Stamps are seconds. `base_from_sensor` is the mount; where nothing ties the sensor to a base, it is the identity and
 poses are the sensor's own. `joint` tells how a mount moves, if it does. `frame` tells two range sensors of one kind
-apart: it is a further sensor's own frame, and as a rule empty for the first (see `Settings.label`).
+apart: it is a further sensor's own frame, and as a rule empty for the first (see `Settings.label`). A sensor beside
+the first whose mount is unknown is not `placed`: its measurements are in its own frame, and serve to calibrate it.
 """
 
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,7 @@ class DepthImage:
     colour: Bytes | None = None
     frame: str = field(default="", kw_only=True)
     joint: JointPath | None = field(default=None, kw_only=True)
+    placed: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +69,7 @@ class Sweep:
     base_from_sensor: Pose = field(default_factory=_identity)
     frame: str = field(default="", kw_only=True)
     joint: JointPath | None = field(default=None, kw_only=True)
+    placed: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +93,7 @@ class Scan:
     recorded_stamp: float | None = None
     frame: str = field(default="", kw_only=True)
     joint: JointPath | None = field(default=None, kw_only=True)
+    placed: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +111,7 @@ class ImuSample:
     orientation: Floats | None = None
     base_from_sensor: Pose = field(default_factory=_identity)
     on_robot: bool = True
+    placed: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,6 +120,7 @@ class WheelSample:
 
     stamp: float
     odom_from_base: Pose
+    placed: bool = field(default=True, kw_only=True)
 
 
 RangeMeasurement = DepthImage | Sweep | Scan

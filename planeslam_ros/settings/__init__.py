@@ -3,6 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
+from planeslam_ros.settings.calibration import CalibrationSettings
 from planeslam_ros.settings.declaration import setting
 from planeslam_ros.settings.frames import FrameSettings
 from planeslam_ros.settings.inertial import ImuSettings, WheelSettings
@@ -37,10 +38,16 @@ class Settings:
     laser: LaserSettings = LaserSettings()
     imu: ImuSettings = ImuSettings()
     wheels: WheelSettings = WheelSettings()
+    calibration: CalibrationSettings = CalibrationSettings()
     odometry: OdometrySettings = OdometrySettings()
     loops: LoopSettings = LoopSettings()
     map: MapSettings = MapSettings()
     by_frame: tuple[tuple[str, str, str, Any], ...] = ()
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether the rig is calibrated. The papers' estimators take it as given."""
+        return self.calibration.enabled and self.odometry.estimator == "smoother"
 
     def label(self, sensor: str, frame: str, first: bool) -> str:
         """A further sensor's label is its frame. The first's is empty, or /FRAME if settings go by that frame."""

@@ -29,6 +29,12 @@ class SharedNotices(Notices):
             super().warn(kind, printable(text))
             self._times[kind] = time.monotonic()
 
+    def withdraw(self, *kinds: str) -> None:
+        with self._lock:
+            super().withdraw(*kinds)
+            for kind in kinds:
+                self._times.pop(kind, None)
+
     def lines(self) -> list[str]:
         with self._lock:
             return super().lines()

@@ -22,6 +22,7 @@ from planeslam_ros.sensors.mounts import find_mount, missing_mount
 from planeslam_ros.settings import section_name
 
 QUEUE = 100  # messages, as in tf2_ros
+DISCOVERY_SECONDS = 3.0  # in which DDS finds a publisher, and a launch file's other nodes start
 JUMP_BACK_SECONDS = 1.0  # by which a link's stamp falls when the clock has been set back
 
 
@@ -47,6 +48,7 @@ class Transforms:
 
     def __init__(self, node: Shell, own: Broadcaster | None = None) -> None:
         self._node = node
+        self._started_at = time.monotonic()
         self._own = own
         self._buffer = Buffer()
         self._on_change: Callable[[], None] | None = None
@@ -71,6 +73,11 @@ class Transforms:
         self._forget()
         self._on_change = on_change
         self._moving.park(on_change is None)
+
+    @property
+    def has_waited(self) -> bool:
+        """Whether there has been time to hear every transform that is published."""
+        return time.monotonic() - self._started_at > DISCOVERY_SECONDS
 
     @property
     def parents(self) -> Mapping[str, str]:

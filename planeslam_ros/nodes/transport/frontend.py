@@ -98,6 +98,9 @@ class FrontendNode(Shell):
         own = self.settings.of(self.SENSOR, self.label)
         stamp = stamp_of(message) + own.time_offset
         mount = self._transforms.mount(self.SENSOR, frame, stamp, self.label)
+        if mount is None and not first and self.settings.calibrates and self._transforms.has_waited:
+            measurement = self.decode(message, np.eye(4))
+            return None if measurement is None else replace(measurement, placed=False)
         if mount is None or (measurement := self.decode(message, mount)) is None:
             return None
         if first:

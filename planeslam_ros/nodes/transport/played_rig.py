@@ -42,6 +42,8 @@ class PlayedRig:
         """The sensor's frame, with its transform published. A first sensor at the base's origin is the base."""
         base, mount = self._settings.frames.base, measurement.base_from_sensor
         name = self._name(measurement)
+        if not measurement.placed:
+            return name
         if not isinstance(measurement, ImuSample) and (measurement.joint is not None or name in self._moved_until):
             self._send_path(name, measurement)
         elif name not in self._mounts and self._is_base(measurement):

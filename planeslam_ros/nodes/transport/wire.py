@@ -12,6 +12,7 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayou
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.frontend.firing import Firing, Timing
 from planeslam_ros.frontend.observation import Guess, Observation, Sensor
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.inertial.motion import Motion
@@ -32,11 +33,15 @@ driver's stamp less the header's, and the direction and the middle of its timing
 """
 _FIRING_SIZE = 4  # of those numbers
 FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
-MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7)
-"""A row is the IMU's or the wheels'; the other's fields are NaN."""
+MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7, imu_rotation=4)
+"""A row is the IMU's or the wheels'; the other's fields are NaN. Words follow the base in the frame's name, each after
+an @: an aid that is unplaced, and `reversed` for an IMU that is read as NED."""
+UNPLACED = "planeslam_unplaced"
+"""The frame of the points of a sensor whose mount is unknown."""
 FILTER_POSE = "planeslam/filter_pose"
 _FILTER_POSE_SIZE = 1 + 2 * 16 + 36  # numbers: a stamp, two poses and a covariance
 _MAX_VALUE = 1e9  # in any unit; no measurement is larger, and squares of such still fit a float32
+_UNIT_TOLERANCE = 1e-3  # on the length of a quaternion, far more than rounding
 _MAX_STAMP = 2.0**31 - 100  # s; a Time holds no more, and TF is stamped ahead
 
 
@@ -66,6 +71,8 @@ def observation_parts(observation: Observation, base: str, previous: float) -> P
     if observation.guess is not None:
         guess.header.frame_id = f"{base}@{previous!r}"
         guess.pose = messages.pose_with_covariance(observation.guess.previous_from_base, observation.guess.covariance)
+    if not observation.placed:
+        header = messages.header(observation.stamp, UNPLACED)
     return POINTS.cloud(header, rows), FACETS.cloud(labelled, np.column_stack(moments)), guess
 
 
@@ -95,6 +102,7 @@ def observation(sensor: Sensor, parts: Parts, base_from_sensor: Pose, previous: 
         clear=clear.copy(),
         frame=parts[1].header.frame_id.partition("@")[2],
         firing=_firing(rows, stamp_of(parts[0])),
+        placed=parts[0].header.frame_id != UNPLACED,
     )
 
 
@@ -122,8 +130,10 @@ def motion_cloud(motion: Motion, base: str) -> PointCloud2:
     rows[:count, :7] = motion.imu
     rows[:count, 7:10] = motion.lever
     rows[count:, 0] = motion.wheels[:, 0]
-    rows[count:, 10:] = motion.wheels[:, 1:]
-    return MOTION.cloud(messages.header(float(rows[:, 0].max()), base), rows)
+    rows[count:, 10:17] = motion.wheels[:, 1:]
+    rows[:count, 17:] = pose.quaternion_from_rotation(motion.imu_rotation)
+    frame = "@".join((base, *sorted(motion.unplaced), *(["reversed"] if motion.imu_reversed else [])))
+    return MOTION.cloud(messages.header(float(rows[:, 0].max()), frame), rows)
 
 
 def motion(cloud: PointCloud2) -> Motion:
@@ -131,10 +141,15 @@ def motion(cloud: PointCloud2) -> Motion:
     rows = MOTION.rows(cloud)
     count = int(np.isnan(rows[:, 10]).sum())
     imu = rows[:count, :7].copy()
-    wheels = np.column_stack((rows[count:, 0], rows[count:, 10:]))
+    wheels = np.column_stack((rows[count:, 0], rows[count:, 10:17]))
     sound = _sane(rows[:count, 1:10], wheels[:, 1:]) and np.isfinite(rows[:, 0]).all() and wheels[:, 4:].any(1).all()
     _require(sound and all((part[1:, 0] > part[:-1, 0]).all() for part in (imu, wheels)), "samples are out of order")
-    return Motion(imu, wheels, rows[0, 7:10].copy() if count else np.zeros(3))
+    words = frozenset(cloud.header.frame_id.split("@")[1:])
+    if not count:
+        return Motion(imu, wheels, unplaced=words - {"reversed"})
+    _require(abs(np.linalg.norm(rows[0, 17:].clip(-2, 2)) - 1) < _UNIT_TOLERANCE, "the IMU's mount is no rotation")
+    rotation = pose.rotation_from_quaternion(rows[0, 17:])
+    return Motion(imu, wheels, rows[0, 7:10].copy(), rotation, "reversed" in words, words - {"reversed"})
 
 
 def filter_pose_message(frame: FilterPose, odom: str) -> Float64MultiArray:

@@ -23,7 +23,7 @@ from planeslam_ros.odometry.matching.icp import Registration
 from planeslam_ros.odometry.matching.local_map import LocalMap
 from planeslam_ros.odometry.matching.recovery import Recovery
 from planeslam_ros.odometry.matching.sampling import sample
-from planeslam_ros.odometry.outputs import Link
+from planeslam_ros.odometry.outputs import Link, RegisteredPose
 from planeslam_ros.settings import Settings
 
 MIN_POINTS = 20  # in a view and in the map; with fewer, their overlap and their chi-squared are chance
@@ -52,10 +52,11 @@ class Smoother(Estimator):
         view, registration = self._register(matcher, observation, view, interval)
         static = self._reject_moving_things(matcher, registration, interval)
         self.monitor.check_innovation(interval, static.pose, static.information, matcher.covariance, self.was_free)
+        registered = self._at_middle(observation, static)
         on_landmarks = self._update(view, static, interval)
         self.bound_blind_drift(interval, static.degeneracy)
         self._last_frames[view.source] = view.stamp, self.filter.pose
-        return TrackedFrame(view, interval, static.degeneracy, _is_novel(registration), on_landmarks)
+        return TrackedFrame(view, interval, static.degeneracy, _is_novel(registration), on_landmarks, registered)
 
     def add_keyframe(self, frame: TrackedFrame) -> tuple[Link, ...]:
         assert frame.landmarks is not None
@@ -131,6 +132,14 @@ class Smoother(Estimator):
                 if wide_chi2 < MOVING_THINGS_CHI2:
                     registration, chi2 = of_wide_facets, wide_chi2
         return matcher.unmatched() if self.monitor.imu_overrules_points(interval, chi2) else registration
+
+    def _at_middle(self, observation: Observation, registration: Registration) -> RegisteredPose | None:
+        """A scan's points fix the pose at its middle. That at its stamp also rests on the twist that deskewed it."""
+        if not len(registration.residuals):
+            return None
+        stamp = observation.stamp if observation.firing is None else observation.firing.middle
+        to_middle = pose.from_vector(self._deskewer.twist * (stamp - observation.stamp))
+        return RegisteredPose(stamp, registration.pose @ to_middle, registration.information)
 
     def _chi2(self, registration: Registration) -> float:
         return self.filter.chi2(points.residuals(self.filter, registration, self._map.owners).innovation(self.filter))

@@ -16,7 +16,7 @@ from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonit
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.propagation import Propagator
 from planeslam_ros.odometry.matching.deskew import Deskewer
-from planeslam_ros.odometry.outputs import Degeneracy, Link
+from planeslam_ros.odometry.outputs import Degeneracy, Link, RegisteredPose
 from planeslam_ros.settings import Settings
 
 MIN_WINDOW = 2  # keyframes, the ends of one link: for an estimator that smooths none
@@ -30,6 +30,7 @@ class TrackedFrame:
         view: the observation, deskewed.
         novel: it holds much that the estimator's map lacks, so it asks for a keyframe.
         landmarks: the landmark that each of its facets lies on, or -1; None for an estimator that has none.
+        registered: None for an estimator that keeps no local map, and for a frame that was not used.
     """
 
     view: Observation
@@ -37,6 +38,7 @@ class TrackedFrame:
     degeneracy: Degeneracy
     novel: bool = False
     landmarks: Ints | None = None
+    registered: RegisteredPose | None = None
 
 
 class Estimator(ABC):

@@ -10,7 +10,17 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.evidence import GyroEvidence, SeenStep
-from planeslam_ros.odometry.filter.state import IMU, POSE, POSITION, ROTATION, TWIST, VELOCITY, clone_block
+from planeslam_ros.odometry.filter.state import (
+    IMU,
+    INITIAL_SIGMAS,
+    POSE,
+    POSITION,
+    ROTATION,
+    TWIST,
+    VELOCITY,
+    WHEEL_SCALE,
+    clone_block,
+)
 from planeslam_ros.odometry.filter.wheel_trust import WheelTrust
 from planeslam_ros.odometry.outputs import Degeneracy
 
@@ -125,6 +135,20 @@ class ConsistencyMonitor:
         if self._overturned and not self.imu_proven:
             remedy = "so the range sensor may be upright after all: try imu.axes=ned, or set imu.mount"
         self._notices.warn(kind, f"the IMU is set aside: {reason}; {remedy}")
+
+    def renew_imu(self) -> None:
+        """Give the IMU a fresh start."""
+        self.imu_usable = True
+        self._agreed_angle = self._return_angle = 0.0
+        self._overturned = False
+        self.noise_scale = 1.0
+
+    def renew_wheels(self) -> None:
+        """Give the wheels a fresh start, and their scale too."""
+        scale = slice(WHEEL_SCALE, WHEEL_SCALE + 1)
+        self._filter.initialise(scale, np.ones(1), np.diag(INITIAL_SIGMAS[scale] ** 2))
+        self.wheels = WheelTrust(self._filter, self._notices)
+        self._wheel_delta = None
 
     def note_overturned(self) -> None:
         """On the IMU's word alone the range sensor is taken to hang upside down."""

@@ -55,6 +55,7 @@ class ImuAid(Aid):
         self._has_gravity = False
         self._usual_up: Floats | None = None  # in the world, as the rig stood at the IMU's start
         self._told_delay = False
+        self._is_renewed = False
         history.imu_delay = 0.0
 
     @property
@@ -94,7 +95,11 @@ class ImuAid(Aid):
         self._check_clock(observation.stamp)
         if (up := self._up_in_base(observation.stamp)) is None:
             return
-        if (likely_up := self.likely_up) is None:
+        if self._is_renewed:
+            self._is_renewed = False
+            self._start_again(up)
+            self._usual_up = self.up
+        elif (likely_up := self.likely_up) is None:
             self._start(observation, up, planar, first)
         elif likely_up @ self._filter.rotation @ up > 0:
             self._start_again(up)
@@ -121,6 +126,12 @@ class ImuAid(Aid):
         """Calibrated rows of stamp, rate and specific force for this time; None if there are none to use."""
         rows = self._history.imu_between(start, end) if self.in_use else None
         return None if rows is None else imu_model.calibrated(rows, self._filter.state)
+
+    def renew(self) -> None:
+        """Its samples have another calibration from here on, so gravity is taken afresh."""
+        self._has_gravity = False
+        self._history.imu_delay = 0.0
+        self._is_renewed = True
 
     def forget_delay(self) -> None:
         """The range sensor's timing has been mended, so what the delay has absorbed of that error is void."""

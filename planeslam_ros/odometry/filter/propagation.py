@@ -33,7 +33,8 @@ class Propagator:
         self._filter = filter_
         self._monitor = monitor
         self.imu = ImuAid(filter_, monitor, history, settings.imu, notices)
-        self.aids: tuple[Aid, ...] = (self.imu, WheelAid(filter_, monitor, history, settings.wheels))
+        self.wheels = WheelAid(filter_, monitor, history, settings.wheels)
+        self.aids: tuple[Aid, ...] = (self.imu, self.wheels)
         self.constant_velocity = ConstantVelocity(filter_)
         self.interval: Interval | None = None
         self._leveller = ScanLeveller()

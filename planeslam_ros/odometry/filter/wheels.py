@@ -42,6 +42,10 @@ class WheelAid(Aid):
         self._at_previous_frame = self._at_frame
         self._at_frame = self._history.wheels_at(observation.stamp)
 
+    def renew(self) -> None:
+        """Their poses are in another frame from here on."""
+        self.skip_frame()
+
     def skip_frame(self) -> None:
         self._at_frame = None
 

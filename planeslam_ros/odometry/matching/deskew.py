@@ -26,11 +26,16 @@ ImuSamples = Callable[[float, float], Floats | None]
 
 
 class Deskewer:
-    """Deskews by the gyro where there is one, and else by a constant twist."""
+    """Deskews by the gyro where there is one, and else by a constant twist.
+
+    Attributes:
+        twist: the mean of the latest sweep, as it was deskewed.
+    """
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
         self._top_speed = 0.0
+        self.twist = np.zeros(6)
 
     def deskew(self, observation: Observation, twist: Floats, imu: ImuSamples | None, aided: bool) -> Observation:
         """The observation as of its stamp. `twist` is in the base's frame; `aided` says that an aid vouches for it."""
@@ -41,9 +46,11 @@ class Deskewer:
                 f"by their stamps the sweeps move faster than {MAX_SPEED:g} m/s, so they are not deskewed;"
                 " if they were picked from a longer recording, give their true --rate",
             )
+            self.twist = np.zeros(6)
             return observation
         first, last = float(observation.times.min(initial=0.0)), float(observation.times.max(initial=0.0))
         samples = None if imu is None else imu(observation.stamp + first, observation.stamp + last)
+        self.twist = twist if samples is None else np.r_[twist[:3], samples[:, 1:4].mean(0)]
         if samples is None:
             return deskewed(observation, twist[:3], np.array([[first, *twist[3:]], [last, *twist[3:]]]))
         return deskewed(observation, twist[:3], samples[:, :4] - (observation.stamp, 0.0, 0.0, 0.0))

@@ -1,7 +1,7 @@
 """Which of a bag's topics a run uses."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags import deserialisation as kinds
@@ -42,6 +42,7 @@ class Chosen:
     label: str = ""
     info: Source | None = None
     colour: Source | None = None
+    placed: bool = True
 
 
 class Choice:
@@ -148,12 +149,17 @@ class Choice:
                 self._notices.warn(f"unusable-{sensor}", f"{broken.topic.name} is not used: {broken.flaw}")
 
     def _add(self, chosen: Chosen) -> None:
-        """Use a sensor, if it is known where it sits."""
-        if self._rig.mount(chosen.sensor, chosen.source.frame, chosen.label) is None:
-            text = f"{chosen.source.topic.name} is not used: {self._missing_link(chosen)}"
-            self._notices.warn(f"mount-{chosen.sensor}{chosen.label}", text)
-        else:
+        """Use a sensor, if it is known where it sits or calibration may find that."""
+        name = chosen.source.topic.name
+        if self._rig.mount(chosen.sensor, chosen.source.frame, chosen.label) is not None:
             self.used.append(chosen)
+        elif self._settings.calibrates:
+            self.notes.append(f"{name} is to be calibrated: {self._missing_link(chosen)}")
+            self.used.append(replace(chosen, placed=False))
+        else:
+            self._notices.warn(
+                f"mount-{chosen.sensor}{chosen.label}", f"{name} is not used: {self._missing_link(chosen)}"
+            )
 
     def _note(self, sensor: str) -> None:
         used = [chosen.source for chosen in self.used if chosen.sensor == sensor]

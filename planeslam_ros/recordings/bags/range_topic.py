@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.recordings.bags.bag import Bag, Topic
@@ -61,6 +63,9 @@ class RangeTopic:
         """The measurement of a message. `stamp` stands in for its own."""
         sensor, frame = self._chosen.sensor, messages.frame_of(message)
         label = self._chosen.label if frame == self._chosen.source.frame else frame
+        if not self._chosen.placed:
+            measurement = self._measurement(message, np.eye(4))
+            return replace(measurement, stamp=measurement.stamp if stamp is None else stamp, frame=label, placed=False)
         mount = self._rig.mount(sensor, frame, label)
         if mount is None:
             raise PlaneslamError(missing_mount(sensor, frame, self._settings, label=label))

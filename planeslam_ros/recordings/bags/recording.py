@@ -7,6 +7,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.recordings.bags.bag import Bag, Message, Topic
@@ -44,7 +46,7 @@ class BagRecording(Recording):
         self._rig = Rig(bag, sources, self._start - _LEAD_IN, settings, notices)
         choice = Choice(bag, sources, self._rig, settings, notices)
         self._odometry_link, self.notes = choice.odometry_link, choice.notes
-        self._aids = {used.source.topic: used.sensor for used in choice.used if used.sensor not in RANGE_SENSORS}
+        self._aids = {used.source.topic: used for used in choice.used if used.sensor not in RANGE_SENSORS}
         self._ranging = {
             used.source.topic: RangeTopic(bag, used, self._rig, settings, notices, self.notes)
             for used in choice.used
@@ -118,16 +120,19 @@ class BagRecording(Recording):
         measurement: Measurement
         if topic in self._ranging:
             return self._ranging[topic].decode(message, stamp)
-        if self._aids[topic] == "wheels":
-            measurement = messages.decode_wheels(message, self._mount("wheels", message.child_frame_id.lstrip("/")))
+        used = self._aids[topic]
+        if used.sensor == "wheels":
+            measurement = messages.decode_wheels(message, self._mount(used, message.child_frame_id.lstrip("/")))
         else:
-            measurement = messages.decode_imu(message, self._mount("imu", messages.frame_of(message)), self.on_robot)
+            measurement = messages.decode_imu(message, self._mount(used, messages.frame_of(message)), self.on_robot)
+        if not used.placed:
+            measurement = replace(measurement, placed=False)
         return measurement if stamp is None else replace(measurement, stamp=stamp)
 
-    def _mount(self, sensor: str, frame: str) -> Pose:
-        mount = self._rig.mount(sensor, frame)
+    def _mount(self, used: Chosen, frame: str) -> Pose:
+        mount = self._rig.mount(used.sensor, frame) if used.placed else np.eye(4)
         if mount is None:
-            raise PlaneslamError(missing_mount(sensor, frame, self.settings))
+            raise PlaneslamError(missing_mount(used.sensor, frame, self.settings))
         return mount
 
     def _skip(self, topic: Topic, error: PlaneslamError) -> None:
