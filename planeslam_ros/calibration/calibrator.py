@@ -20,6 +20,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.level import usual_up
 from planeslam_ros.odometry.odometry import Odometry
+from planeslam_ros.odometry.outputs import Estimate
 from planeslam_ros.sensors.mounts import ENU_FROM_NED
 from planeslam_ros.settings import Settings, section_name
 
@@ -63,17 +64,19 @@ class Calibrator:
     Attributes:
         recorder: of the track that all are held against.
         main: the latest frame of the main range sensor.
+        imu_batch: the latest that had rows of the IMU, which tells its given mount.
     """
 
     def __init__(self, settings: Settings) -> None:
         self._settings = settings
         self.recorder = TrackRecorder()
+        self._beside: dict[str, tuple[TrackRecorder, Pose]] = {}  # of further sensors in use, with their mounts
         self.main: Observation | None = None
         self._mount_moves = False
         self.rows = {IMU: RowRecorder(), WHEELS: RowRecorder()}
         self.further: dict[str, FurtherSensor] = {}
         self.unplaced: set[str] = set()
-        self._imu = Motion()
+        self.imu_batch = Motion()
         self._lags: dict[str, deque[float]] = {}
 
     @property
@@ -91,7 +94,7 @@ class Calibrator:
                 self.rows[aid] = RowRecorder()
             self.rows[aid].add(rows)
         if len(motion.imu):
-            self._imu = motion
+            self.imu_batch = motion
 
     def add_main(self, observation: Observation) -> None:
         """Take the main sensor's frame, as it arrives."""
@@ -103,6 +106,19 @@ class Calibrator:
         for name, stamp in newest.items():
             if not math.isnan(stamp):
                 self._lags.setdefault(name, deque(maxlen=LAGS)).append(observation.stamp - stamp)
+
+    def add_in_use(self, observation: Observation) -> None:
+        """Take the frame of a further sensor that odometry uses."""
+        name = section_name(*observation.source)
+        recorder = self._beside[name][0] if name in self._beside else TrackRecorder()
+        self._beside[name] = recorder, observation.base_from_sensor
+
+    def add_estimate(self, estimate: Estimate) -> None:
+        """Take what odometry made of any sensor's frame."""
+        if estimate.registered is None:
+            return
+        name = section_name(*estimate.registered.source)
+        (self._beside[name][0] if name in self._beside else self.recorder).add(estimate)
 
     def add_further(self, observation: Observation) -> None:
         """Take the frame of a further sensor that is to be calibrated."""
@@ -117,8 +133,25 @@ class Calibrator:
         """By how many seconds a sensor's newest stamp trails the frames', as they arrive."""
         return statistics.median(self._lags.get(name, (0.0,)))
 
-    def wheels_look_wrong(self) -> bool:
-        """A cheap look at wheels that are in use: the fit from what is given."""
+    def looks_wrong(self, name: str) -> bool:
+        """A cheap look at wheels or a further sensor that is in use: the fit from what is given."""
+        return self._wheels_look_wrong() if name == WHEELS else self._sensor_looks_wrong(name)
+
+    def _sensor_looks_wrong(self, name: str) -> bool:
+        if name not in self._beside:
+            return False
+        recorder, mount = self._beside[name]
+        own, track = recorder.track(), self.recorder.track()
+        if own is None or track is None:
+            return False
+        found = refine_mount(own.of_frame(mount), track, mount, 0.0, None)
+        if isinstance(found, Unknown):
+            return False
+        return bool(
+            findings.of_mount(self._settings, f"{name}.mount", name, mount, found, findings.SENSOR_TOLERANCE).fault
+        )
+
+    def _wheels_look_wrong(self) -> bool:
         track, main = self.recorder.track(), self.main
         if track is None or main is None or self._mount_moves or WHEELS not in self.heard:
             return False
@@ -134,7 +167,7 @@ class Calibrator:
         if track is None or main is None:
             return dict.fromkeys(names, Unknown(fit.TURN))
         results: dict[str, Result | Unknown] = {}
-        true_from_base = np.eye(4)
+        true_from_base: Pose = np.eye(4)
         if WHEELS in self.heard:
             wheels = results[WHEELS] = self._fit_wheels(track, main)
             if isinstance(wheels, Result) and wheels.findings[0].is_taken:
@@ -174,7 +207,7 @@ class Calibrator:
         return replace(finding, to_show="measure its height")
 
     def _fit_imu(self, track: Track, main: Observation, true_from_base: Pose, has_wheels: bool) -> Result | Unknown:
-        settings, rows, motion = self._settings, self.rows[IMU].rows(), self._imu
+        settings, rows, motion = self._settings, self.rows[IMU].rows(), self.imu_batch
         is_placed = IMU not in self.unplaced
         given_lever = pose.apply(pose.inverse(true_from_base), motion.lever[None])[0]
         lever = given_lever if is_placed else main.base_from_sensor[:3, 3]
@@ -207,7 +240,7 @@ class Calibrator:
     def _shows_mirrored_scan(self, found: Fit, main: Observation) -> bool:
         """In a mirror an upright IMU looks like one that stands on its head and has the wrong sign."""
         is_reflection = found.force_sign < 0 and found.mount[2, 2] < -math.cos(MAX_LEVEL_TILT)
-        return main.sensor == "laser" and is_reflection and not self._imu.imu_reversed
+        return main.sensor == "laser" and is_reflection and not self.imu_batch.imu_reversed
 
     def _of_mirrored_scan(self, found: Fit, main: Observation) -> Result:
         given = main.base_from_sensor

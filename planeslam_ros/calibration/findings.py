@@ -123,18 +123,19 @@ def of_scales(settings: Settings, scales: Floats, sigmas: Floats) -> list[Findin
     kinds = ("wheels.scale", "travel"), ("wheels.turn_scale", "turns")
     for (key, what), scale, sigma, tolerance in zip(kinds, scales.tolist(), sigmas, SCALE_TOLERANCES, strict=True):
         given, differs = config.values(settings)[key], bool(abs(scale - 1) > SIGMAS * sigma)
-        fault = f"the wheels count their {what} {1 / scale:.3g} times" if differs and abs(scale - 1) > tolerance else ""
+        fault = f"the wheels count {1 / scale:.0%} of their {what}" if differs and abs(scale - 1) > tolerance else ""
         findings.append(Finding(key, given, round(given * scale, 4), f"{sigma:.3f}", differs, fault, given != 1))
     return findings
 
 
-def told(findings: Sequence[Finding], outcome: str) -> str:
-    """The one warning for what is wrong among these; empty if nothing is. `outcome` says what is done about it."""
+def told(findings: Sequence[Finding], outcome: str, remedy: str) -> str:
+    """The one warning for what is wrong among these; empty if nothing is. `remedy` has a {} for the settings."""
     taken = [finding for finding in findings if finding.is_taken]
     parts = []
     if taken:
         faults = " and ".join(finding.fault for finding in taken)
-        parts.append(f"{faults}, {outcome}; {' '.join(finding.assignment for finding in taken)} makes that permanent")
+        assignments = " ".join(finding.assignment for finding in taken)
+        parts.append(f"{faults}, {outcome}; {remedy.format(assignments)}")
     for finding in (finding for finding in findings if finding.fault and finding.is_set):
         parts.append(f"by the motion {finding.fault}, but {finding.key} is set, so it stands; try {finding.assignment}")
     return "; ".join(parts)

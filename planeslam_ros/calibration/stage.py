@@ -25,6 +25,9 @@ TRY_GROWTH = 0.25  # share of the time since the first, to wait before the next
 REPLAYED_SECONDS = 8.0  # of an aid's rows that odometry gets again when corrected: more than the clock's search reaches
 SUPERSEDED = {IMU: (USELESS_IMU, "imu failed", "imu clock", "imu-axes"), WHEELS: ("wheels failed",)}
 """The kinds of notice that a calibration makes void."""
+CONFLICT = "its motion contradicts the first range sensor's"
+CORRECTED = "which is corrected from here on", "{} makes that permanent"
+NEEDS_RESTART = "so the poses of the base and the map stay wrong", "start again with {}"
 IN_WORDS = {IMU: "the IMU", WHEELS: "the wheel odometry"}
 
 
@@ -56,7 +59,12 @@ class CalibratingOdometry:
     def add_motion(self, motion: Motion) -> list[Estimate]:
         """As `Odometry.add_motion`."""
         if self._enabled:
+            were_unplaced = set(self.calibrator.unplaced)
             self.calibrator.add_motion(motion)
+            for aid in sorted(were_unplaced - self.calibrator.unplaced):  # its transform has come
+                self._known.discard(aid)
+                self._release(aid)
+                self._correct_aid(aid, None)
         return self._watched(self.odometry.add_motion(self._corrected(motion)))
 
     def add(self, observation: Observation) -> list[Estimate]:
@@ -68,11 +76,13 @@ class CalibratingOdometry:
             self.calibrator.add_main(observation)
         elif name in self._sensors:
             observation = self._sensors[name].apply(observation)
+            self.calibrator.add_in_use(observation)
         else:
             self._further.add(name)
             if self._keeps_out(name, observation):
                 self.calibrator.add_further(observation)
                 return []
+            self.calibrator.add_in_use(observation)
         return self._watched(self.odometry.add(observation))
 
     def drain(self) -> list[Estimate]:
@@ -108,12 +118,13 @@ class CalibratingOdometry:
 
     def _watched(self, estimates: list[Estimate]) -> list[Estimate]:
         for estimate in estimates if self._enabled else ():
-            self.calibrator.recorder.add(estimate)
+            self.calibrator.add_estimate(estimate)
             seconds = estimate.stamp - self._stamp
             self._stamp = estimate.stamp
             if 0 < seconds < MAX_IDLE_SECONDS:
                 self._watch_aids(estimate, seconds)
                 self._watch_range_sensors(seconds)
+                self._look()
                 self._try_to_calibrate(seconds)
         return estimates
 
@@ -127,13 +138,21 @@ class CalibratingOdometry:
                 self._idle_seconds[aid] += seconds
             self._newest[aid] = newest
             if self._idle_seconds[aid] > MAX_IDLE_SECONDS:
+                if aid in self._known and (self._imu if aid == IMU else self._wheels) is not None:
+                    self._known.remove(aid)  # what was corrected has changed again
+                    calibrator.rows[aid].keep_latest()
                 self._suspect(aid, self._why_idle(aid))
             elif aid in estimate.aid and f"calibrating {aid}" in self._notices.texts:
                 self._release(aid)
-        if calibrator.recorder.turned > self._look_at:
-            self._look_at *= LOOK_GROWTH
-            if WHEELS not in self._known and calibrator.wheels_look_wrong():
-                self._suspect(WHEELS)
+
+    def _look(self) -> None:
+        """Now and then, at the sensors whose faults odometry may bear without noticing them."""
+        if self.calibrator.recorder.turned < self._look_at:
+            return
+        self._look_at *= LOOK_GROWTH
+        for name in sorted({WHEELS, *self._further} - self._known - self.suspects.keys()):
+            if self.calibrator.looks_wrong(name):
+                self._suspect(name, "" if name == WHEELS else CONFLICT)
 
     def _why_idle(self, aid: str) -> str:
         """Empty where odometry has set it aside, and said so."""
@@ -147,8 +166,8 @@ class CalibratingOdometry:
         self._conflict_seconds = max(self._conflict_seconds + change, 0.0)
         if self._conflict_seconds > MAX_CONFLICT_SECONDS:
             self._conflict_seconds = 0.0
-            for name in self._further - self._known - self.suspects.keys():
-                self._suspect(name, "its motion contradicts the first range sensor's")
+            for name in sorted(self._further - self._known - self.suspects.keys()):
+                self._suspect(name, CONFLICT)
                 self.calibrator.recorder.clear()
 
     def _suspect(self, name: str, why_unused: str = "") -> None:
@@ -190,25 +209,28 @@ class CalibratingOdometry:
         self.suspects.pop(name, None)
         mount = result.findings[0]
         moves_main = mount.is_taken and mount.given is not None and not mount.key.startswith(f"{name}.")
-        outcome = "so the base's poses and the map are off until a restart" if moves_main else "which is now corrected"
-        if text := findings.told(result.findings, outcome):
-            self._notices.withdraw(f"calibrating {name}", f"clock of {name}", *SUPERSEDED.get(name, ()))
-            self._notices.warn(f"calibrated {name}", f"{text}; {result.note}" if result.note else text)
+        if text := findings.told(result.findings, *(NEEDS_RESTART if moves_main else CORRECTED)):
+            void = (*SUPERSEDED[IMU], *SUPERSEDED[WHEELS]) if moves_main else SUPERSEDED.get(name, ())
+            self._notices.withdraw(f"calibrating {name}", f"clock of {name}", *void)
+            self._notices.revise(f"calibrated {name}", f"{text}; {result.note}" if result.note else text)
         is_taken = any(finding.is_taken for finding in result.findings)
         if name not in (IMU, WHEELS):
             self._release(name)
             if is_taken:
                 self._sensors[name] = SensorCorrection(result)
-        elif is_taken and not (mount.fault and mount.is_set):
-            self._correct_aid(name, result, moves_main)
+        elif (mount.fault and mount.is_set) or (moves_main and name == IMU):  # a mirrored world has no use for an IMU
+            return
+        elif is_taken or (self._imu if name == IMU else self._wheels) is not None:
+            self._correct_aid(name, result if is_taken else None)
 
-    def _correct_aid(self, aid: str, result: Result, moves_main: bool) -> None:
-        rows = self.calibrator.rows[aid].rows()
+    def _correct_aid(self, aid: str, result: Result | None) -> None:
+        """Without a result, it is taken as given again."""
+        rows, main = self.calibrator.rows[aid].rows(), self.calibrator.main
         rows = rows[rows[:, 0] > rows[-1, 0] - REPLAYED_SECONDS]
-        assert self.calibrator.main is not None
+        self._idle_seconds[aid] = 0.0
         if aid == WHEELS:
-            self._wheels = WheelCorrection(result, self.calibrator.main.base_from_sensor)
+            self._wheels = None if result is None or main is None else WheelCorrection(result, main.base_from_sensor)
             self.odometry.renew(self._corrected(Motion(wheels=rows)))
-        elif not moves_main:  # a mirrored world has no use for an IMU
-            self._imu = ImuCorrection(result)
-            self.odometry.renew(self._corrected(Motion(imu=rows)))
+        else:
+            self._imu = None if result is None else ImuCorrection(result)
+            self.odometry.renew(self._corrected(replace(self.calibrator.imu_batch, imu=rows, wheels=Motion().wheels)))

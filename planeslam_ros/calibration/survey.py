@@ -51,13 +51,13 @@ class Calibration:
         """One warning for each sensor that a run is calibrated for."""
         for name, result in self.results.items():
             if isinstance(result, Result) and any(finding.is_taken for finding in result.findings):
-                text = findings.told(result.findings, "which the motion showed and this run corrects")
+                text = findings.told(result.findings, "which this run corrects", "{} makes that permanent")
                 notices.warn(f"surveyed {name}", f"{text}; {result.note}" if result.note else text)
 
     def question(self, notices: Notices) -> None:
         """Warn of the IMU's settings that the motion contradicts, for a run that goes on without it."""
         result = self.results.get(IMU)
-        if isinstance(result, Result) and (text := findings.told([f for f in result.findings if f.is_set], "")):
+        if isinstance(result, Result) and (text := findings.told([f for f in result.findings if f.is_set], "", "")):
             notices.warn(f"calibrated {IMU}", text)
 
 

@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
-from planeslam_ros.odometry.outputs import Degeneracy, Estimate, RegisteredPose
+from planeslam_ros.odometry.outputs import Estimate, RegisteredPose
 
 KEPT_SECONDS = 120.0  # of motion; more adds time to each fit, and little accuracy
 MIN_PERIOD_SECONDS = 0.04  # between two poses that are kept; nearer ones share their errors
@@ -129,7 +129,7 @@ class TrackRecorder:
     """
 
     def __init__(self) -> None:
-        self._frames: deque[tuple[RegisteredPose, Degeneracy]] = deque()
+        self._frames: deque[RegisteredPose] = deque()
         self._session = 0
         self._last_turn_at = np.eye(3)
         self.turned = 0.0
@@ -140,7 +140,7 @@ class TrackRecorder:
         if estimate.filter_pose.session != self._session:
             self._session = estimate.filter_pose.session
             frames.clear()
-        if registered is None or (frames and registered.stamp < frames[-1][0].stamp + MIN_PERIOD_SECONDS):
+        if registered is None or (frames and registered.stamp < frames[-1].stamp + MIN_PERIOD_SECONDS):
             return
         rotation = registered.world_from_base[:3, :3]
         if not frames:
@@ -148,8 +148,8 @@ class TrackRecorder:
         elif np.vdot(self._last_turn_at, rotation) < 3 - MIN_TURN**2:  # that trace is 1 + 2 cos(angle)
             self.turned += float(np.linalg.norm(pose.log(self._last_turn_at.T @ rotation)))
             self._last_turn_at = rotation
-        frames.append((registered, estimate.degeneracy))
-        while registered.stamp - frames[0][0].stamp > KEPT_SECONDS:
+        frames.append(registered)
+        while registered.stamp - frames[0].stamp > KEPT_SECONDS:
             frames.popleft()
 
     def clear(self) -> None:
@@ -160,7 +160,8 @@ class TrackRecorder:
         """None until there are two poses."""
         if len(self._frames) < 2:
             return None
-        registered, degeneracies = zip(*self._frames, strict=True)
+        registered = self._frames
+        degeneracies = [each.degeneracy for each in registered]
         poses = np.array([each.world_from_base for each in registered])
         to_world, to_base = poses[:, :3, :3], poses[:, :3, :3].transpose(0, 2, 1)
         free = to_world @ np.array([each.translations.T @ each.translations for each in degeneracies]) @ to_base
@@ -188,6 +189,10 @@ class RowRecorder:
         self._batches.append(rows)
         while self.newest - self._batches[0][-1, 0] > KEPT_SECONDS:
             self._batches.popleft()
+
+    def keep_latest(self) -> None:
+        """Forget all but the latest batch."""
+        self._batches = deque(list(self._batches)[-1:])
 
     def rows(self) -> Floats:
         """All that are kept; there must be some."""

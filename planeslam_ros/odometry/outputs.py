@@ -116,12 +116,15 @@ class RegisteredPose:
     """Where the range sensor alone put the base, at the middle of its sweep. Calibration holds the aids against it.
 
     Attributes:
+        source: which range sensor it was.
         information: 6x6 in the fixed axes of the session's frame; zero along the free directions.
     """
 
+    source: tuple[Sensor, str]
     stamp: float
     world_from_base: Pose
     information: Floats
+    degeneracy: Degeneracy
 
 
 _AT_THE_ORIGIN = FilterPose(0, 0.0, np.eye(4), np.eye(4), np.zeros((6, 6)))  # for an Estimate made by hand

@@ -139,7 +139,8 @@ class Smoother(Estimator):
             return None
         stamp = observation.stamp if observation.firing is None else observation.firing.middle
         to_middle = pose.from_vector(self._deskewer.twist * (stamp - observation.stamp))
-        return RegisteredPose(stamp, registration.pose @ to_middle, registration.information)
+        at_middle = registration.pose @ to_middle
+        return RegisteredPose(observation.source, stamp, at_middle, registration.information, registration.degeneracy)
 
     def _chi2(self, registration: Registration) -> float:
         return self.filter.chi2(points.residuals(self.filter, registration, self._map.owners).innovation(self.filter))
