@@ -73,6 +73,9 @@ def read_through(recording: Recording, on_frame: Callable[[], object]) -> dict[s
     conditioner.take()
     first_frame = min(stream.first.stamp for sensor, stream in streams.items() if sensor not in _AIDS)
     for sensor, stream in streams.items():
+        if not stream.first.placed:
+            text = f"{sensor}: no transform places it; a run calibrates it, if the motion allows"
+            recording.notices.warn(f"mount of {sensor}", text)
         if sensor not in _AIDS:
             _judge_frames(sensor, stream, recording.notices)
         else:  # where the two never arrive side by side, only their beginnings can be compared
@@ -91,7 +94,7 @@ def _is_empty(frame: DepthImage | Sweep | Scan) -> bool:
 def _judge_clock(aid: str, lag: float, offset: float, notices: Notices) -> None:
     apart = abs(lag - offset)
     if apart > CLOCK_APART:
-        remedy = f"set {aid}.time_offset to about {lag:.2f}, or let a run find it"
+        remedy = f"set {aid}.time_offset to about {lag:.2f} or let a run find it"
         notices.warn(f"clock of {aid}", f"{aid}: its clock is {apart:.6g} s off the range sensor's; {remedy}")
 
 

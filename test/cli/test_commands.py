@@ -172,6 +172,15 @@ def test_inspect_keeps_the_stamps_of_two_lasers_apart(tmp_path):
     assert not recording.recording.notices.lines()
 
 
+def test_inspect_names_a_sensor_without_a_transform(tmp_path, capsys):
+    events = [
+        (ros.T0 + k / 10, topic, make(stamp=ros.T0 + k / 10))
+        for k in range(3)
+        for topic, make in (("/scan", ros.scan), ("/odom", ros.odometry))
+    ]
+    assert inspected(tmp_path, capsys, events)[-1].startswith("wheels: no transform places it")
+
+
 def test_inspect_names_a_covered_laser(tmp_path, capsys):
     events = [(ros.T0 + k, "/scan", ros.scan([np.nan if k else 2.0] * 90, ros.T0 + k)) for k in range(3)]
     assert inspected(tmp_path, capsys, events)[-1].startswith("laser: 2 of 3 frames have no return")

@@ -100,7 +100,11 @@ def test_each_camera_has_its_own_calibration_and_unit(reading):
 @pytest.mark.parametrize(
     ("topics", "settings", "said"),
     [
-        (LASER | {"/scan_b": ros.scan(frame="b")}, {}, "base_link to b; publish it or set laser.b.mount"),
+        (
+            LASER | {"/scan_b": ros.scan(frame="b")},
+            {"calibration.enabled": False},
+            "base_link to b; publish it or set laser.b.mount",
+        ),
         (LASER | {"/scan_b": ros.scan()}, {"input.scan_topic": "/scan,/scan_b"}, "a frame_id of its own"),
         (CAMERA | {"/b/depth": ros.image(DEPTH, frame="rear_camera")}, {}, "set depth.rear_camera.intrinsics"),
     ],

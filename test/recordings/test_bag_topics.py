@@ -141,6 +141,9 @@ def test_a_lidar_whose_first_clouds_are_empty_is_still_found(reading):
 def test_without_transforms_poses_are_the_sensors_and_the_imu_needs_a_mount(reading):
     topics = LIDAR | {"/imu": ros.imu(), "/odom": ros.odometry()}
     got = reading(topics)
+    assert sorted(each.placed for each in got.measurements) == [False, False, True]
+    assert "/imu is to be calibrated: no transform" in got.notes
+    got = reading(topics, {"calibration.enabled": False})
     assert (got.recording.sensors, got.recording.on_robot) == (("lidar",), False)
     assert "/imu is not used: no transform from velodyne to imu_link; publish it or set imu.mount" in got.warnings
     assert "/odom is not used: no transform from base_link to velodyne; publish it or set lidar.mount" in got.warnings
