@@ -19,6 +19,8 @@ STEP_SECONDS = 0.5  # of each step that is compared; over longer ones the wheels
 TURN_FLOOR, TRAVEL_FLOOR = 1e-3, 2e-3  # rad and m; no two sensors agree better
 SLOPE_SECONDS = 0.05  # to either side, over which a step's change with the offset is taken
 MIN_STEPS = 10  # in common; fewer hardly outnumber the parameters
+REST_STEP = 0.01  # m and rad; a step that is shorter by both sensors shows nothing, and would pass for precision
+MIN_SCALE_TRAVEL = 1.0  # m seen by the sensor; over less, the jolt of one start or stop is taken for the wheels' scale
 MAX_MISFIT = 0.35  # the residuals' RMS over the steps', in turn or in travel; more is no rigid rig
 # The priors' sigmas, in the order of the parameters.
 ROTATION, PLACE, OFFSET, SCALES = slice(0, 3), slice(3, 6), 6, slice(7, 9)
@@ -84,7 +86,9 @@ def refine_mount(sensor: Track, base: Track, start: Pose, offset: float, scales:
         return Unknown(fit.AGREE)
     if offset_sigma > fit.MAX_OFFSET_SIGMA:
         return Unknown(fit.TURN)
-    if rotation_sigma > fit.MAX_ROTATION_SIGMA:
+    arm = (place + solution.values[PLACE]) @ rotation
+    lacks_travel = scale_sigma == WHEEL_SCALE_SIGMA and _seen_travel(steps, arm) < MIN_SCALE_TRAVEL
+    if rotation_sigma > fit.MAX_ROTATION_SIGMA or lacks_travel:
         return Unknown(fit.DRIVE, offset)
     change, place_sigmas = fit.shown_place(solution.values[PLACE], solution.covariance[PLACE, PLACE])
     scale_sigmas = np.hypot(sigmas[SCALES], fit.MIN_SCALE_SIGMA)
@@ -101,6 +105,11 @@ def _solve(steps: _Steps, rotation: Floats, place: Floats, scales: Floats, scale
 
     groups = fitting.Group(steps.stamps, TURN_FLOOR), fitting.Group(steps.stamps, TRAVEL_FLOOR)
     return fitting.solve(residuals, groups, np.r_[SIGMAS, scale_sigma, scale_sigma])
+
+
+def _seen_travel(steps: _Steps, arm: Floats) -> float:
+    """The base's way along the directions that the sensor held. `arm` is along the sensor's axes."""
+    return float(np.linalg.norm(np.einsum("mij,mj->mi", steps.held, steps.travels - steps.by_arm @ arm), axis=1).sum())
 
 
 def _scaled(of_base: Floats, scales: Floats) -> tuple[Floats, Floats]:
@@ -145,7 +154,10 @@ def _steps(sensor: Track, base: Track, offset: float) -> _Steps:
     held = attitudes.transpose(0, 2, 1) @ sensor.held(firsts, lasts) @ attitudes * base_sees[:, None, None]
     by_arm = own[:, :3, :3] - np.eye(3)
     by_offset = (later - earlier) / (2 * SLOPE_SECONDS)
-    return _Steps(starts, _vectors(own)[:, 3:], own[:, :3, 3], held, by_arm, of_base, by_offset)
+    of_sensor = _vectors(own)
+    moves = np.abs(np.c_[of_sensor, of_base]).max(1) > REST_STEP
+    columns = starts, of_sensor[:, 3:], of_sensor[:, :3], held, by_arm, of_base, by_offset
+    return _Steps(*(column[moves] for column in columns))
 
 
 def _vectors(poses: Floats) -> Floats:

@@ -140,6 +140,13 @@ def test_turning_on_the_spot_shows_the_clock_and_asks_for_a_drive():
         assert found.remedy == fit.DRIVE and found.offset == pytest.approx(0.5, abs=0.03)
 
 
+def test_a_long_rest_and_one_short_hop_show_no_scale():
+    steps = (12, 5.8), Rest(8.0), (11.6, 5.8), Turn(1.0), Rest(0.5), Turn(-2.5), Rest(1.0)
+    trip = Simulation(LAB, Route(steps), (LASER,))
+    wheels = wheel_track(beside(trip, FaultyWheels(travel_factor=1.2), 0)[1])
+    assert fit_mount(track_of(trip), wheels, np.eye(4), 0.0, True).remedy == fit.DRIVE
+
+
 @pytest.mark.parametrize("factors", [(0, 0, 0, 1, 1, 1), (57.3, 57.3, 57.3, 1, 1, 1), (1, 1, -1, 1, 1, 1)])
 def test_a_broken_imu_gets_no_mount(factors):
     trip = TRIPS["hand-held camera"]
