@@ -31,6 +31,10 @@ class Chain:
         self._received = set(map(_identity, own))
         self._is_level = graph.inherited > 0 or any(keyframe.up is not None for keyframe in own)
 
+    def forget_pruned(self) -> None:
+        """The graph has lost old keyframes. Should they come again, later ones have overtaken them."""
+        self._received = set(map(_identity, self._graph.keyframes[self._graph.inherited :]))
+
     def is_new(self, keyframe: Keyframe) -> bool:
         """False for a keyframe that was sent before, or that a later one has overtaken."""
         last = self._last()

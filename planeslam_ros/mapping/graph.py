@@ -1,26 +1,33 @@
 """The keyframes, their poses and the edges between them."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.mapping.drift import Drift
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
-from planeslam_ros.mapping.solver import OUTLIER_CHI2, Prior, solve
+from planeslam_ros.mapping.solver import OUTLIER_CHI2, Prior, Solver, solve
 from planeslam_ros.odometry.outputs import Keyframe
 
 MAIN = 0
 """The island that defines `map`."""
 
+Renumbering = Callable[[int], int]
+"""From a keyframe's place before a pruning to its place after; for a pruned one, to that of the next that stayed."""
+
 _UP_SIGMA = 0.03  # rad; wide, since the errors of successive keyframes' up are nearly the same error
 _GAUGE_INFORMATION = 1e6  # 1/m^2 and 1/rad^2: holds the map's origin and heading to a millimetre and a milliradian
+_MAX_WHOLE_KEYFRAMES = 1000  # that a closure optimises all together; that takes about a quarter of a second
+_MIN_LOOP_MARGIN = 50  # edges beyond a loop that also give way; with fewer the correction leaves a kink at the rim
 _INITIAL_CAPACITY = 64  # poses; the array doubles when it is full
 
 
 class PoseGraph:
-    """A pose graph that grows at its end.
+    """A pose graph that grows at its end, and is pruned now and then.
 
     Keyframes that no edge ties to the map form an island, whose poses are consistent only among themselves.
     Inherited keyframes never move, so a stored map keeps its frame.
@@ -30,11 +37,12 @@ class PoseGraph:
         islands: each keyframe's island, named after its first keyframe.
         travel: the metres of odometry up to each keyframe.
         max_ranges: how far each keyframe saw, in metres.
-        revision: rises whenever more than the latest keyframes move, so that an index of them can tell it is stale.
+        revision: rises whenever an island moves or an edge goes, so that paths through the graph are found anew.
     """
 
-    def __init__(self, stored: Snapshot | None = None, inherited: int = 0) -> None:
+    def __init__(self, stored: Snapshot | None = None, inherited: int = 0, solver: Solver = solve) -> None:
         self.inherited = inherited
+        self._solver = solver
         self.keyframes: list[Keyframe] = []
         self.links: dict[int, Edge] = {}
         self.islands: list[int] = []
@@ -42,6 +50,7 @@ class PoseGraph:
         self.max_ranges: list[float] = []
         self.revision = 0
         self._poses = np.zeros((_INITIAL_CAPACITY, 4, 4))
+        self._ids: Ints = np.zeros(_INITIAL_CAPACITY, int)
         self._closures: list[list[Edge]] = []  # at both of their ends
         self._closure_is_inlier: dict[Edge, bool] = {}
         self._drift = Drift(self.keyframes, self.links)
@@ -49,6 +58,7 @@ class PoseGraph:
             links = {edge.second: edge for edge in stored.edges if not edge.loop}
             for k, keyframe in enumerate(stored.keyframes):
                 self.append(keyframe, stored.poses[k], links.get(k))
+            self._ids[: len(self)] = stored.ids
             for edge in stored.edges:
                 if edge.loop:
                     self.add_closure(edge)
@@ -62,9 +72,14 @@ class PoseGraph:
         """(K, 4, 4) `map_from_base` of each keyframe."""
         return self._poses[: len(self)]
 
+    @property
+    def ids(self) -> Ints:
+        """(K,) as in a snapshot."""
+        return self._ids[: len(self)]
+
     def edges(self) -> tuple[Edge, ...]:
         """The links, then the closures that are inliers."""
-        return (*self.links.values(), *filter(self.is_inlier, self._closure_is_inlier))
+        return (*self.links.values(), *itertools.compress(self._closure_is_inlier, self._closure_is_inlier.values()))
 
     def edges_at(self, k: int) -> Iterator[Edge]:
         """The links and inlier closures that touch a keyframe."""
@@ -91,7 +106,9 @@ class PoseGraph:
         k = len(self)
         if k == len(self._poses):
             self._poses = np.concatenate((self._poses, self._poses))
+            self._ids = np.concatenate((self._ids, self._ids))
         self._poses[k] = map_from_base
+        self._ids[k] = self._ids[k - 1] + 1 if k else 0
         self.keyframes.append(keyframe)
         self.max_ranges.append(float(np.sqrt(np.einsum("ij,ij->i", keyframe.points, keyframe.points).max(initial=0.0))))
         self._closures.append([])
@@ -126,6 +143,37 @@ class PoseGraph:
             self._closures[edge.second].remove(edge)
         self._find_islands()
 
+    def keep(self, kept: Sequence[int]) -> None:
+        """Remove all other keyframes, with their edges. Those that stay close up."""
+        places = {old: new for new, old in enumerate(kept)}
+
+        def renumbered(edge: Edge) -> Edge:
+            first, second = places[edge.first], places[edge.second]
+            return edge if (first, second) == (edge.first, edge.second) else replace(edge, first=first, second=second)
+
+        edges = {
+            renumbered(edge): self.is_inlier(edge)
+            for edge in (*self.links.values(), *self._closure_is_inlier)
+            if edge.first in places and edge.second in places
+        }
+        self.inherited = sum(k < self.inherited for k in kept)
+        self._poses[: len(kept)] = self._poses[list(kept)]
+        self._ids[: len(kept)] = self._ids[list(kept)]
+        self.keyframes[:] = [self.keyframes[k] for k in kept]
+        self.travel = [self.travel[k] for k in kept]
+        self.max_ranges = [self.max_ranges[k] for k in kept]
+        self.links.clear()
+        self._closures = [[] for _ in kept]
+        self._closure_is_inlier = {}
+        for edge, is_inlier in edges.items():
+            if edge.loop:
+                self.add_closure(edge)
+                self._closure_is_inlier[edge] = is_inlier
+            else:
+                self.links[edge.second] = edge
+        self._drift.forget_from(0)
+        self._find_islands()
+
     def move(self, island: int, new_from_old: Pose) -> None:
         """Move an island rigidly."""
         members = self.members(island)
@@ -149,31 +197,47 @@ class PoseGraph:
         """Optimise the keyframes from `start` on, and classify anew every closure that touches them.
 
         A `new` closure has its full weight at first, which may make inliers of earlier outliers that agree with it.
-        If the graph ends with fewer inliers than it had, nothing moves and the new closure is an outlier.
+        If the graph ends with fewer inliers than it had, nothing moves and the new closure is an outlier. In a large
+        graph it moves only the keyframes round the loop that it closes.
         """
-        free = range(max(start, self.inherited), len(self))
-        closures = [edge for k in free for edge in self._closures[k] if edge.second == k]
+        free: Sequence[int] = range(max(start, self.inherited), len(self))
+        if new is not None and len(free) > _MAX_WHOLE_KEYFRAMES:
+            free = sorted(k for k in self._around_loop(new) if k >= free[0])
+        closures = sorted({edge: None for k in free for edge in self._closures[k]}, key=lambda edge: edge.second)
         weighed = {edge: self._drift.weighed(edge) for edge in closures}
-        edges = [*weighed.values(), *(self.links[k] for k in free if k in self.links)]
-        vertices = sorted({*free, *(edge.first for edge in edges)})
-        fixed, priors = self._gauge(free)
-        fixed.update(k for k in vertices if k not in free)
-        solution = solve({k: self._poses[k] for k in vertices}, edges, fixed, priors, [weighed[new]] if new else [])
+        linked = sorted({*free, *(k + 1 for k in free)} & self.links.keys())
+        edges = [*weighed.values(), *(self.links[k] for k in linked)]
+        held = {end for edge in edges for end in (edge.first, edge.second)}.difference(free)
+        fixed, priors = self._gauge(free, level=start <= self.inherited)
+        poses = {k: self._poses[k] for k in sorted({*free, *held})}
+        solution = self._solver(poses, edges, fixed | held, priors, [weighed[new]] if new else [])
         inliers = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
         if new is not None and sum(inliers) < sum(map(self.is_inlier, closures)):
             self._closure_is_inlier[new] = False
             return
         if all(np.isfinite(place).all() for place in solution.poses.values()):
+            if any(self.is_inlier(edge) != now for edge, now in zip(closures, inliers, strict=True) if edge is not new):
+                self.revision += 1
             self._closure_is_inlier.update(zip(closures, inliers, strict=True))
             for k in free:
                 self._poses[k] = solution.poses[k]
-            if start == 0:
-                self.revision += 1
 
-    def _gauge(self, free: range) -> tuple[set[int], list[Prior]]:
+    def _around_loop(self, closure: Edge) -> set[int]:
+        """The keyframes that are no farther from a closure's newer end than the way round its loop, and a margin."""
+        reached = front = {closure.second}
+        hops, limit = 0, len(self)
+        while front and hops < limit:
+            front = {edge.other_end(k) for k in front for edge in self.edges_at(k) if edge is not closure} - reached
+            reached |= front
+            hops += 1
+            if closure.first in front:
+                limit = hops + max(hops // 2, _MIN_LOOP_MARGIN)
+        return reached
+
+    def _gauge(self, free: Sequence[int], level: bool) -> tuple[set[int], list[Prior]]:
         """The fixed vertices and the priors that hold each island in place, and each keyframe level."""
         # The latest keyframes alone hang from older ones, which are level already.
-        ups = [(k, self.keyframes[k].up) for k in free] if free.start <= self.inherited else []
+        ups = [(k, self.keyframes[k].up) for k in free] if level else []
         priors = [_gravity_prior(k, self._poses[k], up) for k, up in ups if up is not None]
         roots = {k for k in free if self.islands[k] == k}
         if MAIN in roots and any(self.islands[prior.vertex] == MAIN for prior in priors):

@@ -7,7 +7,7 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.chain import MIN_PAUSE_SECONDS, pause_between
-from planeslam_ros.mapping.graph import MAIN, PoseGraph
+from planeslam_ros.mapping.graph import MAIN, PoseGraph, Renumbering
 from planeslam_ros.mapping.loops.correlation import WallImage
 from planeslam_ros.mapping.loops.detectors import MAX_PLACE_DISTANCE, SAME_PLACE_RADIUS, middle_of, nearest_of_each_pass
 from planeslam_ros.mapping.loops.index import PlaceIndex
@@ -47,6 +47,10 @@ class MapSearch:
     def drop_image(self) -> None:
         """The map may change from now on, so let go of the image of its walls."""
         self._image = None
+
+    def renumber(self, place_of: Renumbering) -> None:
+        """Follow a pruning of the graph."""
+        self._first_of_run = place_of(self._first_of_run)
 
     def anywhere(self) -> Match | None:
         """Where the newest keyframe is, if one place of the whole map alone fits."""

@@ -1,10 +1,13 @@
 """The back end: keyframes in, a consistent map and `map_from_odom` out."""
 
+import bisect
+from functools import partial
+
 import numpy as np
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.mapping import coverage
+from planeslam_ros.mapping import coverage, pruning
 from planeslam_ros.mapping.chain import Chain
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
 from planeslam_ros.mapping.hint import Hint
@@ -15,9 +18,11 @@ from planeslam_ros.mapping.loops.history import LoopHistory
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.trail import Trail
 from planeslam_ros.mapping.map_search import MapSearch
+from planeslam_ros.mapping.origin_gate import OriginGate
 from planeslam_ros.mapping.relocaliser import Relocaliser
 from planeslam_ros.mapping.snapshot import Snapshot
-from planeslam_ros.mapping.uncertainty import SearchGate, fix_covariance, gate_between
+from planeslam_ros.mapping.solver import Solver, solve
+from planeslam_ros.mapping.uncertainty import SearchGate, fix_covariance
 from planeslam_ros.odometry.outputs import FilterPose, Keyframe
 from planeslam_ros.settings import Settings
 
@@ -26,6 +31,7 @@ RECENT_KEYFRAMES = 25
 
 # The whole graph is optimised whenever it has grown by this factor, which costs a constant a keyframe.
 _OPTIMISATION_GROWTH = 1.5
+_PRUNING_GROWTH = 1.08  # likewise for pruning; the graph's size swings by this factor
 _ISLAND_MARGIN = 2.0  # m between the map and a part that is not tied to it, so that the two are seen to be apart
 
 
@@ -43,6 +49,8 @@ class Mapper:
         prior: Snapshot | None = None,
         localize: bool = False,
         resume: bool = False,
+        *,
+        solver: Solver = solve,
     ) -> None:
         inherited = 0
         if prior is not None:
@@ -52,18 +60,21 @@ class Mapper:
         self._notices = notices
         self._localize = localize
         self._loops_enabled = settings.loops.enabled
-        self._graph = graph = PoseGraph(prior, inherited)
+        self._graph = graph = PoseGraph(prior, inherited, solver)
+        self._pruned = () if prior is None else prior.pruned
         self._chain = Chain(graph)
         self._trail = Trail(graph)
         self._index = PlaceIndex(graph)
         self._history = LoopHistory(max(len(graph) - 1, 0))
-        detector = DETECTORS["auto" if localize else settings.loops.detector](graph, self._index)
-        self._closer = LoopCloser(graph, self._trail, detector, self._history)
+        self._detector_kind = DETECTORS["auto" if localize else settings.loops.detector]
+        self._closer = self._new_closer()
         search = MapSearch(graph, self._trail, self._index)
         self._relocaliser = Relocaliser(graph, self._trail, self._history, search, notices, localize)
         if resume and prior is not None:
             self._relocaliser.unlocated.update(prior.unlocated)
         self._optimised_at = len(graph)
+        self._pruned_at = max(len(graph), pruning.KEPT_WITHOUT_POINTS)
+        self._origin_gate = OriginGate(graph)
         self._live = LivePose()
 
     def add(self, keyframe: Keyframe) -> None:
@@ -79,6 +90,8 @@ class Mapper:
         self._drop_redundant_points()
         if self._optimisation_is_due():
             self._optimise()
+        if len(self._graph) > _PRUNING_GROWTH * self._pruned_at:
+            self._prune()
         self._live.place(self.placement)
 
     def follow(self, frame: FilterPose) -> None:
@@ -128,7 +141,7 @@ class Mapper:
     @property
     def gate(self) -> SearchGate:
         """The uncertainty of the newest keyframe: a cautious bound, against the stored map or the origin."""
-        return gate_between(self._graph, MAIN, len(self._graph) - 1)
+        return self._origin_gate.of_newest()
 
     @property
     def covariance(self) -> Floats:
@@ -140,7 +153,11 @@ class Mapper:
         graph = self._graph
         poses = graph.poses.copy() if self._localize else _side_by_side(graph)
         unlocated = frozenset(self._relocaliser.unlocated)
-        return Snapshot(tuple(graph.keyframes), poses, graph.edges(), graph.inherited, unlocated)
+        keyframes, ids = tuple(graph.keyframes), graph.ids.copy()
+        return Snapshot(keyframes, poses, graph.edges(), graph.inherited, unlocated, ids, self._pruned)
+
+    def _new_closer(self) -> LoopCloser:
+        return LoopCloser(self._graph, self._trail, self._detector_kind(self._graph, self._index), self._history)
 
     def _append(self, keyframe: Keyframe) -> None:
         continues = self._chain.continues(keyframe)
@@ -172,6 +189,22 @@ class Mapper:
             return
         if coverage.is_redundant(graph, self._index, k, max(k - RECENT_KEYFRAMES, graph.inherited)):
             graph.keyframes[k] = coverage.without_points(graph.keyframes[k])
+
+    def _prune(self) -> None:
+        """Take the keyframes out of the graph that it no longer needs. Their frames stay in the trajectory."""
+        graph = self._graph
+        needed = {self._history.last_closure, self._history.last_full_closure, self._trail.start - 1, self._trail.start}
+        if anchors := pruning.choose(graph, needed, may_prune_inherited=not self._localize):
+            self._pruned += (self.snapshot().batch_of(anchors),)
+            kept = [k for k in range(len(graph)) if k not in anchors]
+            place_of = partial(bisect.bisect_left, kept)
+            graph.keep(kept)
+            for follower in (self._trail, self._history, self._relocaliser):
+                follower.renumber(place_of)
+            self._chain.forget_pruned()
+            self._closer = self._new_closer()
+            self._optimised_at = place_of(self._optimised_at)
+        self._pruned_at = len(graph)
 
     def _optimisation_is_due(self) -> bool:
         size = len(self._graph) - self._graph.inherited

@@ -4,7 +4,7 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.chain import pause_between
-from planeslam_ros.mapping.graph import MAIN, PoseGraph, levelled
+from planeslam_ros.mapping.graph import MAIN, PoseGraph, Renumbering, levelled
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.mapping.loops.history import LoopHistory
 from planeslam_ros.mapping.loops.trail import MAX_TRAIL_KEYFRAMES, Trail
@@ -69,6 +69,12 @@ class Relocaliser:
         if was_switched_off or (self._clock_jumped and not self._fits_nearby()):
             self._cut(newest)
             self._may_be_unmoved = True
+
+    def renumber(self, place_of: Renumbering) -> None:
+        """Follow a pruning of the graph."""
+        self.unlocated = {place_of(k) for k in self.unlocated if place_of(k + 1) > place_of(k)}
+        self._first_of_run = place_of(self._first_of_run)
+        self._map_search.renumber(place_of)
 
     def hint(self, hint: Hint) -> bool:
         """Look for the robot near this pose: now, or at the first keyframe."""

@@ -2,7 +2,7 @@
 
 import importlib
 import importlib.util
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -60,6 +60,10 @@ class Solution:
 
     poses: dict[int, Pose]
     chi2: Floats
+
+
+Solver = Callable[[Mapping[int, Pose], Sequence[Edge], Collection[int], Sequence[Prior], Collection[Edge]], Solution]
+"""`solve`, or what runs it elsewhere."""
 
 
 def solve(

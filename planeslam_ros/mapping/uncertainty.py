@@ -1,6 +1,7 @@
 """The covariance of one keyframe relative to another, and the gate that it sets on a search for loop closures."""
 
 import heapq
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,19 +66,41 @@ class SearchGate:
 def gate_between(graph: PoseGraph, old: int, new: int) -> SearchGate:
     """The uncertainty of `new` as seen from `old`, compounded along the least uncertain path between them."""
     path = _least_uncertain_path(graph, old, new) if new > old else []
-    covariance = np.diag(_MIN_SIGMAS**2)
-    if not path:
-        return SearchGate(covariance)
-    ends = graph.poses[[edge.second for edge in path]]
-    turn = np.zeros((len(path), 6, 6))  # from each edge's body axes to the map's
+    position = graph.poses[new, :3, 3]
+    return gate_at(position, covariances_at_origin(graph, path).sum(0))
+
+
+def covariances_at_origin(graph: PoseGraph, edges: Sequence[Edge]) -> Floats:
+    """(N, 2, 6, 6) each edge's covariance and its allowance, as those of a rigid motion about the map's origin.
+
+    In that form they add up along a path, wherever it ends.
+    """
+    ends = graph.poses[[edge.second for edge in edges]]
+    turn = np.zeros((len(edges), 6, 6))  # from each edge's body axes to the map's
     turn[:, :3, :3] = turn[:, 3:, 3:] = ends[:, :3, :3]
-    lever = np.tile(np.eye(6), (len(path), 1, 1))  # the Jacobian of the pose of `new` by each edge's error
-    lever[:, :3, 3:] = np.cross((graph.poses[new, :3, 3] - ends[:, :3, 3])[:, None], np.eye(3))
-    own = turn @ np.array([edge.covariance for edge in path]) @ turn.transpose(0, 2, 1)
-    drift = np.array([_length(graph, edge) for edge in path])[:, None, None] * np.diag(_DRIFT_SIGMAS**2)
-    measured = (lever @ own @ lever.transpose(0, 2, 1)).sum(0)
-    allowance = (lever @ drift @ lever.transpose(0, 2, 1)).sum(0)
-    return SearchGate(covariance + measured + allowance, allowance)
+    own = turn @ np.array([edge.covariance for edge in edges]).reshape(-1, 6, 6) @ turn.transpose(0, 2, 1)
+    drift = np.array([_length(graph, edge) for edge in edges])[:, None, None] * np.diag(_DRIFT_SIGMAS**2)
+    lever = _lever(-ends[:, :3, 3])[:, None]
+    return lever @ np.stack((own, drift), axis=1) @ lever.transpose(0, 1, 3, 2)
+
+
+def gate_at(position: Floats, at_origin: Floats) -> SearchGate:
+    """The gate of a keyframe at this position, from the sum of `covariances_at_origin` along the path to it."""
+    lever = _lever(position[None])[0]
+    measured, allowance = lever @ at_origin @ lever.T
+    return SearchGate(np.diag(_MIN_SIGMAS**2) + measured + allowance, allowance)
+
+
+def edge_cost(graph: PoseGraph, edge: Edge) -> float:
+    """What an edge adds to the uncertainty of a path, in m^2."""
+    return edge.lever_variance + _DRIFT_LEVER_VARIANCE * _length(graph, edge)
+
+
+def _lever(offsets: Floats) -> Floats:
+    """(N, 6, 6) the Jacobians of a pose by a rigid motion about a point, from which it has these offsets."""
+    lever = np.tile(np.eye(6), (len(offsets), 1, 1))
+    lever[:, :3, 3:] = np.cross(offsets[:, None], np.eye(3))
+    return lever
 
 
 def fix_covariance(graph: PoseGraph, k: int) -> Floats:
@@ -107,18 +130,13 @@ def _least_uncertain_path(graph: PoseGraph, old: int, new: int) -> list[Edge]:
             path = []
             while (onward := came_by[k]) is not None:
                 path.append(onward)
-                k = _other_end(onward, k)
+                k = onward.other_end(k)
             return path
         for onward in graph.edges_at(k):
-            if (other := _other_end(onward, k)) not in came_by:
+            if (other := onward.other_end(k)) not in came_by:
                 pushed += 1
-                variance = onward.lever_variance + _DRIFT_LEVER_VARIANCE * _length(graph, onward)
-                heapq.heappush(queue, (cost + variance, pushed, other, onward))
+                heapq.heappush(queue, (cost + edge_cost(graph, onward), pushed, other, onward))
     return []
-
-
-def _other_end(edge: Edge, k: int) -> int:
-    return edge.second if k == edge.first else edge.first
 
 
 def _length(graph: PoseGraph, edge: Edge) -> float:

@@ -83,7 +83,7 @@ def decode(record: bytes) -> Keyframe:
     _require(sensor < len(_SENSORS) and len(colours) in (0, len(points)), "its header contradicts itself")
     _require(all(_within(part, _MAX_RANGE) for part in (points, normals, clear)), "a point is out of range")
     _require(all(_within(facets[name], _MAX_DISTANCE) for name in _FACET.names or ()), "a facet is out of range")
-    _require(math.isfinite(stamp) and _sound_frames(frames), "a frame has no valid stamp or pose")
+    _require(math.isfinite(stamp) and are_sound_frames(frames), "a frame has no valid stamp or pose")
     _require(are_rigid(poses) and are_rigid(links["previous_from_base"]), "a pose is not a rigid motion")
     _require(are_information(links["information"]), "a link's information is not positive semidefinite")
     _require(len(ups) <= 1 and _are_unit(ups), "its up is not a direction")
@@ -133,7 +133,8 @@ def _arrays(body: memoryview, counts: tuple[int, ...]) -> list[np.ndarray]:
     return arrays
 
 
-def _sound_frames(frames: np.ndarray) -> bool:
+def are_sound_frames(frames: np.ndarray) -> bool:
+    """Whether all FRAME records have finite stamps and valid poses."""
     poses = np.concatenate((frames["odom_from_base"], frames["keyframe_from_base"]))
     finite = all(np.isfinite(frames[name]).all() for name in ("stamp", "share", "weakest_axis"))
     return finite and _within(poses, _MAX_DISTANCE) and _are_unit(poses[:, 3:])

@@ -1,5 +1,7 @@
 """map.db: the stored map, in SQLite. docs/map-format.md describes it."""
 
+import itertools
+import operator
 import sqlite3
 import struct
 from collections.abc import Iterator
@@ -9,17 +11,19 @@ from pathlib import Path
 import numpy as np
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.mapping.pruned import NO_ANCHOR, Batch
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
 from planeslam_ros.odometry import record
+from planeslam_ros.results.spool import Spool
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _APPLICATION_ID = int.from_bytes(b"PSLM", "big")
 _SQLITE_HEADER = struct.Struct(">16s44xI4xI")  # magic, user_version, application_id
-_SCHEMA = f"""
+_VERSION_1 = f"""
 BEGIN;
 PRAGMA application_id = {_APPLICATION_ID};
-PRAGMA user_version = {FORMAT_VERSION};
+PRAGMA user_version = 1;
 CREATE TABLE keyframes (id INTEGER PRIMARY KEY, record BLOB NOT NULL);
 CREATE TABLE poses (id INTEGER PRIMARY KEY, pose BLOB NOT NULL, inherited INTEGER NOT NULL, located INTEGER NOT NULL);
 CREATE TABLE edges (
@@ -29,6 +33,13 @@ CREATE TABLE edges (
 CREATE TABLE notes (name TEXT PRIMARY KEY, text TEXT NOT NULL);
 COMMIT;
 """
+_VERSION_1_TO_2 = """
+BEGIN;
+PRAGMA user_version = 2;
+CREATE TABLE pruned (batch INTEGER PRIMARY KEY, record BLOB NOT NULL);
+COMMIT;
+"""
+_MERGED = "merged"  # the name of an empty note in a map that is made of several
 _NOTHING = Snapshot((), np.zeros((0, 4, 4)), ())
 
 
@@ -44,18 +55,27 @@ class MapStore:
             raise PlaneslamError(f"{path} exists already; choose another place for the new map")
         self.path = path
         self._stored = stored or _NOTHING
+        self._spool = Spool(path.parent)
         with self._writing():
             self._database = sqlite3.connect(path, check_same_thread=False)
             self._database.execute("PRAGMA synchronous = NORMAL")
             if stored is None:
-                self._database.executescript(_SCHEMA)
+                self._database.executescript(_VERSION_1)
+            if _version_of(self._database) == 1:
+                self._database.executescript(_VERSION_1_TO_2)
 
     def update(self, snapshot: Snapshot) -> None:
         """Store a later snapshot of the same map. If that fails, the next update makes up for it."""
         with self._writing(), self._database:
             self._update_keyframes(snapshot)
             self._update_edges(snapshot)
+            batches = list(enumerate(snapshot.pruned))[len(self._stored.pruned) :]
+            self._database.executemany("REPLACE INTO pruned VALUES (?, ?)", ((n, b.encoded()) for n, b in batches))
+            if snapshot.merged:
+                self._database.execute("REPLACE INTO notes VALUES (?, '')", (_MERGED,))
         self._stored = snapshot
+        for _, batch in batches:
+            batch.move(self._spool.keep)
 
     def note(self, name: str, text: str) -> None:
         """Keep a text with the map, such as the settings that made it."""
@@ -75,33 +95,42 @@ class MapStore:
         self._database.close()
 
     def _update_keyframes(self, snapshot: Snapshot) -> None:
-        before, known = self._stored, len(self._stored.keyframes)
-        added = range(known, len(snapshot.keyframes))
-        replaced = [k for k, keyframe in enumerate(before.keyframes) if keyframe is not snapshot.keyframes[k]]
+        before, ids = self._stored, snapshot.ids
+        stays = np.isin(before.ids, ids, kind="table") if len(before.ids) else np.zeros(0, bool)
+        for table in ("keyframes", "poses"):
+            self._database.executemany(f"DELETE FROM {table} WHERE id = ?", before.ids[~stays, None].tolist())
+        known = int(stays.sum())
+        added = range(known, len(ids))
+        is_replaced = map(operator.is_not, itertools.compress(before.keyframes, stays.tolist()), snapshot.keyframes)
         self._database.executemany(
             "REPLACE INTO keyframes VALUES (?, ?)",
-            ((k, record.encode(snapshot.keyframes[k])) for k in (*replaced, *added)),
+            (
+                (int(ids[k]), record.encode(snapshot.keyframes[k]))
+                for k in (*itertools.compress(range(known), is_replaced), *added)
+            ),
         )
-        moved = np.flatnonzero((before.poses != snapshot.poses[:known]).any(axis=(1, 2))).tolist()
+        poses = before.poses if stays.all() else before.poses[stays]
+        moved = np.unique(np.flatnonzero(poses != snapshot.poses[:known]) // 16).tolist()
+        relocated = np.flatnonzero(_located(before)[stays] != _located(snapshot)[:known]).tolist()
         self._database.executemany(
             "REPLACE INTO poses VALUES (?, ?, ?, ?)",
             (
-                (k, _blob(snapshot.poses[k]), k < snapshot.inherited, k not in snapshot.unlocated)
-                for k in sorted({*moved, *added, *(before.unlocated ^ snapshot.unlocated)})
+                (int(ids[k]), _blob(snapshot.poses[k]), k < snapshot.inherited, k not in snapshot.unlocated)
+                for k in sorted({*moved, *added, *relocated})
             ),
         )
 
     def _update_edges(self, snapshot: Snapshot) -> None:
         before, now = set(self._stored.edges), set(snapshot.edges)
+        if len(snapshot.pruned) == len(self._stored.pruned):  # else the same places may mean other keyframes
+            before, now = before - now, now - before
         self._database.executemany(
-            "DELETE FROM edges WHERE loop = ? AND second = ? AND first = ?", sorted(map(_key, before - now))
+            "DELETE FROM edges WHERE loop = ? AND second = ? AND first = ?",
+            sorted(_key(edge, self._stored.ids) for edge in before),
         )
         self._database.executemany(
-            "REPLACE INTO edges VALUES (?, ?, ?, ?, ?)",
-            (
-                (edge.first, edge.second, edge.loop, _blob(edge.first_from_second), _blob(edge.information))
-                for edge in sorted(now - before, key=_key)
-            ),
+            "REPLACE INTO edges (loop, second, first, pose, information) VALUES (?, ?, ?, ?, ?)",
+            sorted((*_key(edge, snapshot.ids), _blob(edge.first_from_second), _blob(edge.information)) for edge in now),
         )
 
     @contextmanager
@@ -119,15 +148,17 @@ def load_map(path: Path) -> Snapshot:
     with _reading(path) as database:
         keyframes = tuple(record.decode(row[0]) for row in database.execute("SELECT record FROM keyframes ORDER BY id"))
         places = database.execute("SELECT id, pose, inherited, located FROM poses ORDER BY id").fetchall()
+        ids = [row[0] for row in database.execute("SELECT id FROM keyframes ORDER BY id")]
+        place_of = {number: k for k, number in enumerate(ids)}
         rows = database.execute("SELECT first, second, loop, pose, information FROM edges ORDER BY loop, second, first")
-        edges = tuple(Edge(a, b, _matrix(c, 4), _matrix(d, 6), bool(loop)) for a, b, loop, c, d in rows)
+        edges = tuple(
+            Edge(place_of.get(a, -1), place_of.get(b, -1), _matrix(c, 4), _matrix(d, 6), bool(loop))
+            for a, b, loop, c, d in rows
+        )
         poses = np.array([_matrix(row[1], 4) for row in places]).reshape(-1, 4, 4)
-        ids = range(len(keyframes))
-        if [row[0] for row in places] != list(ids) or not all(
-            e.second in ids and e.first in ids[: e.second] for e in edges
-        ):
+        if [row[0] for row in places] != ids or not all(0 <= edge.first < edge.second for edge in edges):
             raise ValueError("its tables do not agree")
-        if any(not edge.loop and edge.second != edge.first + 1 for edge in edges):
+        if any(not edge.loop and ids[edge.second] != ids[edge.first] + 1 for edge in edges):
             raise ValueError("a link skips a keyframe")
         if not (
             record.are_rigid(np.array([*poses, *(edge.first_from_second for edge in edges)]).reshape(-1, 4, 4))
@@ -135,7 +166,31 @@ def load_map(path: Path) -> Snapshot:
         ):
             raise ValueError("a pose or an edge is not valid")
         inherited = sum(bool(row[2]) for row in places)
-        return Snapshot(keyframes, poses, edges, inherited, frozenset(row[0] for row in places if not row[3]))
+        unlocated = frozenset(k for k, row in enumerate(places) if not row[3])
+        merged = database.execute("SELECT 1 FROM notes WHERE name = ?", (_MERGED,)).fetchone() is not None
+        pruned = _batches(database, ids)
+        return Snapshot(keyframes, poses, edges, inherited, unlocated, np.array(ids, int), pruned, merged)
+
+
+def _batches(database: sqlite3.Connection, in_graph: list[int]) -> tuple[Batch, ...]:
+    """The pruned keyframes, checked and left on disk. With those in the graph they have each id from 0 up, once."""
+    batches, spool, known = [], Spool(), set(in_graph)
+    rows = database.execute("SELECT record FROM pruned ORDER BY batch DESC") if _version_of(database) > 1 else ()
+    for (encoded,) in rows:
+        if not isinstance(encoded, bytes):
+            raise TypeError("a record of pruned keyframes is no blob")
+        batch = Batch(encoded)
+        table = batch.read().keyframes
+        if not (len(table) and known.issuperset(set(table["anchor"].tolist()) - {NO_ANCHOR})):
+            raise ValueError("a pruned keyframe hangs on none")
+        if not known.isdisjoint(table["id"].tolist()):
+            raise ValueError("a keyframe is there twice")
+        known.update(table["id"].tolist())
+        batch.move(spool.keep)
+        batches.append(batch)
+    if known and (min(known), in_graph[-1:]) != (0, [len(known) - 1]):
+        raise ValueError("a keyframe is missing")
+    return tuple(reversed(batches))
 
 
 def load_notes(path: Path) -> dict[str, str]:
@@ -171,8 +226,18 @@ def _check_header(path: Path) -> None:
         raise PlaneslamError(f"{path} has map format {version}, but this planeslam reads {FORMAT_VERSION}; upgrade it")
 
 
-def _key(edge: Edge) -> tuple[bool, int, int]:
-    return edge.loop, edge.second, edge.first
+def _version_of(database: sqlite3.Connection) -> int:
+    return int(database.execute("PRAGMA user_version").fetchone()[0])
+
+
+def _located(snapshot: Snapshot) -> Bools:
+    located = np.ones(len(snapshot.keyframes), bool)
+    located[list(snapshot.unlocated)] = False
+    return located
+
+
+def _key(edge: Edge, ids: Ints) -> tuple[bool, int, int]:
+    return edge.loop, int(ids[edge.second]), int(ids[edge.first])
 
 
 def _blob(matrix: Floats) -> bytes:

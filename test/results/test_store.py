@@ -105,7 +105,7 @@ store.update(grown(31))
 @pytest.mark.parametrize(
     ("statement", "words"),
     [
-        ("PRAGMA user_version = 2", "format 2.*upgrade"),
+        ("PRAGMA user_version = 3", "format 3.*upgrade"),
         ("PRAGMA application_id = 0", "not a planeslam map"),
         ("DELETE FROM keyframes WHERE id = 1", "damaged"),
         ("UPDATE keyframes SET record = 'text'", "damaged"),

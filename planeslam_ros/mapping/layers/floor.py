@@ -33,15 +33,14 @@ class FloorHeights:
         self._base_height = base_height
         self._notices = notices
         self._ledger = Ledger()
-        self._depths = np.zeros((0, 2))
+        self._depths: dict[int, tuple[float, float]] = {}
 
     def heights(self, snapshot: Snapshot) -> Floats:
         """(K,) the z of the floor beneath each keyframe."""
-        fresh = self._ledger.sync(snapshot.keyframes, snapshot.poses).fresh
-        self._depths = np.resize(self._depths, (len(snapshot.keyframes), 2))
-        for placed in fresh:
-            self._depths[placed.index] = _depths_below_base(placed)
-        levels, lowest = self._depths.T
+        fresh = self._ledger.sync(snapshot).fresh
+        self._depths |= {placed.id: _depths_below_base(placed) for placed in fresh}
+        self._depths = {number: self._depths[number] for number in snapshot.ids.tolist()}
+        levels, lowest = np.array(list(self._depths.values())).reshape(-1, 2).T
         path = snapshot.poses[:, :3, 3]
         if not np.isfinite(levels).any():
             return path[:, 2] - (self._base_height if self._base_height >= 0 else _depth_of_unseen_floor(lowest))

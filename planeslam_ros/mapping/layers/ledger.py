@@ -1,11 +1,11 @@
-"""What a layer has already taken in, so that an update costs only the keyframes that are new or have moved."""
+"""What a layer has already taken in, so that an update costs only the keyframes that are new, moved or gone."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.odometry.outputs import Keyframe
 
 MAX_IGNORED_SHIFT = 0.005  # m; a tenth of the usual cell, which does not show in a layer
@@ -17,12 +17,12 @@ SAME_SCAN_HEIGHT = 0.1  # m; lasers that differ less meet the same things, but f
 
 @dataclass(frozen=True, eq=False)
 class Placed:
-    """A keyframe, its index in the snapshot, its pose, and the z of the floor beneath it.
+    """A keyframe, its id, its pose, and the z of the floor beneath it.
 
     `scan_plane` numbers a 2D laser's height on the base among the others', from 0 in the order that they first come.
     """
 
-    index: int
+    id: int
     keyframe: Keyframe
     map_from_base: Pose
     floor: float
@@ -38,35 +38,38 @@ class Changes:
     fresh: list[Placed]
 
     def __bool__(self) -> bool:
-        return self.restart or bool(self.fresh)
+        return self.restart or bool(self.fresh or self.stale)
 
 
 class Ledger:
-    """Each keyframe as a layer last saw it. Lasers at more heights than `scan_planes` share the last number."""
+    """Each keyframe as a layer last saw it. Lasers at more heights than `scan_planes` share the last number.
+
+    Attributes:
+        entries: by rising id.
+    """
 
     def __init__(self, scan_planes: int = 1) -> None:
         self._scan_planes = scan_planes
         self._scan_heights: list[float] = []
         self.entries: list[Placed] = []
 
-    def sync(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats | None = None) -> Changes:
+    def sync(self, snapshot: Snapshot, floors: Floats | None = None) -> Changes:
         """What differs from the last call, which is then taken as done."""
-        heights = np.zeros(len(keyframes)) if floors is None else floors
-        known = len(self.entries)
-        moved = self._moved(keyframes, poses, heights) if 0 < known <= len(keyframes) else list(range(known))
-        restart = 2 * len(moved) > known  # taking out and putting in would then cost more than starting again
+        heights = np.zeros(len(snapshot.keyframes)) if floors is None else floors
+        unchanged = self._unchanged(snapshot, heights)
+        # Taking out and putting in would then cost more than starting again.
+        restart = 2 * len(unchanged) < len(self.entries)
         if restart:
             self.entries = []
             self._scan_heights = []
-            moved = []
-            known = 0
-        stale = [self.entries[index] for index in moved]
+            unchanged = {}
+        stale = [placed for placed in self.entries if placed.id not in unchanged]
         fresh = [
-            Placed(index, keyframes[index], poses[index], float(heights[index]), self._scan_plane(keyframes[index]))
-            for index in (*moved, *range(known, len(keyframes)))
+            Placed(number, keyframe, snapshot.poses[k].copy(), float(heights[k]), self._scan_plane(keyframe))
+            for k, (number, keyframe) in enumerate(zip(snapshot.ids.tolist(), snapshot.keyframes, strict=True))
+            if number not in unchanged
         ]
-        for placed in fresh:
-            self.entries[placed.index : placed.index + 1] = [placed]
+        self.entries = sorted([*unchanged.values(), *fresh], key=lambda placed: placed.id)
         return Changes(restart, stale, fresh)
 
     def _scan_plane(self, keyframe: Keyframe) -> int:
@@ -80,10 +83,18 @@ class Ledger:
             self._scan_heights.append(height)
         return len(self._scan_heights) - 1
 
-    def _moved(self, keyframes: Sequence[Keyframe], poses: Floats, floors: Floats) -> list[int]:
-        known = len(self.entries)
-        change = np.abs(poses[:known] - np.array([placed.map_from_base for placed in self.entries]))
+    def _unchanged(self, snapshot: Snapshot, floors: Floats) -> dict[int, Placed]:
+        """The entries, by id, that the snapshot still has as they are."""
+        if not (self.entries and snapshot.keyframes):
+            return {}
+        ids = np.array([placed.id for placed in self.entries])
+        rows = snapshot.ids.searchsorted(ids).clip(max=len(snapshot.ids) - 1)
+        change = np.abs(snapshot.poses[rows] - np.array([placed.map_from_base for placed in self.entries]))
         moved = (change[:, :3, 3].max(1) > MAX_IGNORED_SHIFT) | (change[:, :3, :3].max((1, 2)) > MAX_IGNORED_TURN)
-        moved |= np.abs(floors[:known] - [placed.floor for placed in self.entries]) > MAX_IGNORED_FLOOR_CHANGE
-        moved |= [placed.keyframe is not keyframes[placed.index] for placed in self.entries]
-        return np.flatnonzero(moved).tolist()
+        moved |= np.abs(floors[rows] - [placed.floor for placed in self.entries]) > MAX_IGNORED_FLOOR_CHANGE
+        is_there = (snapshot.ids[rows] == ids) & ~moved
+        return {
+            placed.id: placed
+            for placed, row, there in zip(self.entries, rows.tolist(), is_there.tolist(), strict=True)
+            if there and placed.keyframe is snapshot.keyframes[row]
+        }

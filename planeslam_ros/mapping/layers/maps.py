@@ -1,29 +1,21 @@
 """All the layers of one growing map, each brought up to date only when it is asked for."""
 
-from collections.abc import Callable
-from typing import Any, TypeVar
-
 import numpy as np
 
-from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.errors import Notices
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.layers.boxes import rooms_from_boxes
-from planeslam_ros.mapping.layers.cloud import PointMap, VoxelSums
-from planeslam_ros.mapping.layers.evidence import MAX_CELLS, Evidence
+from planeslam_ros.mapping.layers.cache import Cache
+from planeslam_ros.mapping.layers.cloud import PointMap
 from planeslam_ros.mapping.layers.floor import FloorHeights
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
-from planeslam_ros.mapping.layers.grid import Grid, OccupiedVoxels, scan_planes
-from planeslam_ros.mapping.layers.ledger import Changes, Ledger
-from planeslam_ros.mapping.layers.open_space import NoReturns
-from planeslam_ros.mapping.layers.planes import PlaneMap
+from planeslam_ros.mapping.layers.grid import Grid
 from planeslam_ros.mapping.layers.rooms import FloorPlan
-from planeslam_ros.mapping.layers.vertical import up_direction
+from planeslam_ros.mapping.layers.storey_layers import StoreyLayers
 from planeslam_ros.mapping.layers.wall_mesh import WallMesh, wall_meshes
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.settings.layers import MapSettings
-
-Product = TypeVar("Product")
 
 MAX_ROOM_RESOLUTION = 0.25  # m; in larger cells doorways close
 
@@ -32,118 +24,54 @@ class MapLayers:
     """The point map, plane map, grid, rooms and wall meshes of the latest snapshot. For one thread at a time.
 
     A layer takes in only the keyframes that are new or have moved, and is the same object while there are none.
-
-    Attributes:
-        omission: why there is no grid, when `grid` has returned None.
     """
 
     def __init__(self, settings: MapSettings, notices: Notices) -> None:
         self._settings = settings
-        self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
         self._floor_heights = FloorHeights(settings.base_height, notices)
-        self._sums = VoxelSums(settings.voxel)
-        self._planes = PlaneMap()
-        self._evidence = Evidence(settings.resolution, settings.trust_no_return)
-        self._no_returns = NoReturns()
-        self._ledgers = {layer: self._new_ledger() for layer in ("evidence", "cloud", "planes")}
-        self._cache: dict[str, tuple[tuple[Any, ...], Any]] = {}
-        self._occupied: OccupiedVoxels | None = None
-        self.omission = "the sensor saw nothing"
+        self._storey = StoreyLayers(settings, notices)
+        self._cache = Cache()
 
     def update(self, snapshot: Snapshot) -> None:
         """Take a later snapshot. This costs nothing until a layer is asked for."""
         self._snapshot = snapshot
 
+    @property
+    def omission(self) -> str:
+        """Why there is no grid, when `grid` has returned None."""
+        return self._storey.omission
+
     def cloud(self) -> PointMap:
         """The point map, without the things that moved."""
-        occupied = self._current_occupied()
-        if changes := self._changes("cloud"):
-            self._sums.update(changes)
-            self._cache.pop("cloud", None)
-        return self._cached("cloud", (occupied,), lambda: self._sums.points(occupied))
+        return self._current().cloud()
 
     def planes(self) -> Facets:
         """The long-term vector map, largest facet first."""
-        if changes := self._ledgers["planes"].sync(self._snapshot.keyframes, self._snapshot.poses):
-            self._planes.update(changes)
-            self._cache.pop("planes", None)
-        return self._cached("planes", (), self._planes.facets)
+        return self._current().planes()
 
     def grid(self) -> Grid | None:
         """The occupancy grid, or None for the reason in `omission`."""
-        occupied = self._current_occupied()
-        height = self._settings.obstacle_height
-        if occupied is None:
-            return None
-        return self._cached("grid", (occupied,), lambda: occupied.grid(height, float(np.median(self._floors()))))
+        return self._current().grid()
 
     def rooms(self) -> FloorPlan:
         """The rooms and corridors; none without a grid."""
         grid = self.grid()
-        return self._cached("rooms", (grid,), lambda: self._cut_rooms(grid))
+        return self._cache.get("rooms", (grid,), lambda: self._cut_rooms(grid))
 
     def walls(self) -> list[WallMesh]:
         """Each room's wall mesh; none unless a spinning lidar saw it."""
         if all(keyframe.sensor != "lidar" for keyframe in self._snapshot.keyframes):
-            return self._cached("walls", (None, None), list)
+            return self._cache.get("walls", (None, None), list)
         cloud, plan = self.cloud(), self.rooms()
-        return self._cached("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
+        return self._cache.get("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
 
-    def _cached(self, name: str, sources: tuple[Any, ...], make: Callable[[], Product]) -> Product:
-        """What `make` gave last time, unless one of the things that it is made from has been replaced."""
-        if name not in self._cache or any(
-            old is not new for old, new in zip(self._cache[name][0], sources, strict=True)
-        ):
-            self._cache[name] = (sources, make())
-        return self._cache[name][1]
+    def _current(self) -> StoreyLayers:
+        self._storey.update(self._snapshot, self._floors())
+        return self._storey
 
     def _floors(self) -> Floats:
-        return self._cached("floors", (self._snapshot,), lambda: self._floor_heights.heights(self._snapshot))
-
-    def _new_ledger(self) -> Ledger:
-        return Ledger(scan_planes(self._settings.obstacle_height))
-
-    def _changes(self, layer: str) -> Changes:
-        return self._ledgers[layer].sync(self._snapshot.keyframes, self._snapshot.poses, self._floors())
-
-    def _current_occupied(self) -> OccupiedVoxels | None:
-        if changes := self._changes("evidence"):
-            try:
-                self._occupied = self._cast_rays(changes)
-                self.omission = "the sensor saw nothing"
-            except PlaneslamError as error:
-                self._occupied = None
-                self.omission = str(error)
-                self._evidence = Evidence(self._settings.resolution, self._settings.trust_no_return)
-                self._ledgers["evidence"] = self._new_ledger()
-        return self._occupied
-
-    def _cast_rays(self, changes: Changes) -> OccupiedVoxels:
-        if up_direction(self._snapshot)[2] < 1.0:
-            raise PlaneslamError("up is not known, as there was no IMU and no floor in view; set depth.mount")
-        self._evidence.update(changes, self._ledgers["evidence"].entries)
-        if self._evidence.resolution > self._settings.resolution and "grid-cells" not in self._notices.texts:
-            self._notices.warn(
-                "grid-cells",
-                f"the map needs more than {MAX_CELLS:,} cells of {self._settings.resolution:g} m, so the grid has "
-                "larger ones; set map.resolution to choose their size",
-            )
-        occupied = OccupiedVoxels(self._evidence)
-        if not self._settings.trust_no_return:
-            self._clear_open_space(occupied)
-        return occupied
-
-    def _clear_open_space(self, occupied: OccupiedVoxels) -> None:
-        obstacles = occupied.obstacles(self._settings.obstacle_height)
-        space = self._no_returns.open_space(self._ledgers["evidence"].entries, self._evidence, obstacles)
-        occupied.clear(space)
-        if space.beams_fail and "failed-beams" not in self._notices.texts:
-            self._notices.warn(
-                "failed-beams",
-                "the laser sends failed beams as if they had met nothing, so such beams clear the grid only up to what "
-                "others hit; set laser.clear_range to 0 to ignore them, or map.trust_no_return to let them clear all",
-            )
+        return self._cache.get("floors", (self._snapshot,), lambda: self._floor_heights.heights(self._snapshot))
 
     def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
         if grid is None or grid.resolution > MAX_ROOM_RESOLUTION:

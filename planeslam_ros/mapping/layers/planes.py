@@ -42,7 +42,7 @@ class PlaneMap:
             if changes.restart:
                 vectors.clear()
             if changes.stale:
-                vectors.forget([placed.index for placed in changes.stale])
+                vectors.forget([placed.id for placed in changes.stale])
             vectors.add(fresh)
 
     def facets(self) -> Facets:
@@ -72,7 +72,7 @@ class _VectorMap:
     def add(self, fresh: list[Placed]) -> None:
         seen = [placed.keyframe.facets.moved(placed.map_from_base) for placed in fresh]
         sightings = Facets.join(seen)
-        keyframes = np.repeat(np.array([placed.index for placed in fresh], int), [len(facets) for facets in seen])
+        keyframes = np.repeat(np.array([placed.id for placed in fresh], int), [len(facets) for facets in seen])
         self._sightings = Facets.join([self._sightings, sightings])
         self._keyframes = np.r_[self._keyframes, keyframes]
         for start in range(0, len(sightings), BATCH):

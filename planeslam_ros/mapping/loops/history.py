@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from planeslam_ros.mapping.graph import Renumbering
 from planeslam_ros.mapping.loops.verification import Match
 
 MAX_CONTRADICTION_AGE = 30  # keyframes; without a limit, passers-by met far apart would add up to a kidnapping
@@ -59,6 +60,14 @@ class LoopHistory:
             self.last_closure = outcome.keyframe
             if not len(outcome.closure.free):
                 self.last_full_closure = outcome.keyframe
+
+    def renumber(self, place_of: Renumbering) -> None:
+        """Follow a pruning of the graph. A match that waits must be found again."""
+        self.contradictions = list(map(place_of, self.contradictions))
+        self.last_closure = place_of(self.last_closure)
+        self.last_full_closure = place_of(self.last_full_closure)
+        self.unconfirmed = None
+        self.next_attempt = place_of(self.next_attempt)
 
     def restart(self, newest: int) -> None:
         """Start afresh at a keyframe that began a session, or was cut from the map or relocalised in it."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from planeslam_ros.mapping.graph import PoseGraph
+from planeslam_ros.mapping.graph import PoseGraph, Renumbering
 from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.odometry.outputs import Keyframe
 
@@ -36,6 +36,11 @@ class Trail:
         newest = len(self._graph) - 1
         self._keyframes[newest] = keyframe
         self._keyframes.pop(newest - MAX_TRAIL_KEYFRAMES, None)
+
+    def renumber(self, place_of: Renumbering) -> None:
+        """Follow a pruning of the graph."""
+        self._keyframes = {place_of(k): keyframe for k, keyframe in self._keyframes.items()}
+        self._start = place_of(self._start)
 
     def submap(self, count: int) -> Submap:
         """The last keyframes, at most `count` of them, anchored at the newest."""

@@ -24,7 +24,7 @@ def test_each_point_is_the_mean_of_its_voxel(monkeypatch):
     monkeypatch.setattr(cloud, "BATCH", 5000)
     snapshot = surveys.moved(surveys.first(surveys.office("depth"), 8), pose.planar(-700.0, 300.0, 0.4))
     sums = cloud.VoxelSums(0.2)
-    sums.update(Ledger().sync(snapshot.keyframes, snapshot.poses))
+    sums.update(Ledger().sync(snapshot))
     points = all_points(snapshot)
     _, voxels, counts = np.unique(np.floor(points / 0.2), axis=0, return_inverse=True, return_counts=True)
     means = np.column_stack([np.bincount(voxels.ravel(), column) / counts for column in points.T])

@@ -54,10 +54,11 @@ def test_only_new_moved_and_replaced_keyframes_are_taken_in_again():
     ledger, whole = Ledger(), surveys.office("laser")
 
     def changes(snapshot):
-        found = ledger.sync(snapshot.keyframes, snapshot.poses)
-        return found.restart, [placed.index for placed in found.stale], [placed.index for placed in found.fresh]
+        found = ledger.sync(snapshot)
+        return found.restart, [placed.id for placed in found.stale], [placed.id for placed in found.fresh]
 
     assert changes(surveys.first(whole, 10)) == (False, [], list(range(10)))
     assert changes(emptied(bent(surveys.first(whole, 11), 9), 3)) == (False, [3, 9], [3, 9, 10])
     assert changes(bent(surveys.first(whole, 11), 2)) == (True, [], list(range(11)))
+    assert changes(bent(surveys.first(whole, 11), 2).part([0, 1, 2, 3, 5, 6, 8, 9, 10])) == (False, [4, 7], [])
     assert changes(surveys.first(whole, 0)) == (True, [], [])
