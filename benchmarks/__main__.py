@@ -3,7 +3,7 @@
 import argparse
 import sys
 
-from benchmarks import picture, plan, tables
+from benchmarks import picture, plan, scale, tables
 from benchmarks.cache import CACHE, ROOT
 from benchmarks.runs import NotMeasuredError
 from planeslam_ros.errors import PlaneslamError
@@ -14,7 +14,7 @@ PAGE, PICTURE = ROOT / "docs" / "benchmarks.md", ROOT / "docs" / "images" / "cor
 def main() -> None:
     """Run the parts that were asked for. The tables take the other parts' results from the cache."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__, epilog=f"The cache is {CACHE}.")
-    parts = (*plan.PARTS, "tables")
+    parts = (*plan.PARTS, "scale", "tables")
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--only", default="", metavar="TEXT", help="only the recordings whose name holds this text")
     options = parser.parse_args()
@@ -26,6 +26,11 @@ def main() -> None:
         if options.only in source.name:
             done = contender.measure(source)
             print(f"{source.name}, {contender.label}:", "done" if done else "not under PLANESLAM_DATA", flush=True)
+
+    for name in scale.CASES if "scale" in (options.parts or parts) else ():
+        if options.only in name:
+            scale.measure(name)
+            print(f"{name}: done", flush=True)
 
     page, kept = tables.filled(PAGE.read_text(), tables.TABLES)
     PAGE.write_text(page)

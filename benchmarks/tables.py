@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import mean
 
-from benchmarks import long_runs, plan
+from benchmarks import long_runs, plan, scale
 from benchmarks.cases import CORRIDOR_LASER, FR1, FR3, LOGS, OFFICE_KINECT, OFFICE_VLP16, TRACKED, Case
 from benchmarks.runs import Contender, NotMeasuredError
 
@@ -127,6 +127,28 @@ def long() -> Rows:
             yield title, f"{run['frames']:,}", f"{run['keyframes']:,}", number(run["ate_rmse"]), *ratios
 
 
+def hours() -> Rows:
+    """The back end after its first hour of laps and after its last."""
+    yield "Run", "Hours", "Keyframes made", "In the graph", "Edges", "Memory, MB", "Worst error, m"
+    for name in ("mapping", "localising"):
+        figures = scale.figures(name)
+        for hour in scale.HOURS:
+            made, error = (number(figures[f"{key}_{hour}"]) for key in ("made", "error"))
+            costs = ((figures[f"{key}_{hour}"], figures[f"{key}_{scale.HOURS[0]}"]) for key in ("graph", "edges", "mb"))
+            yield name, str(hour), made, *(f"{number(now)} (x {now / first:.2f})" for now, first in costs), error
+
+
+def large() -> Rows:
+    """The back end on a large map."""
+    costs, pauses = scale.figures("campus"), scale.figures("pauses")
+    yield "Figure", "Measured"
+    for size in scale.SIZES:
+        cost, first = costs[f"ms_{size}"], costs[f"ms_{scale.SIZES[0]}"]
+        yield f"CPU time of a keyframe at {size:,} keyframes, ms", f"{number(cost)} (x {cost / first:.2f})"
+    for doing, seconds in pauses.items():
+        yield f"Longest pause of `map` to `odom` at {scale.SIZES[-1]:,}, while {doing}, s", number(seconds)
+
+
 TABLES: dict[str, Callable[[], Rows]] = {
     **{case.name: partial(comparison, case) for case in TRACKED},
     "in-map": in_map,
@@ -140,6 +162,8 @@ TABLES: dict[str, Callable[[], Rows]] = {
     "constraints-real": partial(constraints, LOGS, {"error, m": "translation", "error, degrees": "rotation_deg"}),
     "published": published,
     "long": long,
+    "hours": hours,
+    "large": large,
 }
 
 

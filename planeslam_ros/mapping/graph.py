@@ -20,6 +20,7 @@ Renumbering = Callable[[int], int]
 """From a keyframe's place before a pruning to its place after; for a pruned one, to that of the next that stayed."""
 
 _UP_SIGMA = 0.03  # rad; wide, since the errors of successive keyframes' up are nearly the same error
+_UP_STRIDE = 8  # keyframes that share one prior in a large graph, where a prior on each would double the cost
 _GAUGE_INFORMATION = 1e6  # 1/m^2 and 1/rad^2: holds the map's origin and heading to a millimetre and a milliradian
 _MAX_WHOLE_KEYFRAMES = 1000  # that a closure optimises all together; that takes about a quarter of a second
 _MIN_LOOP_MARGIN = 50  # edges beyond a loop that also give way; with fewer the correction leaves a kink at the rim
@@ -237,8 +238,9 @@ class PoseGraph:
     def _gauge(self, free: Sequence[int], level: bool) -> tuple[set[int], list[Prior]]:
         """The fixed vertices and the priors that hold each island in place, and each keyframe level."""
         # The latest keyframes alone hang from older ones, which are level already.
-        ups = [(k, self.keyframes[k].up) for k in free] if level else []
-        priors = [_gravity_prior(k, self._poses[k], up) for k, up in ups if up is not None]
+        ups = [(k, up) for k in free if (up := self.keyframes[k].up) is not None] if level else []
+        stride = _UP_STRIDE if len(ups) > _MAX_WHOLE_KEYFRAMES else 1
+        priors = [_gravity_prior(k, self._poses[k], up, stride) for k, up in ups[::stride]]
         roots = {k for k in free if self.islands[k] == k}
         if MAIN in roots and any(self.islands[prior.vertex] == MAIN for prior in priors):
             # The first keyframe gives the map its origin and heading, but constrains its tilt no more than any other.
@@ -275,9 +277,10 @@ def levelled(map_from_base: Pose, up: Floats | None) -> Pose:
     return pose.make(pose.shortest_arc(rotation @ up, pose.UP) @ rotation, map_from_base[:3, 3])
 
 
-def _gravity_prior(k: int, map_from_base: Pose, up: Floats) -> Prior:
+def _gravity_prior(k: int, map_from_base: Pose, up: Floats, count: int) -> Prior:
+    """It stands for so many keyframes."""
     if map_from_base[2, :3] @ up < 0:  # odometry took down for up at first, and the map has since been turned over
         up = -up
     information = np.zeros((6, 6))
-    information[3:, 3:] = (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
+    information[3:, 3:] = count * (np.eye(3) - np.outer(up, up)) / _UP_SIGMA**2
     return Prior(k, levelled(map_from_base, up), information)

@@ -6,8 +6,8 @@ import math
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.mapping.edge import Edge
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
-from planeslam_ros.mapping.snapshot import Edge
 from planeslam_ros.mapping.uncertainty import SearchGate, covariances_at_origin, edge_cost, gate_at
 
 _CHANGING_KEYFRAMES = 50  # the newest, whose links and poses still change, so that their sums are not kept

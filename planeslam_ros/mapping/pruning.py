@@ -10,8 +10,8 @@ import heapq
 from collections.abc import Collection
 from dataclasses import dataclass
 
+from planeslam_ros.mapping.edge import Edge
 from planeslam_ros.mapping.graph import MAIN, PoseGraph
-from planeslam_ros.mapping.snapshot import Edge
 
 KEPT_WITHOUT_POINTS = 1000
 """The newest such keyframes all stay: some 500 m of revisits, whose closures still average the map's errors."""

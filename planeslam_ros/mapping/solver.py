@@ -11,7 +11,7 @@ import numpy as np
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.mapping.snapshot import Edge
+from planeslam_ros.mapping.edge import Edge
 
 G2O_SCALE = np.outer([1, 1, 1, 2, 2, 2], [1, 1, 1, 2, 2, 2]).astype(float)
 """Times our information, g2o's: its error holds the quaternion's vector part, which is half the angle."""

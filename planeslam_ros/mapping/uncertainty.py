@@ -8,8 +8,8 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.mapping.edge import LEVER_WEIGHTS, Edge
 from planeslam_ros.mapping.graph import PoseGraph
-from planeslam_ros.mapping.snapshot import LEVER_WEIGHTS, Edge
 
 GATE_SIGMAS = 3.5  # how far a search reaches along one axis: 99.95% of a normal error
 GATE_CHI2 = GATE_SIGMAS**2 + 6  # 18.25, the 99.4% quantile of chi-squared with 6 degrees of freedom

@@ -4,14 +4,15 @@ import itertools
 import operator
 import sqlite3
 import struct
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.mapping.pruned import NO_ANCHOR, Batch
 from planeslam_ros.mapping.snapshot import Edge, Snapshot
 from planeslam_ros.odometry import record
@@ -96,34 +97,38 @@ class MapStore:
 
     def _update_keyframes(self, snapshot: Snapshot) -> None:
         before, ids = self._stored, snapshot.ids
-        stays = np.isin(before.ids, ids, kind="table") if len(before.ids) else np.zeros(0, bool)
-        for table in ("keyframes", "poses"):
-            self._database.executemany(f"DELETE FROM {table} WHERE id = ?", before.ids[~stays, None].tolist())
-        known = int(stays.sum())
+        if len(snapshot.pruned) != len(before.pruned):
+            stays = np.isin(before.ids, ids)
+            for table in ("keyframes", "poses"):
+                self._database.executemany(f"DELETE FROM {table} WHERE id = ?", before.ids[~stays, None].tolist())
+            kept = np.flatnonzero(stays)
+            unlocated = np.flatnonzero(np.isin(kept, list(before.unlocated)))
+            before = replace(before.part(kept), unlocated=frozenset(unlocated.tolist()))
+        known = len(before.keyframes)
         added = range(known, len(ids))
-        is_replaced = map(operator.is_not, itertools.compress(before.keyframes, stays.tolist()), snapshot.keyframes)
         self._database.executemany(
             "REPLACE INTO keyframes VALUES (?, ?)",
             (
                 (int(ids[k]), record.encode(snapshot.keyframes[k]))
-                for k in (*itertools.compress(range(known), is_replaced), *added)
+                for k in (*_differences(before.keyframes, snapshot.keyframes), *added)
             ),
         )
-        poses = before.poses if stays.all() else before.poses[stays]
-        moved = np.unique(np.flatnonzero(poses != snapshot.poses[:known]) // 16).tolist()
-        relocated = np.flatnonzero(_located(before)[stays] != _located(snapshot)[:known]).tolist()
+        moved = np.unique(np.flatnonzero(before.poses != snapshot.poses[:known]) // 16).tolist()
         self._database.executemany(
             "REPLACE INTO poses VALUES (?, ?, ?, ?)",
             (
                 (int(ids[k]), _blob(snapshot.poses[k]), k < snapshot.inherited, k not in snapshot.unlocated)
-                for k in sorted({*moved, *added, *relocated})
+                for k in sorted({*moved, *added, *(before.unlocated ^ snapshot.unlocated)})
             ),
         )
 
     def _update_edges(self, snapshot: Snapshot) -> None:
-        before, now = set(self._stored.edges), set(snapshot.edges)
+        before: Collection[Edge] = self._stored.edges
+        now: Collection[Edge] = snapshot.edges
         if len(snapshot.pruned) == len(self._stored.pruned):  # else the same places may mean other keyframes
-            before, now = before - now, now - before
+            same = next(_differences(before, now), min(len(before), len(now)))
+            old, new = set(self._stored.edges[same:]), set(snapshot.edges[same:])
+            before, now = old - new, new - old
         self._database.executemany(
             "DELETE FROM edges WHERE loop = ? AND second = ? AND first = ?",
             sorted(_key(edge, self._stored.ids) for edge in before),
@@ -230,10 +235,9 @@ def _version_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
-def _located(snapshot: Snapshot) -> Bools:
-    located = np.ones(len(snapshot.keyframes), bool)
-    located[list(snapshot.unlocated)] = False
-    return located
+def _differences(before: Iterable[object], now: Iterable[object]) -> Iterator[int]:
+    """The places at which the two hold different objects."""
+    return itertools.compress(itertools.count(), map(operator.is_not, before, now))
 
 
 def _key(edge: Edge, ids: Ints) -> tuple[bool, int, int]:

@@ -3,6 +3,7 @@ import sqlite3
 import subprocess
 import sys
 from contextlib import closing
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -146,3 +147,21 @@ def test_a_missing_file_is_not_created_and_an_existing_one_not_overwritten(tmp_p
     (tmp_path / "map.db").write_text("mine")
     with pytest.raises(PlaneslamError, match="exists already"):
         MapStore(tmp_path / "map.db")
+
+
+def test_a_version_1_file_is_continued_into_version_2_and_left_as_it_is(tmp_path):
+    before, old = VERSION_1.read_bytes(), load_map(VERSION_1)
+    with closing(MapStore(tmp_path / "map.db")) as store:
+        store.update(mapped(office_walk("laser", slice(5))[0], prior=old).snapshot())
+    new = load_map(tmp_path / "map.db")
+    assert list(map(encode, new.keyframes[:3])) == list(map(encode, old.keyframes)) and len(new.keyframes) == 8
+    assert (tmp_path / "map.db").read_bytes()[60:64] == b"\0\0\0\2" and VERSION_1.read_bytes() == before
+
+
+def test_a_run_that_stored_version_1_is_resumed_in_its_own_file(tmp_path):
+    (tmp_path / "map.db").write_bytes(VERSION_1.read_bytes())
+    old = load_map(tmp_path / "map.db")
+    pruned = replace(old.part([0, 2]), pruned=(old.batch_of({1: 0}),))
+    with closing(MapStore(tmp_path / "map.db", old)) as store:
+        store.update(pruned)
+    assert load_map(tmp_path / "map.db").trajectory() == pytest.approx(old.trajectory(), abs=1e-6)

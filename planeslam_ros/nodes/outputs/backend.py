@@ -19,6 +19,7 @@ from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.mapping.uncertainty import SearchGate
 from planeslam_ros.nodes.base.options import Options
+from planeslam_ros.nodes.outputs import solver_process
 from planeslam_ros.odometry import record
 from planeslam_ros.results.store import MapStore, load_map
 from planeslam_ros.results.writer import RESULTS, prepare_folder, write_results
@@ -146,7 +147,7 @@ class Backend:
         path = self.folder / "map.db"
         stored = load_map(path) if self._options.resume and path.exists() else None
         if stored is not None and stored.keyframes:
-            self._start(Mapper(self.settings, self._notices, stored, self._options.localize, resume=True), stored)
+            self._start(self._new_mapper(stored, resume=True), stored)
         else:
             self._begin(self._named_map(), stored)
         if self._options.initial_pose and not self.has_frames:
@@ -154,7 +155,10 @@ class Backend:
 
     def _begin(self, prior: Snapshot | None, stored: Snapshot | None = None) -> None:
         self._prior = prior
-        self._start(Mapper(self.settings, self._notices, prior, self._options.localize), stored)
+        self._start(self._new_mapper(prior, resume=False), stored)
+
+    def _new_mapper(self, prior: Snapshot | None, resume: bool) -> Mapper:
+        return Mapper(self.settings, self._notices, prior, self._options.localize, resume, solver=solver_process.solve)
 
     def _start(self, mapper: Mapper, stored: Snapshot | None) -> None:
         """`stored` is what the run's own map.db holds already."""

@@ -1,0 +1,135 @@
+"""The back end on a large map and over many hours: `python -m benchmarks.scale CASE` prints one case's figures.
+
+Each case runs in a process of its own, through the node's `Backend`, so that the stored map is counted too.
+"""
+
+import itertools
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from benchmarks import keyframe_streams
+from benchmarks.cache import CACHE, ROOT
+from benchmarks.peer_process import peak_memory_mb
+from benchmarks.runs import Figures, NotMeasuredError
+from planeslam_ros.api import Notices, load_map, load_settings
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.nodes.base.options import Options
+from planeslam_ros.nodes.outputs.backend import Backend
+from planeslam_ros.odometry import record
+from planeslam_ros.odometry.outputs import Keyframe
+
+SIZES = 1_500, 15_000  # keyframes
+HOURS = 1, 8
+FIRST_LAPS_KEYFRAMES = 200  # of the map to localise in
+DRAWING_INTERVAL = 500  # keyframes between two updates of the grid, whose memory counts too
+FOLDER = CACHE / "scale"
+CAMPUS_MAP = FOLDER / "campus.db"
+
+
+def _backend(folder: Path, **options: object) -> Backend:
+    return Backend(load_settings(), Options(**options), folder, Notices())
+
+
+def _cpu_seconds() -> float:
+    return sum(os.times()[:4])  # with the solver's processes
+
+
+def campus(scratch: Path) -> Figures:
+    """The CPU time of a keyframe while the graph grows the last third of the way to each of SIZES.
+
+    In that third the whole graph is optimised once.
+    """
+    backend, figures = _backend(scratch), {}
+    keyframes = (record.encode(keyframe) for keyframe, _ in keyframe_streams.campus())
+    for size in SIZES:
+        seconds = []
+        while (held := len(backend.state.snapshot.keyframes)) < size:
+            encoded, started = next(keyframes), _cpu_seconds()
+            backend.add(encoded)
+            if held >= size * 2 / 3:
+                seconds.append(_cpu_seconds() - started)
+        figures[f"ms_{size}"] = 1e3 * float(np.mean(seconds))
+    backend.close()
+    shutil.copy(scratch / "map.db", CAMPUS_MAP)
+    return figures
+
+
+def _hours(backend: Backend, keyframes: Iterator[tuple[Keyframe, Pose]]) -> Figures:
+    """The most that the graph and the process have held by the end of each of HOURS."""
+    figures, most, start, hours, error = {}, np.zeros(2, int), None, list(HOURS), 0.0
+    for keyframe, true in keyframes:
+        if start is None:
+            start, map_from_world = keyframe.stamp, pose.inverse(true)
+        backend.add(record.encode(keyframe))
+        snapshot, placement = backend.state.snapshot, backend.state.placement
+        most = np.maximum(most, (len(snapshot.keyframes), len(snapshot.edges)))
+        if placement is not None:
+            error = max(error, float(np.linalg.norm((placement.map_from_base - map_from_world @ true)[:3, 3])))
+        if keyframe.number % DRAWING_INTERVAL == 0:
+            backend.layers.update(snapshot)
+            backend.layers.grid()
+        if keyframe.stamp - start > 3600 * hours[0]:
+            values = {"made": keyframe.number + 1, "graph": most[0], "edges": most[1], "error": error}
+            figures |= {f"{key}_{hours[0]}": value for key, value in (values | {"mb": peak_memory_mb()}).items()}
+            if not (hours := hours[1:]):
+                break
+    backend.close()
+    return figures
+
+
+def mapping(scratch: Path) -> Figures:
+    """Hours of laps."""
+    return _hours(_backend(scratch), keyframe_streams.endless_laps())
+
+
+def localising(scratch: Path) -> Figures:
+    """The same in the map of the first laps."""
+    first = _backend(scratch / "first")
+    for keyframe, _ in itertools.islice(keyframe_streams.endless_laps(), FIRST_LAPS_KEYFRAMES):
+        first.add(record.encode(keyframe))
+    first.close()
+    backend = _backend(scratch / "later", map_file=str(scratch / "first" / "map.db"), localize=True)
+    return _hours(backend, keyframe_streams.endless_laps())
+
+
+def pauses(scratch: Path) -> Figures:
+    """The real node, going on with the map that `campus` left."""
+    from benchmarks.pauses import measure_pauses  # it alone needs ROS
+
+    shutil.copy(CAMPUS_MAP, scratch / "map.db")
+    mapped = load_map(CAMPUS_MAP).ids[-1] + 1
+    return measure_pauses(scratch, [each for each, _ in itertools.islice(keyframe_streams.campus(), mapped, None)])
+
+
+CASES: dict[str, Callable[[Path], Figures]] = {case.__name__: case for case in (campus, pauses, mapping, localising)}
+
+
+def measure(name: str) -> None:
+    """Run a case, and keep its figures."""
+    FOLDER.mkdir(parents=True, exist_ok=True)
+    run = partial(subprocess.run, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, check=True)
+    run([sys.executable, "-m", "benchmarks.keyframe_streams"])
+    done = run([sys.executable, "-m", __name__, name], stdout=subprocess.PIPE)
+    (FOLDER / f"{name}.json").write_bytes(done.stdout)
+
+
+def figures(name: str) -> Figures:
+    """What was last measured."""
+    if not (FOLDER / f"{name}.json").exists():
+        raise NotMeasuredError(f"the case {name}")
+    return json.loads((FOLDER / f"{name}.json").read_text())
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as folder:
+        print(json.dumps({key: float(value) for key, value in CASES[sys.argv[1]](Path(folder)).items()}))
