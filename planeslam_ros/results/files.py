@@ -15,6 +15,7 @@ from planeslam_ros.geometry.arrays import Bytes, Floats, Ints
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.rooms import FloorPlan
+from planeslam_ros.mapping.layers.storeys import Storeys
 from planeslam_ros.mapping.layers.wall_mesh import WallMesh
 
 PGM_OCCUPIED, PGM_FREE, PGM_UNKNOWN = 0, 254, 205
@@ -82,7 +83,7 @@ def write_ply(
 
 
 def write_walls(path: Path, meshes: Sequence[WallMesh], colours: Bytes) -> None:
-    """All rooms' walls in one mesh, each vertex with its room's id and colour."""
+    """All rooms' walls in one mesh, each vertex with its room's id and colour. The last colour is that of no room."""
     sizes = [len(mesh.vertices) for mesh in meshes]
     rooms = np.repeat([mesh.room for mesh in meshes], sizes).astype("<i4")
     triangles = np.vstack([mesh.triangles + sum(sizes[:place]) for place, mesh in enumerate(meshes)])
@@ -133,6 +134,7 @@ def write_rooms(path: Path, plan: FloorPlan) -> None:
     rooms = [
         {
             "id": room.id,
+            "storey": room.storey,
             "kind": room.kind,
             "area": round(room.area, 2),
             "frame": _rounded(np.append(room.map_from_room[:3, 3], pose.yaw_of(room.map_from_room))),
@@ -142,6 +144,16 @@ def write_rooms(path: Path, plan: FloorPlan) -> None:
     ]
     passages = [{"rooms": way.rooms, "kind": way.kind, "ends": _rounded(way.ends)} for way in plan.passages]
     _write_lists(path, rooms=rooms, adjacent=plan.adjacent, passages=passages)
+
+
+def write_storeys(path: Path, storeys: Storeys, grids: Sequence[str | None]) -> None:
+    """The storeys, each with the name of its grid's description, and the ways between them."""
+    entries = [
+        {"id": number, "floor": _rounded(np.array(storeys.floor(number))), "grid": grid}
+        for number, grid in enumerate(grids)
+    ]
+    links = [{"storeys": link.storeys, "kind": link.kind, "ends": _rounded(link.ends)} for link in storeys.links]
+    _write_lists(path, storeys=entries, links=links)
 
 
 def _rounded(values: Floats, digits: int = 3) -> Any:

@@ -1,4 +1,4 @@
-"""map.png: the top view, with the path coloured by what the sensor left free."""
+"""map.png and the storeys' pictures: the top view, with the path coloured by what the sensor left free."""
 
 import math
 from collections.abc import Mapping
@@ -13,6 +13,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.results.files import atomic
 from planeslam_ros.results.top_view import (
     DOORWAY,
+    EXIT,
     FLOOR,
     FURNITURE,
     LOOP,
@@ -49,7 +50,8 @@ def write_picture(path: Path, view: TopView, summary: Mapping[str, Any]) -> None
     picture.paste(body, (0, HEADER))
     draw = ImageDraw.Draw(picture)
     _label_rooms(draw, view, sheet)
-    _header(draw, summary)
+    _label_exits(draw, view, sheet)
+    _header(draw, view, summary)
     _legend(draw, view, picture.height - FOOTER // 2)
     _scale_bar(draw, scale, picture.height - FOOTER // 2)
     _axes(draw, sheet.turn, picture.height - FOOTER // 2)
@@ -153,7 +155,22 @@ def _label_rooms(draw: ImageDraw.ImageDraw, view: TopView, sheet: _Sheet) -> Non
         draw.text(tuple(middle), label, MUTED, font, "mm")
 
 
-def _header(draw: ImageDraw.ImageDraw, summary: Mapping[str, Any]) -> None:
+def _label_exits(draw: ImageDraw.ImageDraw, view: TopView, sheet: _Sheet) -> None:
+    """Name each way to another storey at its end on this one. Labels in one place go below each other."""
+    font = _font(14)
+    taken: list[Floats] = []
+    for way in view.exits:
+        half = np.array([font.getlength(way.label) / 2 + 7, 10])
+        middle = np.round(sheet.pixels(way.place)) + np.array([0, HEADER])
+        middle[0] = np.clip(middle[0], half[0], WIDTH - half[0])
+        while any((np.abs(middle - other) < 2 * half).all() for other in taken):
+            middle[1] += half[1]
+        taken.append(middle)
+        draw.rounded_rectangle([*(middle - half), *(middle + half)], 6, EXIT)
+        draw.text(tuple(middle), way.label, FLOOR, font, "mm")
+
+
+def _header(draw: ImageDraw.ImageDraw, view: TopView, summary: Mapping[str, Any]) -> None:
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
@@ -163,9 +180,10 @@ def _header(draw: ImageDraw.ImageDraw, summary: Mapping[str, Any]) -> None:
         f"{summary['degenerate_share']:.0%} with a free direction",
         counted(summary["loop_closures"], "loop closure"),
         counted(summary["planes"], "plane"),
-        counted(summary["rooms"], "room"),
+        counted(summary["rooms"], "room") + (f" on {summary['storeys']} storeys" if summary["storeys"] > 1 else ""),
     )
-    draw.text((INSET, HEADER // 2), "planeslam", WALL, _font(24), "lm")
+    title = view.title if summary["storeys"] > 1 else "planeslam"
+    draw.text((INSET, HEADER // 2), title, WALL, _font(24), "lm")
     draw.text((WIDTH - INSET, HEADER // 2), "   ·   ".join(figures), MUTED, _font(16), "rm")
 
 

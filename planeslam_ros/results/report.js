@@ -1,4 +1,4 @@
-// Pan and zoom. The SVG's units are metres, with y running down; its viewBox is the only state.
+// Pan and zoom. The SVG's units are metres, with y running down; its viewBox and the storey are the only state.
 const map = document.getElementById("map");
 const byId = (id) => document.getElementById(id);
 const view = map.viewBox.baseVal;
@@ -55,6 +55,13 @@ map.addEventListener("pointermove", (event) => {
   else pan(event.clientX - last.clientX, event.clientY - last.clientY);
 });
 
+function showStorey(storey) {
+  for (const group of map.querySelectorAll("[data-storey]")) {
+    group.setAttribute("display", group.dataset.storey === storey ? "inline" : "none");
+  }
+  if (byId("storey")) byId("storey").value = storey;
+}
+
 const keys = {
   ArrowLeft: () => pan(60, 0), ArrowRight: () => pan(-60, 0), ArrowUp: () => pan(0, 60), ArrowDown: () => pan(0, -60),
   "+": () => zoom(1.5), "=": () => zoom(1.5), "-": () => zoom(1 / 1.5), 0: () => show(home),
@@ -65,6 +72,7 @@ map.addEventListener("keydown", (event) => {
   keys[event.key]();
 });
 
+byId("storey")?.addEventListener("change", (event) => showStorey(event.target.value));
 byId("zoom-in").addEventListener("click", keys["+"]);
 byId("zoom-out").addEventListener("click", keys["-"]);
 byId("fit").addEventListener("click", keys[0]);
@@ -74,6 +82,7 @@ for (const box of document.querySelectorAll("[data-layer]")) {
 for (const button of document.querySelectorAll("[data-room]")) {
   button.addEventListener("click", () => {
     const outline = byId(`room-${button.dataset.room}`);
+    showStorey(outline.parentElement.dataset.storey);
     const { x, y, width, height } = outline.getBBox();
     map.querySelector(".chosen")?.classList.remove("chosen");
     outline.classList.add("chosen");

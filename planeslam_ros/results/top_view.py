@@ -1,4 +1,4 @@
-"""The map as seen from above: what map.png and report.html both draw, and the colours that they share."""
+"""A storey as seen from above: what map.png and report.html both draw, and the colours that they share."""
 
 from dataclasses import dataclass
 
@@ -6,7 +6,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Bools, Floats
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.rooms import FloorPlan, dominant_heading
@@ -16,13 +16,14 @@ from planeslam_ros.mapping.snapshot import Snapshot
 PAPER, FLOOR, FURNITURE, WALL, MUTED = "#e6eaf0", "#ffffff", "#98a2b3", "#1b2434", "#5d6879"
 INKS = (PAPER, FLOOR, FURNITURE, WALL)
 OBSTACLE_INKS = (INKS.index(FURNITURE), INKS.index(WALL))
-LOOP, DOORWAY = "#7a3fd1", "#0e9471"
+LOOP, DOORWAY, EXIT = "#7a3fd1", "#0e9471", "#8a4b0f"
 PATH_STYLES = (
     ("held in all directions", "#1769d6"),
     ("one direction free", "#f59300"),
     ("two or more free", "#dc2450"),
 )
 ROOM_COLOURS = np.frombuffer(bytes.fromhex("f3dfae 2f8bff 10c981 f4609f 9470ff 0fc4dd ff8a45"), np.uint8).reshape(-1, 3)
+STAIRWELL_COLOUR = np.frombuffer(bytes.fromhex(FURNITURE[1:]), np.uint8)
 ROOM_TINT = 0.22
 SURROUNDS = 2.0  # m; walls farther than this outside the rooms may be left out of the picture
 CLOUD_PIXELS = 600  # across the picture of a map that has no grid
@@ -39,6 +40,20 @@ class Stretch:
 
 
 @dataclass(frozen=True, eq=False)
+class Exit:
+    """The place from which stairs, a ramp or a lift lead to another storey."""
+
+    kind: str
+    storey: int
+    place: Floats
+
+    @property
+    def label(self) -> str:
+        """As it is written on the map."""
+        return f"{self.kind} to {self.storey}"
+
+
+@dataclass(frozen=True, eq=False)
 class TopView:
     """Everything in metres, x to the right and y up.
 
@@ -49,7 +64,8 @@ class TopView:
         shown: (N, 2) places that must be in the picture. Stray beams far outside are not among them.
         heading: the direction that most walls lie along or across.
         loops: (L, 2, 2) the ends of each closure.
-        timeline: (N, 2) each frame's seconds from the start, and its style.
+        timeline: (N, 2) each frame's seconds from the start, and its style, on whichever storey.
+        storey, floor: the storey's id, and the z of its floor.
     """
 
     backdrop: Image.Image
@@ -62,17 +78,24 @@ class TopView:
     loops: Floats
     plan: FloorPlan
     timeline: Floats
+    storey: int
+    floor: float
+    exits: list[Exit]
 
     @classmethod
-    def of(cls, snapshot: Snapshot, trajectory: Floats, frames: np.ndarray, layers: MapLayers) -> "TopView":
-        """The view of a snapshot, given its trajectory, its frames and its layers."""
+    def of(
+        cls, snapshot: Snapshot, trajectory: Floats, frames: np.ndarray, layers: MapLayers, storey: int
+    ) -> "TopView":
+        """The view of one storey of a snapshot, given its trajectory, its frames and its layers."""
         turn = pose.shortest_arc(up_direction(snapshot), np.array([0.0, 0.0, 1.0]))
         places, keyframes = trajectory[:, 1:4] @ turn[:2].T, snapshot.poses[:, :3, 3] @ turn[:2].T
-        cloud, grid, plan = layers.cloud(), layers.grid(), layers.rooms()
+        storeys = layers.storeys()
+        frames_here, keyframes_here = storeys.at(trajectory[:, 1:4]) == storey, storeys.at(storeys.bases) == storey
+        cloud, grid, plan = layers.storey(storey).layers.cloud(), layers.grid(storey), layers.rooms().on(storey)
         upright = cloud.points[np.abs(cloud.normals @ turn[2]) < MAX_UPRIGHT_NORMAL_Z] @ turn[:2].T
         backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         furniture, walls = _obstacles(backdrop, extent, upright)
-        shown = np.vstack([places, keyframes, *(room.polygon for room in plan.rooms)])
+        shown = np.vstack([places[frames_here], keyframes[keyframes_here], *(room.polygon for room in plan.rooms)])
         low, high = shown.min(0, initial=np.inf) - SURROUNDS, shown.max(0, initial=-np.inf) + SURROUNDS
         shown = np.vstack((shown, walls[((walls > low) & (walls < high)).all(1)] if plan.rooms else extent))
         normals = layers.planes().normals @ turn.T
@@ -83,8 +106,14 @@ class TopView:
         styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], len(PATH_STYLES) - 1)
         ticks = np.diff(frames["stamp"], prepend=frames["stamp"][:1])
         seconds = np.maximum.accumulate(np.cumsum(np.where(np.abs(ticks) < CLOCK_JUMP, ticks, 0.0)))
-        loops = keyframes[np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int)]
-        path = _stretches(places, styles, max(np.ptp(shown, axis=0).max(), 1.0) / 1500)
+        loops = np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int).reshape(-1, 2)
+        path = _stretches(places, styles, frames_here, max(np.ptp(shown, axis=0).max(), 1.0) / 1500)
+        exits = [
+            Exit(link.kind, link.storeys[1 - end], link.ends[end, :2])
+            for link in storeys.links
+            for end in (0, 1)
+            if link.storeys[end] == storey
+        ]
         return cls(
             backdrop,
             extent,
@@ -93,10 +122,18 @@ class TopView:
             shown,
             heading,
             path,
-            loops.reshape(-1, 2, 2),
+            keyframes[loops[keyframes_here[loops].all(1)]],
             plan,
             np.column_stack((seconds, styles)),
+            storey,
+            storeys.floor(storey),
+            exits,
         )
+
+    @property
+    def title(self) -> str:
+        """The storey's id and height."""
+        return f"storey {self.storey}, at {round(self.floor, 1) + 0.0:.1f} m"  # adding zero turns -0.0 into 0.0
 
     @property
     def cell(self) -> float:
@@ -129,25 +166,26 @@ def room_colours(plan: FloorPlan) -> list[int]:
     """For each room an index of ROOM_COLOURS. Corridors share the first; rooms differ from those near them."""
     colours = np.zeros(len(plan.rooms), int)
     middles = np.array([room.map_from_room[:2, 3] for room in plan.rooms])
-    for room in plan.rooms:
+    for row, room in enumerate(plan.rooms):
         if room.kind == "room":
-            distances = np.linalg.norm(middles - middles[room.id], axis=1)
+            distances = np.linalg.norm(middles - middles[row], axis=1)
             nearest = [distances[colours == colour].min(initial=np.inf) for colour in range(1, len(ROOM_COLOURS))]
-            colours[room.id] = 1 + int(np.argmax(nearest))
+            colours[row] = 1 + int(np.argmax(nearest))
     return colours.tolist()
 
 
-def _stretches(places: Floats, styles: np.ndarray, spacing: float) -> list[Stretch]:
+def _stretches(places: Floats, styles: np.ndarray, are_shown: Bools, spacing: float) -> list[Stretch]:
     """The path in pieces of one style, thinned to about `spacing`. Each piece starts where the last one ends."""
     steps = np.linalg.norm(np.diff(places, axis=0, prepend=places[:1]), axis=1)
     wanted = np.diff(np.cumsum(steps) // spacing, prepend=-1) > 0
+    styles = np.where(are_shown, styles, len(PATH_STYLES))
     starts = np.flatnonzero((np.diff(styles, prepend=-1) != 0) | (steps > JUMP))
     stretches = []
     for start, stop in zip(starts, [*starts[1:], len(places)], strict=False):
         first = start - 1 if start and steps[start] <= JUMP else start
         inner = places[start : stop - 1][wanted[start : stop - 1]]
         stretches.append(Stretch(int(styles[start]), np.vstack((places[first], inner, places[stop - 1]))))
-    return stretches
+    return [stretch for stretch in stretches if stretch.style < len(PATH_STYLES)]
 
 
 def _painted(inks: np.ndarray) -> Image.Image:
@@ -160,10 +198,10 @@ def _painted(inks: np.ndarray) -> Image.Image:
 
 def _grid_backdrop(grid: Grid, plan: FloorPlan) -> tuple[Image.Image, Floats]:
     floor = Image.fromarray((grid.cells == FREE).astype(np.uint8))
-    draw, colours = ImageDraw.Draw(floor), room_colours(plan)
-    for room in sorted(plan.rooms, key=lambda room: -room.area):
+    draw = ImageDraw.Draw(floor)
+    for room, colour in sorted(zip(plan.rooms, room_colours(plan), strict=True), key=lambda pair: -pair[0].area):
         corners = ((room.polygon - grid.origin) / grid.resolution).ravel().tolist()
-        ink = len(INKS) + colours[room.id]
+        ink = len(INKS) + colour
         draw.polygon(corners, fill=ink)
         draw.line(
             corners + corners[:2], fill=ink, width=round(0.2 / grid.resolution)

@@ -2,6 +2,7 @@
 
 import json
 import math
+import re
 import tempfile
 from collections.abc import Callable, Mapping
 from pathlib import Path
@@ -14,29 +15,41 @@ from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.layers.cloud import PointMap
 from planeslam_ros.mapping.layers.maps import MapLayers
+from planeslam_ros.mapping.layers.storeys import Storeys
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.results import files
 from planeslam_ros.results.g2o_file import write_graph
 from planeslam_ros.results.page import render_page
 from planeslam_ros.results.picture import write_picture
 from planeslam_ros.results.surface import surface_mesh
-from planeslam_ros.results.top_view import ROOM_COLOURS, TopView, room_colours
+from planeslam_ros.results.top_view import ROOM_COLOURS, STAIRWELL_COLOUR, TopView, room_colours
 from planeslam_ros.settings import Settings
 
 RESULTS = (
     *("trajectory.tum", "odometry.tum", "degeneracy.csv", "graph.g2o", "config.yaml", "map.db"),
-    *("map.ply", "planes.json", "map.pgm", "map.yaml", "rooms.json", "walls.ply", "mesh.ply"),
+    *("map.ply", "planes.json", "map.pgm", "map.yaml", "storeys.json", "rooms.json", "walls.ply", "mesh.ply"),
     *("map.png", "report.html", "report.json"),
 )
+_STOREY_FILE = re.compile(r"storey_\d+\.(pgm|yaml|png)")
 STRIDE = 0.1  # m; the path's length is summed in steps of this size, so that jitter at rest adds nothing
+
+
+def is_result(name: str) -> bool:
+    """Whether a run may write a file of this name."""
+    return name in RESULTS or _STOREY_FILE.fullmatch(name) is not None
+
+
+def results_in(folder: Path) -> list[str]:
+    """The names of the result files that a folder holds."""
+    of_storeys = sorted(path.name for path in folder.iterdir() if _STOREY_FILE.fullmatch(path.name))
+    return [name for name in RESULTS if (folder / name).exists()] + of_storeys
 
 
 def prepare_folder(out: Path) -> None:
     """Make the folder for a run's results, before the run. Earlier results in it are an error, and stay untouched."""
     try:
         out.mkdir(parents=True, exist_ok=True)
-        earlier = [name for name in RESULTS if (out / name).exists()]
-        if earlier:
+        if earlier := results_in(out):
             raise PlaneslamError(f"{out} already holds results ({earlier[0]}); choose another folder, or remove them")
         tempfile.TemporaryFile(dir=out).close()
     except OSError as error:
@@ -71,17 +84,22 @@ def write_results(
     folder.write("degeneracy.csv", files.write_degeneracy, frames)
     folder.write("config.yaml", files.write_text, config.to_yaml(settings))
     folder.write("graph.g2o", lambda path: write_graph(snapshot, path))
-    _write_layers(folder, layers)
+    start = _starting_storey(snapshot, trajectory, layers.storeys())
+    _write_layers(folder, layers, start)
     if mesh:
         _write_surface(folder, layers.cloud(), settings.map.voxel)
 
     summary = _summary(snapshot, trajectory, frames, layers, {"method": settings.method, **report})
     summary["warnings"] = [*summary["warnings"], *(line for line in notices.lines() if line not in summary["warnings"])]
-    view = TopView.of(snapshot, trajectory, frames, layers)
-    folder.write("map.png", write_picture, view, summary)
+    views = [TopView.of(snapshot, trajectory, frames, layers, number) for number in range(len(layers.storeys()))]
+    folder.write("map.png", write_picture, views[start], summary)
+    for view in views if len(views) > 1 else ():
+        folder.write(f"storey_{view.storey}.png", write_picture, view, summary)
+    folder.remove_stale_storeys()
     present = {*folder.written, "report.html", "report.json", *(["map.db"] if (out / "map.db").exists() else [])}
-    summary |= {"outputs": [name for name in RESULTS if name in present], "omitted": folder.omitted}
-    folder.write("report.html", files.write_text, render_page(view, summary))
+    outputs = [name for name in RESULTS if name in present] + [name for name in folder.written if name not in RESULTS]
+    summary |= {"outputs": outputs, "omitted": folder.omitted}
+    folder.write("report.html", files.write_text, render_page(views, start, summary))
     folder.write("report.json", files.write_text, json.dumps(summary, indent=2) + "\n")
     return summary
 
@@ -103,24 +121,51 @@ class _Folder:
             self.omitted[name] = reason
             (self.path / name).unlink(missing_ok=True)  # an earlier save's, which no longer fits the rest
 
+    def remove_stale_storeys(self) -> None:
+        """An earlier save may have had more of them."""
+        for name in results_in(self.path):
+            if name not in RESULTS and name not in self.written:
+                (self.path / name).unlink()
 
-def _write_layers(folder: _Folder, layers: MapLayers) -> None:
-    cloud, grid, walls = layers.cloud(), layers.grid(), layers.walls()
+
+def _starting_storey(snapshot: Snapshot, trajectory: Floats, storeys: Storeys) -> int:
+    """The one on which the run started; in a merged map, the one on which its first part did."""
+    path = snapshot.poses[:, :3, 3] if snapshot.merged or not len(trajectory) else trajectory[:, 1:4]
+    return int(storeys.at(path[:1])[0]) if len(path) else 0
+
+
+def _write_layers(folder: _Folder, layers: MapLayers, start: int) -> None:
+    cloud, walls, storeys = layers.cloud(), layers.walls(), layers.storeys()
     if len(cloud.points):
         folder.write("map.ply", files.write_ply, cloud.points, cloud.colours)
     else:
         folder.omit("the sensor saw nothing", "map.ply")
     folder.write("planes.json", files.write_planes, layers.planes())
-    if grid is None:
-        folder.omit(layers.omission, "map.pgm", "map.yaml", "rooms.json")
-    else:
-        folder.write("map.pgm", files.write_grid_image, grid)
-        folder.write("map.yaml", files.write_grid_description, grid)
+    grids = [_write_grid(folder, "map", layers, start)]
+    if len(storeys) > 1:
+        grids = [_write_grid(folder, f"storey_{number}", layers, number) for number in range(len(storeys))]
+    if any(grids):
+        folder.write("storeys.json", files.write_storeys, storeys, grids)
         folder.write("rooms.json", files.write_rooms, layers.rooms())
+    else:
+        folder.omit(layers.omission, "storeys.json", "rooms.json")
     if walls:
-        folder.write("walls.ply", files.write_walls, walls, ROOM_COLOURS[room_colours(layers.rooms())])
+        plans = [layers.rooms().on(number) for number in range(len(storeys))]
+        colours = np.vstack([*(ROOM_COLOURS[room_colours(plan)] for plan in plans), STAIRWELL_COLOUR])
+        folder.write("walls.ply", files.write_walls, walls, colours)
     else:
         folder.omit("wall meshes are made of the rooms that a spinning lidar saw", "walls.ply")
+
+
+def _write_grid(folder: _Folder, stem: str, layers: MapLayers, storey: int) -> str | None:
+    """Returns the name of the grid's description, if the storey has a grid."""
+    grid = layers.grid(storey)
+    if grid is None:
+        folder.omit(layers.omission, f"{stem}.pgm", f"{stem}.yaml")
+        return None
+    folder.write(f"{stem}.pgm", files.write_grid_image, grid)
+    folder.write(f"{stem}.yaml", files.write_grid_description, grid)
+    return f"{stem}.yaml"
 
 
 def _write_surface(folder: _Folder, cloud: PointMap, spacing: float) -> None:
@@ -146,6 +191,7 @@ def _summary(
         "points": len(layers.cloud().points),
         "planes": len(layers.planes()),
         "rooms": len(layers.rooms().rooms),
+        "storeys": len(layers.storeys()),
     }
     summary = {"version": __version__, **unknown, "warnings": [], **report, **measured}
     # Through JSON and back: NumPy's numbers become plain, paths become text, and NaN, which JSON lacks, null.

@@ -5,10 +5,12 @@ floor an obstacle. The lowest level surface in a view is the floor if it lies as
 does, or if it goes on from the floor that was seen before or after: a hand may lower a camera, or raise it.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from planeslam_ros.errors import Notices
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Bools, Floats
 from planeslam_ros.mapping.layers.evidence import MAX_RAMP_SLOPE
 from planeslam_ros.mapping.layers.ledger import Ledger, Placed
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
@@ -24,6 +26,24 @@ MAX_FLOOR_RANGE = 6.0  # m; at a longer range a slope, or an error of tilt, chan
 LEVEL_QUANTILE, LOWEST_POINT_QUANTILE = 0.8, 0.9
 MAX_DRIVEN_SLOPE = 1.5 * MAX_RAMP_SLOPE  # rise over run, with room for noise; a base that moves more steeply is lifted
 MAX_LIFT = 1.5  # m that a hand moves a sensor from its usual height; a base that went farther took the stairs
+MAX_RAISE = 1.0  # m; the same upwards, where an arm has less reach
+MIN_STAIR_SLOPE = 0.25  # rise over run: between the steepest ramps, at 1 in 5, and the shallowest stairs
+MIN_STEP_HEIGHT = 0.15  # m; a hand bobs by less
+MIN_SESSION_VIEWS = 20  # of level surfaces, for a session to have its own usual depth; fewer may all be of a table
+
+
+@dataclass(frozen=True, eq=False)
+class Footing:
+    """What each keyframe stands on.
+
+    Attributes:
+        floors: (K,) the z of the floor beneath it. On stairs that is a floor near by, not the tread.
+        feet: (K, 3) the point that lies as far below its base as the floor usually does. It follows stairs and lifts,
+            but also a hand that lowers the sensor.
+    """
+
+    floors: Floats
+    feet: Floats
 
 
 class FloorHeights:
@@ -37,21 +57,25 @@ class FloorHeights:
 
     def heights(self, snapshot: Snapshot) -> Floats:
         """(K,) the z of the floor beneath each keyframe."""
+        return self.footing(snapshot).floors
+
+    def footing(self, snapshot: Snapshot) -> Footing:
+        """The floor and the feet of each keyframe."""
         fresh = self._ledger.sync(snapshot).fresh
         self._depths |= {placed.id: _depths_below_base(placed) for placed in fresh}
         self._depths = {number: self._depths[number] for number in snapshot.ids.tolist()}
         levels, lowest = np.array(list(self._depths.values())).reshape(-1, 2).T
         path = snapshot.poses[:, :3, 3]
+        feet = path.copy()
         if not np.isfinite(levels).any():
-            return path[:, 2] - (self._base_height if self._base_height >= 0 else _depth_of_unseen_floor(lowest))
-        usual = float(np.quantile(levels[np.isfinite(levels)], LEVEL_QUANTILE, method="nearest"))
+            feet[:, 2] -= self._base_height if self._base_height >= 0 else _depth_of_unseen_floor(lowest)
+            return Footing(feet[:, 2], feet)
         if self._base_height >= 0:
-            self._question_base_height(usual)
-            return path[:, 2] - self._base_height
-        floors = np.where(np.abs(levels - usual) < MAX_FLOOR_OFFSET, path[:, 2] - levels, np.nan)
-        floors = _continued(floors, path[:, 2] - levels, path)
-        floors = _continued(floors[::-1], (path[:, 2] - levels)[::-1], path[::-1])[::-1]
-        return _carried(floors, path, usual)
+            self._question_base_height(_usual_depth(levels, is_steep(path)))
+            feet[:, 2] -= self._base_height
+            return Footing(feet[:, 2], feet)
+        feet[:, 2] -= _usual_depths(snapshot, levels, is_steep(path))
+        return Footing(_floors(path[:, 2] - levels, feet), feet)
 
     def _question_base_height(self, usual: float) -> None:
         if abs(usual - self._base_height) > MAX_FLOOR_OFFSET and "base-height" not in self._notices.texts:
@@ -69,6 +93,47 @@ def _depth_of_unseen_floor(lowest: Floats) -> float:
     return max(float(np.nanquantile(lowest, LOWEST_POINT_QUANTILE)), 0.0)
 
 
+def is_steep(path: Floats) -> Bools:
+    """Which places of a (K, 3) path are on stairs or in a moving lift, by their two neighbours."""
+    padded = np.concatenate((path[:1], path, path[-1:]))
+    steps = padded[2:] - padded[:-2]
+    return np.abs(steps[:, 2]) > np.maximum(MIN_STAIR_SLOPE * np.linalg.norm(steps[:, :2], axis=1), MIN_STEP_HEIGHT)
+
+
+def _usual_depth(levels: Floats, steep: Bools) -> float:
+    """How far below the base the floor usually lies. What is seen down a stairwell or from a gallery is left out."""
+    seen = np.isfinite(levels)
+    depths = levels[seen & ~steep] if (seen & ~steep).any() else levels[seen]
+    depths = depths[depths < np.quantile(depths, 1 - LEVEL_QUANTILE) + MAX_LIFT]
+    return float(np.quantile(depths, LEVEL_QUANTILE, method="nearest"))
+
+
+def _usual_depths(snapshot: Snapshot, levels: Floats, steep: Bools) -> Floats:
+    """(K,) the same for each keyframe by its own session, since another robot's base may be at another height."""
+    depths = np.full(len(levels), _usual_depth(levels, steep))
+    sessions = np.array([keyframe.session for keyframe in snapshot.keyframes], np.uint64)
+    names, counts = np.unique(sessions[np.isfinite(levels)], return_counts=True)
+    for session in names[counts >= MIN_SESSION_VIEWS]:
+        own = sessions == session
+        depths[own] = _usual_depth(levels[own], steep[own])
+    return depths
+
+
+def _floors(levels: Floats, feet: Floats) -> Floats:
+    """The z of each keyframe's floor, given that of the lowest level surface in its view."""
+    underfoot = np.where(np.abs(levels - feet[:, 2]) < MAX_FLOOR_OFFSET, levels, np.nan)
+    floors = _continued(underfoot, levels, feet)
+    floors = _continued(floors[::-1], levels[::-1], feet[::-1])[::-1]
+    carried = _carried(floors, feet)
+    is_in_reach = (feet[:, 2] - carried < MAX_RAISE) & (carried - feet[:, 2] < MAX_LIFT)
+    floors = np.where(np.isfinite(floors) | is_in_reach, carried, feet[:, 2])
+    # After stairs, the floor that was left is still in view, or was the last seen. The one at the feet prevails.
+    for beside in (_carried(underfoot, feet), _carried(underfoot[::-1], feet[::-1])[::-1]):
+        has_climbed = np.minimum(np.abs(floors - feet[:, 2]), np.abs(floors - beside)) > MAX_FLOOR_OFFSET
+        floors = np.where(has_climbed & (np.abs(beside - feet[:, 2]) < MAX_FLOOR_OFFSET), beside, floors)
+    return floors
+
+
 def _continued(floors: Floats, levels: Floats, path: Floats) -> Floats:
     """The z of the floors that are known, and of each level surface that goes on from the last floor before it."""
     floors = floors.copy()
@@ -83,16 +148,14 @@ def _continued(floors: Floats, levels: Floats, path: Floats) -> Floats:
     return floors
 
 
-def _carried(floors: Floats, path: Floats, usual: float) -> Floats:
+def _carried(floors: Floats, path: Floats) -> Floats:
     """Where the floor is out of view it stays as last seen, but for the ramps that the base has climbed since."""
     steps = np.diff(path, axis=0, prepend=path[:1])
     driven = np.abs(steps[:, 2]) <= MAX_DRIVEN_SLOPE * np.linalg.norm(steps[:, :2], axis=1)
     climbed = np.cumsum(np.where(driven, steps[:, 2], 0.0))
     known = np.isfinite(floors)
     last = np.maximum.accumulate(np.where(known, np.arange(len(floors)), known.argmax()))
-    carried = floors[last] + climbed - climbed[last]
-    by_base = path[:, 2] - usual
-    return np.where(known | (np.abs(carried - by_base) < MAX_LIFT), carried, by_base)
+    return floors[last] + climbed - climbed[last]
 
 
 def _depths_below_base(placed: Placed) -> tuple[float, float]:

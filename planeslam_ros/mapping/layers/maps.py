@@ -1,83 +1,144 @@
-"""All the layers of one growing map, each brought up to date only when it is asked for."""
+"""All the layers of one growing map, storey by storey, each brought up to date only when it is asked for."""
+
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.errors import Notices
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.geometry.facets import Facets
-from planeslam_ros.mapping.layers.boxes import rooms_from_boxes
 from planeslam_ros.mapping.layers.cache import Cache
-from planeslam_ros.mapping.layers.cloud import PointMap
+from planeslam_ros.mapping.layers.cloud import UNCOLOURED, PointMap
 from planeslam_ros.mapping.layers.floor import FloorHeights
-from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
 from planeslam_ros.mapping.layers.grid import Grid
 from planeslam_ros.mapping.layers.rooms import FloorPlan
 from planeslam_ros.mapping.layers.storey_layers import StoreyLayers
-from planeslam_ros.mapping.layers.wall_mesh import WallMesh, wall_meshes
+from planeslam_ros.mapping.layers.storey_map import StoreyMap
+from planeslam_ros.mapping.layers.storeys import BETWEEN, Storeys, find_storeys
+from planeslam_ros.mapping.layers.wall_mesh import WallMesh, stair_meshes
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.settings.layers import MapSettings
 
-MAX_ROOM_RESOLUTION = 0.25  # m; in larger cells doorways close
+# In m below a keyframe on stairs. Its floor is put there, so that all it sees is overhead and no flight clears another.
+STAIRS_FLOOR_DEPTH = 100.0
 
 
 class MapLayers:
-    """The point map, plane map, grid, rooms and wall meshes of the latest snapshot. For one thread at a time.
+    """The storeys, point map, plane map, grids, rooms and wall meshes of the latest snapshot. For one thread at a time.
 
     A layer takes in only the keyframes that are new or have moved, and is the same object while there are none.
+
+    Attributes:
+        omission: why there is no grid, when `grid` has returned None.
     """
 
     def __init__(self, settings: MapSettings, notices: Notices) -> None:
         self._settings = settings
+        self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
         self._floor_heights = FloorHeights(settings.base_height, notices)
-        self._storey = StoreyLayers(settings, notices)
+        self._maps: list[StoreyMap] = []
+        self._stairs = StoreyLayers(settings, notices)
         self._cache = Cache()
+        self.omission = self._stairs.omission
 
     def update(self, snapshot: Snapshot) -> None:
         """Take a later snapshot. This costs nothing until a layer is asked for."""
         self._snapshot = snapshot
 
-    @property
-    def omission(self) -> str:
-        """Why there is no grid, when `grid` has returned None."""
-        return self._storey.omission
+    def storeys(self) -> Storeys:
+        """The storeys and the ways between them."""
+        return self._cache.get("storeys", (self._snapshot,), self._share_out)
+
+    def storey(self, number: int) -> StoreyMap:
+        """The layers of one storey alone."""
+        self.storeys()
+        return self._maps[number]
 
     def cloud(self) -> PointMap:
-        """The point map, without the things that moved."""
-        return self._current().cloud()
+        """The point map of all storeys and stairs, without the things that moved."""
+        clouds = tuple(part.cloud() for part in self._parts())
+        return self._cache.get("cloud", clouds, lambda: _joined_clouds(clouds))
 
     def planes(self) -> Facets:
-        """The long-term vector map, largest facet first."""
-        return self._current().planes()
+        """The long-term vector map of all storeys and stairs, largest facet first."""
+        parts = tuple(part.planes() for part in self._parts())
+        return self._cache.get("planes", parts, lambda: _joined_planes(parts))
 
-    def grid(self) -> Grid | None:
-        """The occupancy grid, or None for the reason in `omission`."""
-        return self._current().grid()
+    def grid(self, storey: int = 0) -> Grid | None:
+        """A storey's occupancy grid, or None for the reason in `omission`."""
+        grid = self.storey(storey).grid()
+        self.omission = self.storey(storey).layers.omission
+        return grid
 
     def rooms(self) -> FloorPlan:
-        """The rooms and corridors; none without a grid."""
-        grid = self.grid()
-        return self._cache.get("rooms", (grid,), lambda: self._cut_rooms(grid))
+        """The rooms and corridors of all storeys; none on one without a grid."""
+        plans = tuple(self.storey(number).rooms() for number in range(len(self.storeys())))
+        return self._cache.get("rooms", plans, lambda: FloorPlan.stacked(plans))
 
     def walls(self) -> list[WallMesh]:
-        """Each room's wall mesh; none unless a spinning lidar saw it."""
+        """Each room's wall mesh, and that of the stairwells; none unless a spinning lidar saw it."""
         if all(keyframe.sensor != "lidar" for keyframe in self._snapshot.keyframes):
-            return self._cache.get("walls", (None, None), list)
-        cloud, plan = self.cloud(), self.rooms()
-        return self._cache.get("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._snapshot.poses[:, :2, 3]))
+            return self._cache.get("walls", (), list)
+        return self._cache.get("walls", (self.cloud(), self.rooms()), self._mesh_walls)
 
-    def _current(self) -> StoreyLayers:
-        self._storey.update(self._snapshot, self._floors())
-        return self._storey
+    def _parts(self) -> list[StoreyLayers]:
+        has_stairs = len(self.storeys().members(BETWEEN)) > 0
+        return [each.layers for each in self._maps] + ([self._stairs] if has_stairs else [])
 
-    def _floors(self) -> Floats:
-        return self._cache.get("floors", (self._snapshot,), lambda: self._floor_heights.heights(self._snapshot))
+    def _share_out(self) -> Storeys:
+        """Find the storeys, and give each its keyframes. A storey keeps its layers when its id changes."""
+        snapshot = self._snapshot
+        storeys = find_storeys(snapshot, self._floor_heights.footing(snapshot))
+        earlier, self._maps = self._maps, []
+        for number in range(len(storeys)):
+            storey = _take_likest(earlier, snapshot.ids[storeys.members(number)])
+            self._maps.append(storey or StoreyMap(self._settings, self._notices))
+            self._maps[-1].update(snapshot, storeys, number)
+        on_stairs = storeys.members(BETWEEN)
+        self._stairs.update(snapshot.part(on_stairs), storeys.bases[on_stairs, 2] - STAIRS_FLOOR_DEPTH)
+        return storeys
 
-    def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
-        if grid is None or grid.resolution > MAX_ROOM_RESOLUTION:
-            return FloorPlan()
-        poses = self._snapshot.poses
-        floors = self._floors()
-        if self._settings.rooms == "boxes":
-            return rooms_from_boxes(self._snapshot.keyframes, poses, floors)
-        return rooms_from_free_space(grid, np.column_stack((poses[:, :2, 3], floors)))
+    def _mesh_walls(self) -> list[WallMesh]:
+        meshes = []
+        first_id = 0
+        for storey in self._maps:
+            meshes += [replace(mesh, room=first_id + mesh.room) for mesh in storey.walls()]
+            first_id += len(storey.rooms().rooms)
+        if not len(self.storeys().members(BETWEEN)):
+            return meshes
+        flights = [climb.feet for climb in self.storeys().climbs if climb.kind == "stairs"]
+        return meshes + stair_meshes(self._stairs.cloud(), flights)
+
+
+def _take_likest(maps: list[StoreyMap], ids: Ints) -> StoreyMap | None:
+    """Remove and return the one that has the most of these keyframes, if they are most of its own."""
+    for storey in maps:
+        if 2 * np.isin(storey.ids, ids).sum() >= len(storey.ids):
+            maps.remove(storey)
+            return storey
+    return None
+
+
+def _joined_clouds(clouds: Sequence[PointMap]) -> PointMap:
+    if len(clouds) == 1:
+        return clouds[0]
+
+    def colours_of(cloud: PointMap) -> Floats:
+        return np.full(cloud.points.shape, UNCOLOURED, np.uint8) if cloud.colours is None else cloud.colours
+
+    is_coloured = any(cloud.colours is not None for cloud in clouds)
+    return PointMap(
+        np.concatenate([cloud.points for cloud in clouds]),
+        np.concatenate([cloud.normals for cloud in clouds]),
+        np.concatenate([cloud.counts for cloud in clouds]),
+        np.concatenate([colours_of(cloud) for cloud in clouds]) if is_coloured else None,
+    )
+
+
+def _joined_planes(parts: Sequence[Facets]) -> Facets:
+    if len(parts) == 1:
+        return parts[0]
+    facets = Facets.join(parts)
+    return facets[np.argsort(-facets.areas, kind="stable")]

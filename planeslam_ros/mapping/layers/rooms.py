@@ -1,7 +1,8 @@
 """Rooms and corridors, and the ways between them. `free_space` and `boxes` are the two ways to find them."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -25,12 +26,14 @@ class Room:
         id: counts from 0 in the order of first entry; spaces that were only looked into come last.
         polygon: (P, 2) its outline in `map`, anticlockwise and not closed.
         map_from_room: its own base frame, on the floor in its middle, with x along its length.
+        storey: the id of the storey that it is on.
     """
 
     id: int
     kind: Literal["room", "corridor"]
     polygon: Floats
     map_from_room: Pose
+    storey: int = 0
 
     @classmethod
     def outlined(
@@ -69,10 +72,27 @@ class Passage:
 
 @dataclass(frozen=True, eq=False)
 class FloorPlan:
-    """The rooms, by id, and the graph of their adjacency."""
+    """The rooms, by rising id, and the graph of their adjacency."""
 
     rooms: tuple[Room, ...] = ()
     passages: tuple[Passage, ...] = ()
+
+    @classmethod
+    def stacked(cls, plans: Sequence["FloorPlan"]) -> "FloorPlan":
+        """The plans of all storeys as one, the lowest first. Each storey's ids go on from those below."""
+        rooms: list[Room] = []
+        passages: list[Passage] = []
+        for storey, plan in enumerate(plans):
+            first = len(rooms)
+            rooms += [replace(room, id=first + room.id, storey=storey) for room in plan.rooms]
+            passages += [replace(way, rooms=(first + way.rooms[0], first + way.rooms[1])) for way in plan.passages]
+        return cls(tuple(rooms), tuple(passages))
+
+    def on(self, storey: int) -> "FloorPlan":
+        """The rooms and passages of one storey, with the same ids."""
+        rooms = tuple(room for room in self.rooms if room.storey == storey)
+        ids = {room.id for room in rooms}
+        return FloorPlan(rooms, tuple(passage for passage in self.passages if passage.rooms[0] in ids))
 
     @property
     def adjacent(self) -> list[tuple[int, int]]:

@@ -6,9 +6,11 @@ The point that a range image is taken from is called a station.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.cloud import PointMap
@@ -20,11 +22,13 @@ RINGS, AZIMUTHS = 60, 180  # steps: 60 degrees up and down, and all the way roun
 EYE_HEIGHT = 1.4  # m of a station above the floor: about half way up a wall
 STATION_SPACING = 4.0  # m; wider gives coarse quads between stations, and narrower gives more seams
 MIN_STATION_DISTANCE = 0.9 * STATION_SPACING  # m; a little less, so that rounding drops none of the evenly spaced
+STAIR_STATION_SPACING = 2.0  # m; a stairwell is narrow, so its walls soon run out of a station's rings
 MIN_FINENESS_SHARE = 0.65  # of the best station's, for another to take the point too; nearer 1 leaves gaps at seams
 ROOM_PROBE_DISTANCE = 0.35  # m in front of a wall, where its room is looked up: past the error of the room's outline
 MAX_SURFACE_DISTANCE = 0.12  # m; points farther from a ray's surface are on another one, and nearer ones are noise
 # In m. An empty ray takes a neighbour's plane if it meets it this near; farther would grow over openings.
 MAX_FILL_DISTANCE = 0.12
+NO_ROOM = -1  # in place of a room's id, for the walls of stairwells
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,30 +42,55 @@ class WallMesh:
 
 def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> list[WallMesh]:
     """A mesh for each room that has walls. `path` is (K, 2): where the robot went."""
-    upright = (np.abs(cloud.normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z) & cloud.normals.any(1)
-    points = cloud.points[upright]
-    normals = cloud.normals[upright]
-    counts = cloud.counts[upright]
-    fronts = points[:, :2] + ROOM_PROBE_DISTANCE * normals[:, :2]
+    upright = _upright(cloud)
+    fronts = cloud.points[upright, :2] + ROOM_PROBE_DISTANCE * cloud.normals[upright, :2]
     meshes = []
     for room in plan.rooms:
         near = np.flatnonzero(((fronts >= room.polygon.min(0)) & (fronts <= room.polygon.max(0))).all(1))
         own = near[room.contains(fronts[near])]
         stations = _stations(room, path)
-        chosen = _best_station(points[own], normals[own], stations)
-        vertices = []
-        triangles = []
-        total = 0
-        for number, station in enumerate(stations):
-            mine = own[chosen[:, number]]
-            places, facing, valid = _range_image(points[mine] - station, normals[mine], counts[mine])
-            used, corners = np.unique(_triangles(places, facing, valid), return_inverse=True)
-            vertices.append(places[used] + station)
-            triangles.append(corners.reshape(-1, 3) + total)
-            total += len(used)
-        if total:
-            meshes.append(WallMesh(room.id, np.vstack(vertices).astype(np.float32), np.vstack(triangles)))
-    return meshes
+        chosen = _best_station(cloud.points[upright[own]], cloud.normals[upright[own]], stations)
+        meshes.append(_mesh(room.id, cloud, stations, [upright[own[column]] for column in chosen.T]))
+    return [mesh for mesh in meshes if len(mesh.vertices)]
+
+
+def stair_meshes(cloud: PointMap, flights: Sequence[Floats]) -> list[WallMesh]:
+    """The walls and risers round these (N, 3) ways up or down stairs, as one mesh of NO_ROOM, if there are any."""
+    if not flights:
+        return []
+    eyes = np.vstack(flights) + np.array([0.0, 0.0, EYE_HEIGHT])
+    stations = eyes[:0]
+    while len(eyes):
+        stations = np.vstack((stations, eyes[:1]))
+        eyes = eyes[np.linalg.norm(eyes - eyes[0], axis=1) > STAIR_STATION_SPACING]
+    upright = _upright(cloud)
+    distances = cKDTree(stations).query(cloud.points[upright], distance_upper_bound=STATION_SPACING)[0]
+    near = upright[np.isfinite(distances)]
+    points, normals, nearest = cloud.points[near], cloud.normals[near], distances[np.isfinite(distances)]
+    shares = []
+    for station in stations:
+        is_nearest = MIN_FINENESS_SHARE * np.linalg.norm(station - points, axis=1) <= nearest
+        shares.append(near[is_nearest & (np.einsum("ij,ij->i", station - points, normals) > 0)])
+    mesh = _mesh(NO_ROOM, cloud, stations, shares)
+    return [mesh] if len(mesh.vertices) else []
+
+
+def _upright(cloud: PointMap) -> Ints:
+    return np.flatnonzero((np.abs(cloud.normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z) & cloud.normals.any(1))
+
+
+def _mesh(room: int, cloud: PointMap, stations: Floats, shares: Sequence[Ints]) -> WallMesh:
+    """The range images of the stations, each of its own share of the cloud's points, as one mesh."""
+    vertices = []
+    triangles = []
+    total = 0
+    for station, own in zip(stations, shares, strict=True):
+        places, facing, valid = _range_image(cloud.points[own] - station, cloud.normals[own], cloud.counts[own])
+        used, corners = np.unique(_triangles(places, facing, valid), return_inverse=True)
+        vertices.append(places[used] + station)
+        triangles.append(corners.reshape(-1, 3) + total)
+        total += len(used)
+    return WallMesh(room, np.vstack(vertices).astype(np.float32), np.vstack(triangles))
 
 
 def _stations(room: Room, path: Floats) -> Floats:

@@ -22,7 +22,7 @@ from planeslam_ros.nodes.base.options import Options
 from planeslam_ros.nodes.outputs import solver_process
 from planeslam_ros.odometry import record
 from planeslam_ros.results.store import MapStore, load_map
-from planeslam_ros.results.writer import RESULTS, prepare_folder, write_results
+from planeslam_ros.results.writer import is_result, prepare_folder, results_in, write_results
 from planeslam_ros.settings import Settings
 
 NICENESS = 15  # of 19; the two threads then get about a thirtieth of a core that tracking wants
@@ -125,7 +125,7 @@ class Backend:
         return load_map(Path(self._options.map_file).expanduser()) if self._options.map_file else None
 
     def _prepare_other(self, folder: Path) -> None:
-        if any(folder.is_relative_to(self.folder / name) for name in RESULTS):
+        if folder.is_relative_to(self.folder) and is_result(folder.relative_to(self.folder).parts[0]):
             raise PlaneslamError(f"{folder} is the name of one of the run's own files; choose another")
         prepare_folder(folder)
 
@@ -139,9 +139,8 @@ class Backend:
         archive = next(path for k in itertools.count(1) if not (path := self.folder / f"{name}-{k}").exists())
         archive.mkdir()
         self._store.close()
-        for result in RESULTS:
-            if (self.folder / result).exists():
-                (self.folder / result).rename(archive / result)
+        for result in results_in(self.folder):
+            (self.folder / result).rename(archive / result)
 
     def _open(self) -> None:
         path = self.folder / "map.db"

@@ -57,14 +57,16 @@ class MapTopics:
 
     The grid is always kept up to date, since nav2's map saver takes the first that it gets and waits two seconds at
     most. Any other is withdrawn when it grows stale unwatched, and built again for the next subscriber.
+
+    The grid is that of the robot's storey. The others hold all storeys.
     """
 
     def __init__(self, node: Shell, backend: Backend) -> None:
         self._node = node
         self._backend = backend
         self._topics = [
-            _Topic("map", OccupancyGrid, lambda: (backend.layers.grid(),), grid_message, always=True),
-            _Topic("map_metadata", MapMetaData, lambda: (backend.layers.grid(),), grid_metadata, always=True),
+            _Topic("map", OccupancyGrid, lambda: (self._grid(),), grid_message, always=True),
+            _Topic("map_metadata", MapMetaData, lambda: (self._grid(),), grid_metadata, always=True),
             _Topic("planeslam/path", Path, lambda: (backend.state.snapshot,), path_message),
             _Topic("planeslam/graph", MarkerArray, lambda: (backend.state.snapshot,), markers.graph),
             _Topic("planeslam/cloud", PointCloud2, lambda: (backend.layers.cloud(),), cloud_message),
@@ -77,7 +79,9 @@ class MapTopics:
         self._round: Future[None] | None = None
         self._due = 0.0
         self._position: Floats | None = None
-        node.diagnostics.values["room"] = "unknown"
+        self._last_on_storey: Floats | None = None
+        self._storey = 0
+        node.diagnostics.values |= {"storey": "unknown", "room": "unknown"}
 
     def tick(self, position: Floats | None) -> None:
         """Start a round, if one is due. `position` is the robot's in `map`."""
@@ -94,11 +98,25 @@ class MapTopics:
             self._round = self._backend.drawing.submit(self._publish, wanted)
 
     def grid(self) -> OccupancyGrid:
-        """The grid as it is now, or an empty one. Call it on the drawing thread."""
-        layers = self._backend.layers
-        layers.update(self._backend.state.snapshot)
-        grid = layers.grid()
+        """The grid of the robot's storey as it is now, or an empty one. Call it on the drawing thread."""
+        self._catch_up()
+        grid = self._grid()
         return OccupancyGrid(header=self._header()) if grid is None else grid_message(self._header(), grid)
+
+    def _catch_up(self) -> None:
+        """Take the latest snapshot, and find the robot's storey in it."""
+        snapshot, position = self._backend.state.snapshot, self._position
+        self._backend.layers.update(snapshot)
+        storeys = self._backend.layers.storeys()
+        # On stairs and in a lift it keeps the storey that it left, which is held as a place since ids can change.
+        if position is not None and not storeys.is_between(position):
+            self._last_on_storey = position
+        known = [place for place in (self._last_on_storey, position, *storeys.bases[:1]) if place is not None]
+        self._storey = int(storeys.at(known[0][None])[0]) if known else 0
+        self._node.diagnostics.values["storey"] = "unknown" if position is None else self._storey
+
+    def _grid(self) -> Grid | None:
+        return self._backend.layers.grid(self._storey)
 
     def _state(self) -> tuple[object, ...]:
         return self._backend.state, self._backend.layers
@@ -117,7 +135,8 @@ class MapTopics:
         started = time.thread_time()
         state = self._state()
         header = self._header()
-        self._backend.layers.update(self._backend.state.snapshot)
+        with self._node.surviving("map"):
+            self._catch_up()
         for topic in topics:
             with self._node.surviving(topic.name):
                 content = topic.content()
@@ -130,7 +149,8 @@ class MapTopics:
     def _rooms(self) -> tuple[FloorPlan, Room | None]:
         plan = self._backend.layers.rooms()
         position = self._position
-        here = None if position is None else plan.room_at(position[:2])
+        is_on_storey = position is not None and not self._backend.layers.storeys().is_between(position)
+        here = plan.on(self._storey).room_at(position[:2]) if position is not None and is_on_storey else None
         self._node.diagnostics.values["room"] = "unknown" if here is None else f"{here.kind} {here.id}"
         return plan, here
 

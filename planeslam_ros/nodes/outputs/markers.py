@@ -11,11 +11,11 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.layers.rooms import FloorPlan, Room
-from planeslam_ros.mapping.layers.wall_mesh import WallMesh
+from planeslam_ros.mapping.layers.wall_mesh import NO_ROOM, WallMesh
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.odometry.outputs import Degeneracy
-from planeslam_ros.results.top_view import ROOM_COLOURS
+from planeslam_ros.results.top_view import ROOM_COLOURS, STAIRWELL_COLOUR
 
 # Red, green and blue, from 0 to 1.
 RED, ORANGE, GREEN, BLUE, WHITE = (0.9, 0.2, 0.2), (1.0, 0.6, 0.1), (0.2, 0.8, 0.4), (0.3, 0.5, 1.0), (1.0, 1.0, 1.0)
@@ -84,7 +84,7 @@ def rooms(header: Header, plan: FloorPlan, here: Room | None) -> MarkerArray:
 
 
 def walls(header: Header, meshes: list[WallMesh]) -> MarkerArray:
-    """Each room's wall mesh."""
+    """Each room's wall mesh, and the stairwells'."""
     parts = []
     for mesh in meshes:
         vertices = messages.points(mesh.vertices)
@@ -98,7 +98,8 @@ def _raised(places: Floats, height: float) -> list[Any]:
 
 
 def _room_colour(number: int) -> list[float]:
-    return (ROOM_COLOURS[number % len(ROOM_COLOURS)] / 255).tolist()
+    colour = STAIRWELL_COLOUR if number == NO_ROOM else ROOM_COLOURS[number % len(ROOM_COLOURS)]
+    return (colour / 255).tolist()
 
 
 def _marker(
