@@ -67,7 +67,7 @@ INNER_LAYERS = {
         ("record", "odom_frame", "blindness", "clocks", "matching"),
         ("filter",),
         ("estimators",),
-        ("frame_log", "keyframe_policy"),
+        ("frame_log", "keyframe_policy", "lift"),
         ("session",),
         ("preprocessing",),
         ("odometry",),

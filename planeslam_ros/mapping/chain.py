@@ -1,14 +1,17 @@
 """Turns odometry's keyframes, as they really arrive, into a chain in the pose graph."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.graph import MAIN, PoseGraph, levelled
+from planeslam_ros.mapping.loops.heights import MIN_RIDE_HEIGHT
 from planeslam_ros.mapping.snapshot import Edge, follows
 from planeslam_ros.mapping.solver import MIN_INFORMATION
-from planeslam_ros.odometry.outputs import Keyframe
+from planeslam_ros.odometry.lift.links import joined
+from planeslam_ros.odometry.outputs import Keyframe, Link
 
 # A pause is the time between two sessions of odometry, in which the robot's motion is not measured.
 MIN_PAUSE_SECONDS = 1.0  # a shorter one counts as this, since the robot also moved after the last keyframe
@@ -16,6 +19,7 @@ _MAX_PAUSE_SECONDS = 60.0  # a longer one, or a negative one, is taken for a jum
 # In m/s and rad/s: how fast the robot may move in a pause. These are an indoor robot's, on a level floor.
 _PAUSE_SPEED_SIGMAS = np.array([0.7, 0.7, 0.1, 0.1, 0.1, 0.5])
 _MAX_MOVING_SECONDS = 5.0  # of a pause that widen the link; a wider gate would admit look-alike rooms
+_MIN_RIDE_SECONDS = 4.0  # that the fastest lift takes to the next storey
 _CLOCK_JUMP_SECONDS = 0.15  # taken to have passed over a jump of the clock: a frame or two
 # m and rad for each keyframe that never came, with its link: a tenth of the usual 0.5 m between two, and a degree.
 _MISSED_KEYFRAME_SIGMAS = np.array([0.05, 0.05, 0.05, 0.02, 0.02, 0.02])
@@ -82,6 +86,8 @@ class Chain:
         if follows(last, keyframe) and keyframe.links:
             link = keyframe.links[-1]
             return Edge(k - 1, k, link.previous_from_base, link.information + MIN_INFORMATION, False)
+        if self.continues(keyframe) and (ride := _missed_ride(last, keyframe)) is not None:
+            return Edge(k - 1, k, ride.previous_from_base, ride.information + MIN_INFORMATION, False)
         if self.continues(keyframe):
             motion = pose.inverse(last.odom_from_base) @ keyframe.odom_from_base
             variances = _MISSED_KEYFRAME_SIGMAS**2 * (keyframe.number - last.number)
@@ -110,6 +116,28 @@ def pause_between(last: Keyframe, first: Keyframe) -> float | None:
     """The seconds from one session to the next, or None if the clock jumped."""
     seconds = first.stamp - last.stamp
     return seconds if 0 < seconds < _MAX_PAUSE_SECONDS else None
+
+
+def may_have_ridden(last: Keyframe, first: Keyframe) -> bool:
+    """Whether there was time for a lift between one session and the next."""
+    pause = pause_between(last, first)
+    return pause is None or pause > _MIN_RIDE_SECONDS
+
+
+def _missed_ride(last: Keyframe, keyframe: Keyframe) -> Link | None:
+    """The link across a gap, if the links that the keyframe carries show a ride in it, which `odom` does not."""
+    missed = [link for link in keyframe.links if link.number > last.number]
+    if not missed or keyframe.up is None:
+        return None
+    link = functools.reduce(joined, missed)
+    by_odom = pose.inverse(keyframe.odom_from_base) @ last.odom_from_base
+    height = -keyframe.up @ pose.inverse(link.previous_from_base)[:3, 3]
+    extra_height = height + keyframe.up @ by_odom[:3, 3]
+    if min(abs(height), abs(extra_height)) < MIN_RIDE_HEIGHT:
+        return None
+    motion = pose.inverse(by_odom) @ pose.make(np.eye(3), extra_height * keyframe.up)
+    variances = _MISSED_KEYFRAME_SIGMAS**2 * (keyframe.number - last.number)
+    return Link(link.number, motion, np.linalg.inv(np.linalg.inv(link.information) + np.diag(variances)))
 
 
 def _identity(keyframe: Keyframe) -> tuple[int, int, float]:

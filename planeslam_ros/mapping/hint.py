@@ -8,6 +8,7 @@ import numpy as np
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.loops.heights import SAME_STOREY
 from planeslam_ros.odometry.record import are_information, are_rigid
 
 USUAL_SIGMAS = np.array([0.5, 0.5, 0.5, 0.26, 0.26, 0.26])  # m and rad, as RViz sends them for x, y and heading
@@ -18,16 +19,18 @@ _PLANAR_BLOCK = np.ix_([0, 1, 5], [0, 1, 5])  # x, y and heading in a 6x6 covari
 
 @dataclass(frozen=True, eq=False)
 class Hint:
-    """An initial pose for relocalisation. Only its x, y and heading count.
+    """An initial pose for relocalisation. Its x, y and heading count, and its height may choose the storey.
 
     Attributes:
         covariance: 6x6 in the map's fixed axes, and positive definite.
         odom_from_base: where odometry had the base then; None for where the newest keyframe has it.
+        height: None unless it was given. RViz sends a z of zero, with no variance.
     """
 
     map_from_base: Pose
     covariance: Floats
     odom_from_base: Pose | None
+    height: float | None = None
 
     @classmethod
     def checked(cls, map_from_base: Pose, covariance: Floats | None, odom_from_base: Pose | None) -> "Hint":
@@ -41,7 +44,9 @@ class Hint:
         if given[_PLANAR_BLOCK].any():
             variances, axes = np.linalg.eigh(given[_PLANAR_BLOCK])
             filled[_PLANAR_BLOCK] = (axes * variances.clip(0.0, MAX_SIGMA**2)) @ axes.T
-        return cls(map_from_base, filled + np.diag(MIN_SIGMAS**2), odom_from_base)
+        height, variance = float(map_from_base[2, 3]), given[2, 2]
+        has_height = (height != 0 or variance > 0) and variance < SAME_STOREY**2
+        return cls(map_from_base, filled + np.diag(MIN_SIGMAS**2), odom_from_base, height if has_height else None)
 
     def correction(self, map_from_keyframe: Pose, odom_from_keyframe: Pose) -> Pose:
         """The motion in the plane that takes the robot from where the graph has it to where the hint says."""

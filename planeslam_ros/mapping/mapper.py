@@ -99,7 +99,7 @@ class Mapper:
         self._live.follow(frame)
 
     def hint(self, map_from_base: Pose, covariance: Floats | None = None) -> None:
-        """Say roughly where the robot is now, as RViz's `initialpose` does. Only x, y and heading count.
+        """Say roughly where the robot is now, as RViz's `initialpose` does. Its z only chooses the storey.
 
         Along a direction that the view leaves free the hint is kept, with its 6x6 covariance: by default RViz's.
         """

@@ -3,7 +3,7 @@
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
-from planeslam_ros.mapping.chain import pause_between
+from planeslam_ros.mapping.chain import may_have_ridden, pause_between
 from planeslam_ros.mapping.graph import MAIN, PoseGraph, Renumbering, levelled
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.mapping.loops.history import LoopHistory
@@ -46,6 +46,8 @@ class Relocaliser:
         self.unlocated: set[int] = set()
         self._pending_hint: Hint | None = None
         self._hint_covariance: Floats | None = None
+        self._hint_height: float | None = None  # by how much the hint has the robot higher than the graph has
+        self._knows_height = False  # lost, but odometry has carried the height on from a place in the map
         self._may_be_unmoved = False  # lost, but perhaps still where the last session ended
         self._clock_jumped = False
         self._first_of_run = len(graph)
@@ -66,7 +68,8 @@ class Relocaliser:
         # After a jump of the clock the robot is either just where it was or, in a looping bag, anywhere at all.
         self._clock_jumped = pause_between(*graph.keyframes[-2:]) is None
         was_switched_off = newest == self._first_of_run
-        if was_switched_off or (self._clock_jumped and not self._fits_nearby()):
+        may_have_changed_storey = may_have_ridden(*graph.keyframes[-2:]) and self._map_search.has_other_storeys()
+        if was_switched_off or may_have_changed_storey or (self._clock_jumped and not self._fits_nearby()):
             self._cut(newest)
             self._may_be_unmoved = True
 
@@ -94,6 +97,7 @@ class Relocaliser:
         if self._localize:
             self.unlocated.add(len(self._graph) - 1)
         match = self._find()
+        self._warn_of_like_storeys(match)
         if match is None:
             return cut
         self._join(match)
@@ -115,12 +119,26 @@ class Relocaliser:
         lost_keyframes = len(self._graph) - self._trail.start
         trail_is_growing = lost_keyframes <= MAX_TRAIL_KEYFRAMES
         if self._hint_covariance is not None:
-            match = self._map_search.near_hint(self._hint_covariance)
+            height = None if self._hint_height is None else self._graph.poses[-1, 2, 3] + self._hint_height
+            match = self._map_search.near_hint(self._hint_covariance, height, self._knows_height)
         if match is None and self._may_be_unmoved and trail_is_growing:
             match = self._map_search.near_present_pose()
         if match is None and (trail_is_growing or lost_keyframes % _SEARCH_INTERVAL == 0):
             match = self._map_search.anywhere()
         return match
+
+    def _warn_of_like_storeys(self, match: Match | None) -> None:
+        heights, self._map_search.like_storeys = self._map_search.like_storeys, []
+        if not heights:
+            return
+        alike = f"the storeys at z = {', '.join(f'{round(height, 1) + 0.0:.1f}' for height in heights)} m look alike"
+        remedy = "give an initial pose with its z"
+        if match is None:
+            text = f"not localised for a while: {alike}; move on to where they differ, or {remedy}"
+            self._notices.warn("like storeys", text)
+        else:
+            text = f"{alike}, so the robot is taken to be on its last one; if it is not, {remedy}"
+            self._notices.warn("last storey", text)
 
     def _fits_nearby(self) -> bool:
         """Whether the newest view fits the map here. With no points in it, or in the one before, it is taken to."""
@@ -170,11 +188,13 @@ class Relocaliser:
             graph.move(graph.islands[-1], level @ pose.inverse(graph.poses[-1]))
         graph.move(graph.islands[-1], hint.correction(graph.poses[-1], graph.keyframes[-1].odom_from_base))
         self._hint_covariance = hint.covariance
+        self._hint_height = None if hint.height is None else hint.height - graph.poses[-1, 2, 3]
         self._may_be_unmoved = False
         return must_cut
 
     def _cut(self, first: int) -> None:
         self._graph.cut(first)
+        self._knows_height = True
         self._restart_trail(first)
         if self._localize:
             self.unlocated.update(range(first, len(self._graph)))

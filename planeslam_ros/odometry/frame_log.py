@@ -3,7 +3,7 @@
 import numpy as np
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.estimators.estimator import TrackedFrame
 from planeslam_ros.odometry.outputs import FRAME
 
@@ -33,6 +33,12 @@ class FrameLog:
             free.weakest_axis,
         )
         self._count += 1
+
+    def raise_by(self, stamps: Floats, heights: Floats, up: Floats) -> None:
+        """Move the frames along `up`, in the last keyframe's axes, by the height that a lift had at their time."""
+        records = self._records[: self._count]
+        seconds = stamps - (self._keyframe_stamp or 0.0)
+        records["keyframe_from_base"][:, :3] += np.outer(np.interp(records["share"], seconds, heights), up)
 
     def take(self, stamp: float) -> np.ndarray:
         """The records, relative to the last of them, which has this stamp and becomes a keyframe."""

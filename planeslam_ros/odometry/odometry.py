@@ -111,7 +111,7 @@ class Odometry:
 
     def _begin(self, name: int) -> None:
         estimator = ESTIMATORS[self._settings.odometry.estimator](self._settings, self._history, self._notices)
-        self._session = Session(name, estimator, self.odom, self._settings.odometry)
+        self._session = Session(name, estimator, self.odom, self._settings.odometry, self._notices)
         self._blindness = BlindnessMonitor(self._notices)
         self._newest_stamps: dict[Source, float] = {}
         self._last: Estimate | None = None

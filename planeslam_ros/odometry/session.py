@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
@@ -15,19 +16,26 @@ from planeslam_ros.odometry.filter.state import POSE
 from planeslam_ros.odometry.frame_log import FrameLog
 from planeslam_ros.odometry.keyframe_policy import KeyframePolicy
 from planeslam_ros.odometry.level import UpFromFloor
+from planeslam_ros.odometry.lift.detector import LiftDetector, Ride
+from planeslam_ros.odometry.lift.links import LinkChain
 from planeslam_ros.odometry.odom_frame import OdomFrame
-from planeslam_ros.odometry.outputs import Estimate, FilterPose, Keyframe
+from planeslam_ros.odometry.outputs import Estimate, FilterPose, Keyframe, Link
 from planeslam_ros.settings.odometry import OdometrySettings
 
 
 class Session:
     """Runs an estimator, chooses keyframes, and records every frame relative to them."""
 
-    def __init__(self, name: int, estimator: Estimator, odom: OdomFrame, settings: OdometrySettings) -> None:
+    def __init__(
+        self, name: int, estimator: Estimator, odom: OdomFrame, settings: OdometrySettings, notices: Notices
+    ) -> None:
         self.name = name
         self._estimator = estimator
         self._odom = odom
+        self._settings = settings
         self._policy = KeyframePolicy(settings)
+        self._lift = LiftDetector(estimator, notices) if isinstance(estimator, Smoother) else None
+        self._links = LinkChain()
         self._log = FrameLog()
         self._floor = UpFromFloor()
         self._degeneracy = RigDegeneracy()
@@ -47,9 +55,10 @@ class Session:
         twist, twist_covariance = estimator.propagator.twist()
         odom_from_base = self._publish(frame)
 
-        self._log.add(frame, odom_from_base, pose.inverse(estimator.window.newest_pose) @ world_from_base)
+        newest_from_base = pose.inverse(estimator.window.newest_pose) @ world_from_base
+        self._log.add(frame, odom_from_base, self._links.from_last_sent(newest_from_base))
         self._pending = frame, odom_from_base
-        keyframe = self.flush() if self._policy.is_due(frame, world_from_base) else None
+        keyframe = self._next_keyframe(frame)
         estimator.end_frame(own)
         return Estimate(
             stamp=observation.stamp,
@@ -73,6 +82,8 @@ class Session:
         """The IMU, or else the wheels, have a new calibration."""
         monitor, propagator = self._estimator.monitor, self._estimator.propagator
         if imu:
+            if self._lift is not None:
+                self._lift.reset()
             monitor.renew_imu()
             propagator.imu.renew()
         else:
@@ -87,15 +98,50 @@ class Session:
         """Make the latest frame a keyframe, unless it is one."""
         if self._pending is None:
             return None
+        return self._send(None)
+
+    def _next_keyframe(self, frame: TrackedFrame) -> Keyframe | None:
+        """The latest frame as a keyframe, if one is due. None leaves a moving lift, and one marks its arrival."""
+        monitor = self._estimator.monitor
+        was_in_lift = monitor.in_lift
+        ride = None if self._lift is None else self._lift.add(frame)
+        if was_in_lift and not monitor.in_lift:
+            return self._send(ride)
+        if monitor.in_lift and not was_in_lift:
+            frame = self._leave_storey(frame)
+        if not self._policy.is_due(frame, self._estimator.filter.pose):
+            return None
+        if not monitor.in_lift:
+            return self._send(None)
+        self._links.withhold(self._add_keyframe(frame))
+        self._pending = self._pending and (_without_landmarks(frame.view.emptied(), frame), self._pending[1])
+        return None
+
+    def _leave_storey(self, frame: TrackedFrame) -> TrackedFrame:
+        """Forget all that was seen outside the cabin, since another floor will be there."""
+        assert isinstance(self._estimator, Smoother)
+        self._estimator.forget_surroundings()
+        self._policy = KeyframePolicy(self._settings)
+        self._sighted &= {frame.view.source}
+        return _without_landmarks(frame.view, frame)
+
+    def _add_keyframe(self, frame: TrackedFrame) -> tuple[Link, ...]:
+        self._policy.add(frame.view, self._estimator.filter.pose)
+        return self._estimator.add_keyframe(frame)
+
+    def _send(self, ride: Ride | None) -> Keyframe:
+        """Make the latest frame a keyframe for mapping, with the ride that it ends."""
+        assert self._pending is not None
         frame, odom_from_base = self._pending
         self._pending = None
         view = frame.view
         up = self._up_in_base(view)
-        links = self._estimator.add_keyframe(frame)
-        self._policy.add(view, self._estimator.filter.pose)
+        links = self._links.send(self._add_keyframe(frame), ride)
+        if ride is not None:
+            self._log.raise_by(ride.stamps, ride.heights, links[-1].previous_from_base[:3, :3] @ ride.up)
         return Keyframe(
             session=self.name,
-            number=self._estimator.window.number,
+            number=self._links.number,
             stamp=view.stamp,
             sensor=view.sensor,
             odom_from_base=odom_from_base,
@@ -118,8 +164,7 @@ class Session:
         if not (is_new and isinstance(self._estimator, Smoother)):
             return self._estimator.track(self._with_guess_from_previous_frame(observation), self._planar)
         frame = self._estimator.track(observation.emptied(), self._planar)
-        view = self._estimator.deskew(observation, frame.interval)
-        return replace(frame, view=view, landmarks=np.full(len(view.facets), -1))
+        return _without_landmarks(self._estimator.deskew(observation, frame.interval), frame)
 
     def _with_guess_from_previous_frame(self, observation: Observation) -> Observation:
         """A front end's guess starts at its own sensor's last frame, and an estimator's at that of any sensor."""
@@ -155,3 +200,8 @@ class Session:
         if self._imu_tells_up:
             self._odom.level(imu.up, imu.up_sigma, filter_.pose[:3, 3])
         return self._odom.step(filter_.previous_from_base, filter_.pose, frame.interval.seconds)
+
+
+def _without_landmarks(view: Observation, frame: TrackedFrame) -> TrackedFrame:
+    """The frame with this view, none of whose facets lies on a landmark."""
+    return replace(frame, view=view, landmarks=np.full(len(view.facets), -1))

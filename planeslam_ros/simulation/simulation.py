@@ -47,7 +47,7 @@ class Simulation:
         for sensor in self.sensors:
             # Seeded by topic, so that a sensor's errors stay the same when another sensor is added.
             rng = np.random.default_rng([self.seed, *sensor.topic.encode()])
-            streams.append(zip(sensor.record(tracer, self.trajectory, rng), repeat(sensor)))
+            streams.append(zip(self._record(sensor, tracer, rng), repeat(sensor)))
         firsts: dict[type, Sensor] = {}
         for (arrival, measurement), sensor in heapq.merge(*streams, key=lambda event: event[0][0]):
             if isinstance(measurement, RangeMeasurement) and firsts.setdefault(type(measurement), sensor) is not sensor:
@@ -67,3 +67,6 @@ class Simulation:
         times = np.arange(0.0, self.trajectory.duration + 1e-9, 1 / TRUTH_RATE)
         poses = self.trajectory.poses(times)
         return np.c_[EPOCH + times, poses[:, :3, 3], Rotation.from_matrix(poses[:, :3, :3]).as_quat()]
+
+    def _record(self, sensor: Sensor, tracer: Tracer, rng: np.random.Generator) -> Iterator[tuple[float, Measurement]]:
+        return sensor.record(tracer, self.trajectory, rng)

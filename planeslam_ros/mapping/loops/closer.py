@@ -6,8 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops.detectors import MAX_PLACE_DISTANCE, QUERY_KEYFRAMES, Detector
+from planeslam_ros.mapping.loops.heights import is_same_storey, ride_variance
 from planeslam_ros.mapping.loops.history import LoopHistory, LoopOutcome
 from planeslam_ros.mapping.loops.planes import match_planes
 from planeslam_ros.mapping.loops.submap import submap_around
@@ -28,6 +30,7 @@ _MAX_WIDENINGS = 5  # contradictions that count: 3 m and 0.5 rad, beyond which t
 _MIN_GLOBAL_DISTANCE, _MIN_GLOBAL_ANGLE = 0.15, 0.025
 _LOCAL_KEYFRAMES = 30  # that a small correction moves: enough to spread it, at a cost that does not grow with the map
 _MAX_DEGENERATE_CORRECTION = 1.0  # m that a match with a free direction may ask for; farther may be a parallel corridor
+_MAX_START_HEIGHT = 0.1  # m over the target, from which ICP finds the floor, and free space is tested fairly
 _MAX_CONFIRMATION_AGE = 8  # keyframes that a large correction waits: a few searches, and little drift between the two
 
 
@@ -105,17 +108,27 @@ class LoopCloser:
     def _verify(self, query: Views, target: Target, gate: SearchGate, tracking: bool) -> tuple[Match | None, bool]:
         """The one match that the gate admits, if any; and whether the target contradicts the graph's pose."""
         predicted = query.submap.seen_from(target.submap)
+        planar, variance = query.submap.planar, self._ride_variance(target.submap.anchor, gate)
         guesses = [predicted] if tracking else self._detector.align(query.submap, target.submap, gate)
-        matches = [target.match(query, guess) for guess in guesses]
-        admitted = [match for match in matches if _passes(match, gate)]
+        matches = [target.match(query, start) for guess in guesses for start in _starts(guess, variance, planar)]
+        # A stored map may be months old, and tracking has odometry's support for the place.
+        is_stored = target.submap.anchor < self._graph.inherited
+        admitted = [match for match in matches if _passes(match, gate, variance, is_stored and tracking)]
         if not admitted:
-            return None, target.contradicts(query, predicted)
+            starts = _starts(predicted, variance, planar)
+            contradicted = all(target.contradicts(query, start, is_stored) for start in starts)
+            return None, contradicted and is_same_storey(predicted[2, 3], variance)
         best = unrivalled(admitted)
-        if best is None and self._detector.tracks:
+        if best is None and self._detector.tracks and not (planar and abs(predicted[2, 3]) > SUBMAP_SIGMAS[2]):
             by_planes = match_planes(query, target, gate)
-            if by_planes is not None and _passes(by_planes, gate):
+            if by_planes is not None and _passes(by_planes, gate, variance):
                 best = by_planes
         return best, False
+
+    def _ride_variance(self, anchor: int, gate: SearchGate) -> float:
+        """What rides add to the variance of the newest keyframe's height over the anchor's, or less after closures."""
+        by_gate = float((gate.covariance - gate.allowance)[2, 2])
+        return min(ride_variance(self._graph, 0 if anchor < self._graph.inherited else anchor), by_gate)
 
     def _confirms(self, match: Match, earlier: Match) -> bool:
         """Whether a match asks for the same correction as one shortly before it."""
@@ -144,8 +157,18 @@ def _is_narrow(gate: SearchGate) -> bool:
     return gate.distance < _MAX_TRACKING_DISTANCE and gate.angle < _MAX_TRACKING_ANGLE
 
 
-def _passes(match: Match, gate: SearchGate) -> bool:
-    return match.is_consistent and gate.admits(match.correction, match.information)
+def _starts(guess: Pose, ride_variance: float, planar: bool) -> list[Pose]:
+    """Where ICP starts. After a ride the graph's height may be too far off, and a 2D laser cannot mend it at all."""
+    if not ride_variance or (not planar and abs(guess[2, 3]) < _MAX_START_HEIGHT):
+        return [guess]
+    level = pose.make(guess[:3, :3], guess[:3, 3] * (1 - pose.UP))
+    return [level] if planar else [guess, level]
+
+
+def _passes(match: Match, gate: SearchGate, ride_variance: float, refurnished: bool = False) -> bool:
+    """However wide the gate is, no closure moves the robot to another storey."""
+    is_admitted = gate.admits(match.correction, match.information) and is_same_storey(match.height_error, ride_variance)
+    return is_admitted and (match.is_consistent or (refurnished and match.fits_but_for_furniture))
 
 
 def _moves_whole_graph(match: Match) -> bool:

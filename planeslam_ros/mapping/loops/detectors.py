@@ -11,6 +11,7 @@ from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.loops import gestalt, ndt
 from planeslam_ros.mapping.loops.consensus import MAX_GUESSES
 from planeslam_ros.mapping.loops.correlation import WallImage
+from planeslam_ros.mapping.loops.heights import MIN_STOREY_HEIGHT
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.loops.submap import Submap, submap_around
 from planeslam_ros.mapping.loops.trail import Trail
@@ -49,7 +50,7 @@ class Detector:
         """Keyframes below `before` that may show the present place, the likeliest first."""
         graph = self._graph
         near = self._index.near(graph.poses[-1, :3, 3], SAME_PLACE_RADIUS + drift, graph.islands[-1], before)
-        if near:
+        if near := self._within_a_storey(near):
             yield from nearest_of_each_pass(graph, near, graph.poses[-1, :3, 3], middle_of(trail.submap(1)))
 
     def align(self, query: Submap, target: Submap, gate: SearchGate) -> list[Pose]:
@@ -60,6 +61,11 @@ class Detector:
         # Where the submaps overlap in part, a wrong peak that overlaps more can outscore the true one.
         covered = any(np.abs(pose.difference(peak, guess) / _MAX_SAME_GUESS).max() < 1 for peak in peaks)
         return peaks if covered else [guess, *peaks]
+
+    def _within_a_storey(self, places: list[int]) -> list[int]:
+        """Those that cannot be on another storey for their height alone, which would take the place of true ones."""
+        heights = self._graph.poses[:, 2, 3]
+        return list(itertools.compress(places, np.abs(heights[places] - heights[-1]) < MIN_STOREY_HEIGHT))
 
 
 class NdtDetector(Detector):
@@ -95,7 +101,7 @@ class GestaltDetector(Detector):
                 self._described_at[place] = graph.poses[place, :3, :3].copy()
         if self._votes.places:
             self._query = gestalt.describe(trail.submap(QUERY_KEYFRAMES).cloud)
-            voted = self._votes.vote(self._query)[:_MAX_VOTED_PLACES]
+            voted = self._within_a_storey(self._votes.vote(self._query))[:_MAX_VOTED_PLACES]
             yield from (place for place in voted if place < before and graph.islands[place] == graph.islands[-1])
 
     def align(self, query: Submap, target: Submap, gate: SearchGate) -> list[Pose]:

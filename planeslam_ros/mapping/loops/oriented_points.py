@@ -8,11 +8,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.odometry.outputs import Keyframe
 
 _MAX_WALL_NORMAL_Z = 0.5  # 30 degrees off upright, which allows for a noisy normal and keeps out floors and ramps
 _MAX_WALL_RANGE = 18.0  # m; farther walls are sparse, and swing too far for a step in heading
+_MAX_FURNITURE_LENGTH = 3.7  # m, of a long table or a row of cupboards, and a cell at either end
+_WALL_CELL = 0.4  # m, in which a wall's length is counted; a sample leaves gaps in finer cells
+_WALL_THICKNESS, _WALL_COSINE = 0.1, 0.95  # m, and 18 degrees, within which two points are of one wall
 _SAMPLE_SIZE = 1500  # points; the cost of ICP and of verification grows with it, and too few lose small surfaces
 _DIRECTIONS = 6  # along and against each axis
 _DIRECTION_BITS = 3  # of a key, to hold one of them
@@ -61,6 +64,21 @@ class OrientedPoints:
     def outline(self, cell: float) -> OrientedPoints:
         """Seen from above, and thinned."""
         return OrientedPoints(self.points * np.array([1, 1, 0], np.float32), self.normals).thinned(cell)
+
+    def on_long_walls(self) -> Bools:
+        """Which points lie in an upright plane that is too long for a piece of furniture."""
+        flat = self.points * np.array([1, 1, 0], np.float32)
+        keys = voxel_keys(flat, _WALL_CELL) << _DIRECTION_BITS | self.directions()
+        keys[np.abs(self.normals[:, 2]) > _MAX_WALL_NORMAL_Z] = -1  # one cell, whose normal agrees with none
+        _, firsts, cells = np.unique(keys, return_index=True, return_inverse=True)
+        places, normals = flat[firsts, :2], self.normals[firsts, :2]
+        across = normals @ places.T - (normals * places).sum(1, keepdims=True)
+        coplanar = (np.abs(across) < _WALL_THICKNESS) & (normals @ normals.T > _WALL_COSINE)
+        along = np.floor((normals[:, ::-1] * np.array([1, -1])) @ places.T / _WALL_CELL)
+        along = np.sort(np.where(coplanar, along, along.diagonal()[:, None]), axis=1)
+        lengths = (1 + np.count_nonzero(np.diff(along), axis=1)) * _WALL_CELL
+        on_walls: Bools = (lengths > _MAX_FURNITURE_LENGTH)[cells]
+        return on_walls
 
     def sample(self, size: int = _SAMPLE_SIZE) -> OrientedPoints:
         """At most about `size` points, taken evenly from each direction, so that a door jamb survives."""

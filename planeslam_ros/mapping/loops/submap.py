@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.mapping.graph import PoseGraph
+from planeslam_ros.mapping.loops.heights import is_ride
 from planeslam_ros.mapping.loops.oriented_points import OrientedPoints, oriented_points_of
 from planeslam_ros.mapping.snapshot import follows
 from planeslam_ros.odometry.outputs import Keyframe
@@ -54,6 +55,11 @@ class Submap:
         return self.cloud.sample()
 
     @cached_property
+    def on_walls(self) -> Bools:
+        """Which points of the sample lie in an upright plane that is too long for a piece of furniture."""
+        return self.sample.on_long_walls()
+
+    @cached_property
     def facets(self) -> Facets:
         """The facets of all views."""
         return Facets.join([view.facets.moved(place) for view, place in zip(self._keyframes, self._poses, strict=True)])
@@ -75,4 +81,4 @@ def submap_around(graph: PoseGraph, anchor: int, before: int, half: int = _HALF_
 
 
 def _unbroken(graph: PoseGraph, k: int) -> bool:
-    return k in graph.links and follows(graph.keyframes[k - 1], graph.keyframes[k])
+    return k in graph.links and follows(graph.keyframes[k - 1], graph.keyframes[k]) and not is_ride(graph, k)

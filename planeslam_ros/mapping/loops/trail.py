@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from planeslam_ros.mapping.graph import PoseGraph, Renumbering
+from planeslam_ros.mapping.loops.heights import is_ride
 from planeslam_ros.mapping.loops.submap import Submap
 from planeslam_ros.odometry.outputs import Keyframe
 
@@ -43,6 +44,8 @@ class Trail:
         self._start = place_of(self._start)
 
     def submap(self, count: int) -> Submap:
-        """The last keyframes, at most `count` of them, anchored at the newest."""
+        """The last keyframes, at most `count` of them and none from before a ride, anchored at the newest."""
         end = len(self._graph)
-        return Submap(self._keyframes, self._graph.poses, range(end - min(count, len(self)), end), end - 1)
+        first = end - min(count, len(self))
+        first = max((k for k in range(first, end) if is_ride(self._graph, k)), default=first)
+        return Submap(self._keyframes, self._graph.poses, range(first, end), end - 1)

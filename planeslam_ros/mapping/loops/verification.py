@@ -11,7 +11,7 @@ import numpy as np
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.loops.submap import Submap
-from planeslam_ros.mapping.loops.visibility import Agreement, Views, compare
+from planeslam_ros.mapping.loops.visibility import Agreement, Views, compare, wall_conflict
 from planeslam_ros.mapping.snapshot import Edge
 from planeslam_ros.mapping.solver import MIN_INFORMATION
 from planeslam_ros.odometry.matching.icp import register
@@ -23,8 +23,13 @@ _SURFEL_CELL = 0.15  # m; smaller cells hold too few thinned points, and larger 
 _MIN_OVERLAP = 0.4  # share of the query; less lets any corner fit, and more refuses a place seen from another side
 _MAX_CONFLICT = 0.08  # share; doors and passers-by cause some at the true place, and a higher limit admits twins
 _MAX_DIRECTION_CONFLICT = 0.2  # the same for one direction; higher, since one opened door is much of a corridor's end
+# Among moved furniture: the overlap, and the two conflicts. Those also allow for a new partition.
+_MIN_MOVED_OVERLAP, _MAX_MOVED_CONFLICTS = 0.5, (0.15, 0.3)
+_MAX_LOOSE_CONFLICTS = (0.35, 0.5)  # the same where the long walls agree; a 2D laser sees little but furniture
+_MAX_WALL_CONFLICT = 0.04  # share of the long walls that is refuted at the true place, by a door or two
 _MIN_CONTRADICTION = 0.25  # share of conflict that no door or passer-by explains
 _MIN_SCORE_LEAD = 0.1  # in score, of the best match over a different one; a smaller lead may be noise
+_MAX_FREE_COSINE = 0.5  # of a free direction with up, under which a match measures the height
 # In m and rad. Nearer matches are one answer: this is more than ICP's scatter, and less than a door's width.
 _MAX_SAME_DISTANCE, _MAX_SAME_ANGLE = 0.3, 0.08
 # A submap is not quite rigid, so no closure is more exact than these sigmas in m and rad, however many points agree.
@@ -62,6 +67,12 @@ class Match:
         return self.apart_from(self.query.map_from_anchor)
 
     @property
+    def height_error(self) -> float:
+        """By how much the graph has the query too high. Where the views do not tell, the two bases should be level."""
+        is_measured = not self.query.planar and np.linalg.norm(self.free[:, 2]) < _MAX_FREE_COSINE
+        return float(self.query.origin[2] - (self.map_from_base[2, 3] if is_measured else self.target.origin[2]))
+
+    @property
     def conflicts(self) -> bool:
         """Whether more of either submap lies in the other's free space than doors and passers-by explain."""
         return self.agreement.conflict >= _MAX_CONFLICT
@@ -72,6 +83,21 @@ class Match:
         agreement = self.agreement
         consistent = not self.conflicts and agreement.direction_conflict < _MAX_DIRECTION_CONFLICT
         return consistent and agreement.overlap > _MIN_OVERLAP and bool(self.information.any())
+
+    @property
+    def fits_but_for_furniture(self) -> bool:
+        """Whether most of the query lies on the target, and the conflict is no more than moved furniture causes.
+
+        A look-alike passes this more easily than `is_consistent`, so it needs other support for the place.
+        """
+        agreement = self.agreement
+        conflicts = np.array([agreement.conflict, agreement.direction_conflict])
+        if agreement.overlap < _MIN_MOVED_OVERLAP or not self.information.any():
+            return False
+        if (conflicts < _MAX_MOVED_CONFLICTS).all():
+            return True
+        is_loose = bool((conflicts < _MAX_LOOSE_CONFLICTS).all())
+        return is_loose and wall_conflict(self.query, self.target, agreement) < _MAX_WALL_CONFLICT
 
     def apart_from(self, map_from_base: Pose) -> Floats:
         """The step from another pose of the anchor to this one, but for what this match leaves free."""
@@ -114,9 +140,12 @@ class Target:
         free = fit.degeneracy.translations @ fit.pose[:3, :3].T
         return Match(query.submap, self.submap, fit.pose, fit.information, free, compare(query, self.views, fit.pose))
 
-    def contradicts(self, query: Views, target_from_query: Pose) -> bool:
-        """Whether the query cannot be there."""
-        return compare(query, self.views, target_from_query).conflict > _MIN_CONTRADICTION
+    def contradicts(self, query: Views, target_from_query: Pose, refurnished: bool = False) -> bool:
+        """Whether the query cannot be there. If the place may have been `refurnished`, long walls must conflict too."""
+        agreement = compare(query, self.views, target_from_query)
+        if agreement.conflict <= _MIN_CONTRADICTION:
+            return False
+        return not refurnished or wall_conflict(query.submap, self.submap, agreement) > _MAX_WALL_CONFLICT
 
 
 def unrivalled(matches: list[Match], lead: float = _MIN_SCORE_LEAD) -> Match | None:

@@ -1,7 +1,7 @@
 """The free-space test of two submaps: a surface in one must not lie where the other's rays passed through."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -32,12 +32,14 @@ class Agreement:
         conflict: of what both looked at, the share that one saw as a surface and the other as free space.
         direction_conflict: the same, over the surfaces that face the worst way. A few door jambs can raise it.
         score: agreement less conflict, with equal weight for each direction of the normals; at most 1.
+        labels: `Views.classify` of the query's sample, and then of the target's.
     """
 
     overlap: float
     conflict: float
     direction_conflict: float
     score: float
+    labels: Ints = field(default_factory=lambda: np.zeros(0, np.int32), compare=False, repr=False)
 
 
 class Views:
@@ -75,7 +77,14 @@ def compare(query: Views, target: Views, target_from_query: Pose) -> Agreement:
         conflict=len(refuted) / (len(seen) + len(refuted) + _PRIOR_POINTS),
         direction_conflict=float(conflicts.max()),
         score=float(support - _CONFLICT_WEIGHT * conflicts.sum()) / dimensions,
+        labels=labels,
     )
+
+
+def wall_conflict(query: Submap, target: Submap, agreement: Agreement) -> float:
+    """The conflict of their agreement on the long walls alone, which are not moved."""
+    labels = agreement.labels[np.concatenate((query.on_walls, target.on_walls))]
+    return float(np.count_nonzero(labels < 0) / (np.count_nonzero(labels) + _PRIOR_POINTS))
 
 
 @kernel

@@ -65,6 +65,12 @@ class Smoother(Estimator):
         self._landmarks.add_keyframe(frame.view.facets, frame.landmarks)
         return links
 
+    def forget_surroundings(self) -> None:
+        """Empty the local map and the landmarks. The next keyframe begins them anew."""
+        self._map = LocalMap(self.window.size)
+        self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
+        self._recoveries.clear()
+
     def deskew(self, observation: Observation, interval: Interval, twist: Floats | None = None) -> Observation:
         """Without a gyro, the wheels tell how the twist has changed from the interval to the sweep."""
         if interval.aids == (WheelAid.name,) and observation.times.any():

@@ -9,7 +9,7 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.inertial.history import MotionHistory
-from planeslam_ros.odometry.filter import zero_velocity
+from planeslam_ros.odometry.filter import cabin, zero_velocity
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.clones import KeyframeWindow
 from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonitor
@@ -88,4 +88,7 @@ class Estimator(ABC):
         if not interval.aids:
             self.propagator.constant_velocity.keep_mean_velocity(interval, free)
         elif interval.aids == (IMU_NAME,) and len(free.translations):
-            zero_velocity.update(self.filter)
+            if self.monitor.in_lift:
+                cabin.update(self.filter, free.translations @ self.filter.rotation.T)
+            else:
+                zero_velocity.update(self.filter)

@@ -61,6 +61,8 @@ class ConsistencyMonitor:
         noise_scale: the factor on the process noise's standard deviations; 1 while the predictions hold.
         imu_usable: false while the IMU is set aside, or if it is switched off.
         wheels: the trust in them.
+        in_lift: the base rides in a cabin, so that the IMU rightly feels what the range sensor does not see.
+        lift_may_be_starting: so the IMU is not set aside yet.
     """
 
     def __init__(self, filter_: Eskf, imu_enabled: bool, notices: Notices) -> None:
@@ -69,6 +71,7 @@ class ConsistencyMonitor:
         self.noise_scale = 1.0
         self.imu_usable = imu_enabled
         self.wheels = WheelTrust(filter_, notices)
+        self.in_lift = self.lift_may_be_starting = False
         self._agreed_angle = 0.0
         self._contradicted_at = -math.inf
         self._contradicted_seconds = 0.0
@@ -150,6 +153,20 @@ class ConsistencyMonitor:
         self.wheels = WheelTrust(self._filter, self._notices)
         self._wheel_delta = None
 
+    def begin_ride(self) -> None:
+        """A lift explains why the IMU has disagreed of late."""
+        self.in_lift = True
+        self.lift_may_be_starting = False
+        self.noise_scale = 1.0
+
+    def end_ride(self) -> None:
+        """The cabin stands, or there was none."""
+        self.in_lift = False
+
+    def suspect_lift(self, may_be_starting: bool) -> None:
+        """Whether the base stands, and a sound IMU has just felt a push along up."""
+        self.lift_may_be_starting = may_be_starting
+
     def note_overturned(self) -> None:
         """On the IMU's word alone the range sensor is taken to hang upside down."""
         self._overturned = True
@@ -172,7 +189,7 @@ class ConsistencyMonitor:
         speed, rate = pose.lengths(self._filter.state[TWIST])
         if self.noise_scale == 1.0 and (speed > PROVING_SPEED or not self._overturned):
             self._agreed_angle += interval.seconds * rate
-        elif self.noise_scale == MAX_NOISE_SCALE:
+        elif self.noise_scale == MAX_NOISE_SCALE and not self.lift_may_be_starting:
             self.set_imu_aside("its motion disagrees with what the range sensor sees")
             self.noise_scale = 1.0
 

@@ -12,7 +12,7 @@ from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.inertial.preintegration import preintegrate
 from planeslam_ros.odometry import level
-from planeslam_ros.odometry.filter import imu_model, planarity
+from planeslam_ros.odometry.filter import cabin, imu_model, planarity
 from planeslam_ros.odometry.filter.aid import Aid, Interval
 from planeslam_ros.odometry.filter.consistency import IMU_NAME, ConsistencyMonitor
 from planeslam_ros.odometry.filter.eskf import Eskf
@@ -32,7 +32,11 @@ NOTABLE_DELAY_SIGMA = NOTABLE_DELAY / 10  # s, to which it must be known by then
 
 
 class ImuAid(Aid):
-    """Propagates the filter, from the first frame at which gravity shows and for as long as the monitor allows."""
+    """Propagates the filter, from the first frame at which gravity shows and for as long as the monitor allows.
+
+    Attributes:
+        vertical: `imu_model.vertical_integrals` of the last interval that it covered.
+    """
 
     name = IMU_NAME
 
@@ -56,6 +60,7 @@ class ImuAid(Aid):
         self._usual_up: Floats | None = None  # in the world, as the rig stood at the IMU's start
         self._told_delay = False
         self._is_renewed = False
+        self.vertical = 0.0, 0.0, 0.0
         history.imu_delay = 0.0
 
     @property
@@ -67,6 +72,11 @@ class ImuAid(Aid):
     def lever(self) -> Floats:
         """Where it sits in the base's frame."""
         return self._history.lever
+
+    @property
+    def accel_walk(self) -> float:
+        """The density of the random walk of the accelerometer's bias."""
+        return self._settings.accel_walk
 
     @property
     def up(self) -> Floats:
@@ -117,7 +127,10 @@ class ImuAid(Aid):
         delta = preintegrate(samples, np.zeros(6), gyro_noise, accel_noise)
         bias_walk = self._bias_walk * interval.noise_scale
         prediction = imu_model.predict(self._filter, samples, delta, self.lever, bias_walk)
+        self.vertical = imu_model.vertical_integrals(self._filter, self.up, samples, delta, self._noise[1])
         self._filter.propagate(planarity.unrolled(prediction, delta.seconds) if interval.planar else prediction)
+        if self._monitor.in_lift:
+            cabin.loosen(self._filter, self.up, delta.seconds)
         sample_variance = gyro_noise**2 * len(samples) / delta.seconds
         self._filter.initialise(ANGULAR_VELOCITY, self._filter.rotation @ samples[-1, 1:4], sample_variance * np.eye(3))
         return True

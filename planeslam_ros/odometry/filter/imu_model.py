@@ -11,6 +11,8 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.preintegration import Preintegrated
 from planeslam_ros.odometry.filter.eskf import Eskf, Prediction
 from planeslam_ros.odometry.filter.state import (
+    ACCEL_BIASES,
+    ACCEL_SCALES,
     CORE,
     GRAVITY,
     IMU,
@@ -24,6 +26,8 @@ from planeslam_ros.odometry.filter.state import (
 )
 
 MIN_RATE = 0.05  # rad/s; slower rates are mostly noise, and tell nothing of the gyro's scale or mount
+MAX_FORCE = 18.0  # m/s^2; the narrowest range of an accelerometer is 2 g, so a greater jolt may have been clipped
+CLIPPED_SIGMA = 0.3  # m/s that may be lost in such a jolt
 _DELTA = slice(0, 9)  # the errors of a preintegrated motion stand as in the state: position, rotation, velocity
 
 
@@ -60,6 +64,22 @@ def predict(filter_: Eskf, samples: Floats, delta: Preintegrated, lever: Floats,
     noise[_DELTA, _DELTA] = by_delta @ delta.covariance @ by_delta.T
     noise[IMU_BIASES, IMU_BIASES] = np.diag(bias_walk**2 * seconds)
     return Prediction(world_from_base, state, transition, noise)
+
+
+def vertical_integrals(
+    filter_: Eskf, up: Floats, samples: Floats, delta: Preintegrated, noise: float
+) -> tuple[float, float, float]:
+    """The first and second integrals of the specific force along up, and the variance of the first.
+
+    The bias and the scale are taken out again, since a lift's start spoils their estimates before it is noticed.
+    """
+    up = up @ filter_.rotation
+    bias = float(up @ filter_.state[ACCEL_BIASES])
+    scale = 1 + float(up**2 @ filter_.state[ACCEL_SCALES])
+    gain = (float(up @ delta.velocity) + bias * delta.seconds) / scale
+    rise = (float(up @ delta.position) + bias * delta.seconds**2 / 2) / scale
+    may_be_clipped = np.abs(samples[:, 4:]).max() > MAX_FORCE
+    return gain, rise, CLIPPED_SIGMA**2 if may_be_clipped else float(noise**2 * delta.seconds)
 
 
 def _delta_by_calibration(filter_: Eskf, samples: Floats, delta: Preintegrated) -> Floats:

@@ -15,6 +15,8 @@ IMU_BIASES = slice(16, 22)  # the gyro's, then the accelerometer's
 IMU_ROTATION = slice(22, 25)  # the error of its mount's rotation: the extrinsics
 IMU_SCALES = slice(25, 31)  # the error of each axis's scale, the gyro's first
 IMU_DELAY = 31  # by how much its stamps are late
+ACCEL_BIASES, ACCEL_SCALES = slice(19, 22), slice(28, 31)
+CALIBRATION = slice(12, 32)  # all that changes slowly or never: gravity, and what is known of the aids
 CORE = 32  # entries before the first clone's
 
 INITIAL_SIGMAS = np.zeros(CORE)  # the first pose defines the world, and gravity is set when the IMU starts
