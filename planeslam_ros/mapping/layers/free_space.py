@@ -1,13 +1,15 @@
 """Rooms from the free space of the grid: the floor is cleared of clutter, partitioned, and outlined."""
 
+from collections import Counter, defaultdict
 from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from scipy import ndimage
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
+from planeslam_ros.mapping.layers.aisles import MAX_RACK_DEPTH, Aisles, find_aisles
+from planeslam_ros.mapping.layers.clutter import contents_of, decluttered, with_path
+from planeslam_ros.mapping.layers.grid import Grid
 from planeslam_ros.mapping.layers.outline import outline_of
 from planeslam_ros.mapping.layers.partition import (
     CELL,
@@ -17,17 +19,12 @@ from planeslam_ros.mapping.layers.partition import (
     MIN_RADIUS,
     MIN_SEPARATE_AREA,
     MIN_WALKABLE_RADIUS,
-    Border,
-    borders,
-    crops,
     partition,
 )
+from planeslam_ros.mapping.layers.regions import Border, borders, connected, crops, depths, nearest_outside
 from planeslam_ros.mapping.layers.rooms import MIN_CORRIDOR_ASPECT, FloorPlan, Passage, Room, signed_area
 
 # Lengths and areas are in cells of CELL metres.
-MAX_CLUTTER_LENGTH = 14  # 1.4 m; what stands free and is no longer is furniture or a pillar, and parts nothing
-MAX_SHADOW_AREA = 600  # 6 m^2; unseen floor up to this, with seen floor all round, is the shadow of furniture
-MAX_SHADOW_WALL = 2 * MAX_CLUTTER_LENGTH  # cells of wall in such a shadow: two sides of one piece of furniture
 MIN_FREE_RADIUS = 2.5  # free space that holds no disc of this radius is a stray beam
 UNSEEN_ALLOWANCE = 4  # the edge of what was seen is no wall: one may stand this much farther off
 DOOR_STEPS = (4.0, 7.0)  # how far before and behind a gap the way is measured: past a thin wall, and past a thick one
@@ -44,32 +41,56 @@ MIN_INNER_DEPTH = 0.6  # of a space's greatest depth; it keeps the base frame of
 def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
     """The rooms and corridors of a grid. `path` is (K, 3): where the robot went, and the z of the floor there."""
     corner = np.array(grid.origin) - CELL
-    occupied = grid.cells == OCCUPIED
-    free = _resampled(grid.cells == FREE, grid) & ~_resampled(occupied, grid)
-    visited = np.clip((path[:, :2] - corner) // CELL, 0, np.array(free.shape[::-1]) - 1).astype(int)[:, ::-1]
-    walls, floor = _decluttered(_resampled(occupied & ~grid.low, grid), _resampled(grid.low, grid), free, visited)
-    to_edge = ndimage.distance_transform_edt(floor)
+    contents = contents_of(grid)
+    visited = np.clip((path[:, :2] - corner) // CELL, 0, np.array(contents.shape[::-1]) - 1).astype(int)[:, ::-1]
+    walls, floor = decluttered(contents, visited)
+    aisles = find_aisles(with_path(contents, visited))
+    walls |= aisles.racks
+    floor &= ~aisles.racks
+    to_edge = depths(floor)
     if to_edge.max() < MIN_WALKABLE_RADIUS:
         return FloorPlan()
-    floor &= ndimage.distance_transform_edt(to_edge < MIN_FREE_RADIUS) <= MIN_FREE_RADIUS + 0.5
-    to_wall = ndimage.distance_transform_edt(~walls) if walls.any() else np.full(walls.shape, np.inf)
+    floor &= depths(to_edge < MIN_FREE_RADIUS) <= MIN_FREE_RADIUS + 0.5
+    to_wall = depths(~walls) if walls.any() else np.full(walls.shape, np.inf, np.float32)
     clearance = np.minimum(to_edge + UNSEEN_ALLOWANCE, to_wall)
-    labels = _in_order_of_entry(partition(floor, clearance, visited), to_edge, visited)
+    labels = _in_order_of_entry(_spaces(floor, aisles, clearance, visited), to_edge, visited)
+    outlined = labels
+    if aisles.racks.any():
+        outlined = _spread(labels, floor | aisles.racks)
+        labels = np.where(floor, outlined, 0)
     ways = list(borders(labels, clearance))
+    exits = Counter(label for way in ways for label in way.labels)
+    entries = labels[tuple(visited.T)]
 
     rooms = []
-    for label, crop in crops(labels):
+    for label, crop in crops(outlined):
         space = labels[crop] == label
-        floors_inside = path[labels[tuple(visited.T)] == label, 2]
+        floors_inside = path[entries == label, 2]
         entered = len(floors_inside) > 0
         level = float(np.median(floors_inside)) if entered else grid.floor
-        exits = sum(label in way.labels for way in ways)
-        aspect = _corridor_aspect(to_wall[crop][space & (to_edge[crop] < RIM_DEPTH)], exits, entered)
+        aspect = _corridor_aspect(to_wall[crop][space & (to_edge[crop] < RIM_DEPTH)], exits[label], entered)
         start = np.array([crop[0].start, crop[1].start])
-        outline = _anticlockwise(_in_map(outline_of(space) + start, corner))
-        rooms.append(Room.outlined(label - 1, outline, _in_map(_middle(space) + start, corner), level, aspect))
+        outline = _anticlockwise(_in_map(outline_of(outlined[crop] == label) + start, corner))
+        room = Room.outlined(label - 1, outline, _in_map(_middle(space) + start, corner), level, aspect)
+        is_aisle = 2 * np.count_nonzero(aisles.labels[crop][space]) > np.count_nonzero(space)
+        rooms.append(replace(room, kind="corridor") if is_aisle else room)
     rooms = _with_linking_corridors(rooms, labels, clearance, ways)
     return FloorPlan(tuple(rooms), tuple(_passage(way, rooms, walls, corner) for way in ways))
+
+
+def _spaces(floor: Bools, aisles: Aisles, clearance: Floats, visited: Ints) -> Ints:
+    """A label for each cell of the floor: each aisle is one space, and the rest is partitioned."""
+    rest = floor & (aisles.labels == 0)
+    labels = partition(rest, clearance, visited)
+    in_aisles = floor & ~rest
+    labels[in_aisles] = aisles.labels[in_aisles] + labels.max()
+    return connected(labels) if in_aisles.any() else labels
+
+
+def _spread(labels: Ints, cells: Bools) -> Ints:
+    """Give those of the cells that have no label that of the nearest space, as far as the middle of a rack."""
+    distances, nearest = nearest_outside(labels == 0)
+    return np.where(cells & (distances <= MAX_RACK_DEPTH), labels[tuple(nearest)], 0)
 
 
 def _in_map(cells: Floats, corner: Floats) -> Floats:
@@ -95,10 +116,13 @@ def _with_linking_corridors(rooms: list[Room], labels: Ints, clearance: Floats, 
     """A short, narrow piece that leads from one corridor to another is corridor too."""
     rooms = list(rooms)
     corridors = {room.id + 1 for room in rooms if room.kind == "corridor"}
+    neighbours = defaultdict(set)
+    for first, second in (way.labels for way in ways):
+        neighbours[first].add(second)
+        neighbours[second].add(first)
     for label, crop in crops(labels):
-        neighbours = {sum(way.labels) - label for way in ways if label in way.labels}
         width = 2 * clearance[crop][labels[crop] == label].max()
-        if len(neighbours & corridors) > 1 and width <= MAX_RUN_WIDTH:
+        if len(neighbours[label] & corridors) > 1 and width <= MAX_RUN_WIDTH:
             rooms[label - 1] = replace(rooms[label - 1], kind="corridor")
     return rooms
 
@@ -110,32 +134,6 @@ def _passage(border: Border, rooms: list[Room], walls: Bools, corner: Floats) ->
     widest = MAX_CORRIDOR_DOORWAY_WIDTH if between_corridors else MAX_DOORWAY_WIDTH
     kind: Literal["doorway", "virtual"] = "doorway" if _is_doorway(ends, walls, widest) else "virtual"
     return Passage((first, second), kind, _in_map(ends, corner))
-
-
-def _resampled(cells: Bools, grid: Grid) -> Bools:
-    """In cells of CELL metres, with an empty rim."""
-    for axis, length in enumerate(cells.shape):
-        firsts = (np.arange(0, length * grid.resolution - 1e-6, CELL) / grid.resolution + 1e-6).astype(int)
-        cells = np.logical_or.reduceat(cells, firsts, axis)
-    return np.pad(cells, 1)
-
-
-def _decluttered(walls: Bools, furniture: Bools, free: Bools, visited: Ints) -> tuple[Bools, Bools]:
-    """The walls and the floor, once low furniture and the small things that stand in the open count as floor.
-
-    What cannot be reached from the path is no floor: the view through a window or in a mirror lies behind a sill.
-    """
-    pieces = ndimage.label(free & ~ndimage.maximum_filter(furniture, 3))[0]  # a sill has gaps between its points
-    unreached = ~np.isin(pieces, [0, *pieces[tuple(visited.T)]])
-    beyond = unreached & (np.bincount(pieces.ravel()) > MAX_SHADOW_AREA)[pieces]
-    floor = ((free & ~beyond) | furniture) & ~walls
-    blobs, count = ndimage.label(~floor, np.ones((3, 3)))
-    areas, built = (np.bincount(blobs[part], minlength=count + 1) for part in (~floor, walls))
-    spans = np.array([0, *(max(side.stop - side.start for side in box) for box in ndimage.find_objects(blobs))])
-    small = (spans <= MAX_CLUTTER_LENGTH) | ((areas <= MAX_SHADOW_AREA) & (built <= MAX_SHADOW_WALL))
-    small[blobs[0, 0]] = False
-    floor = small[blobs]
-    return walls & ~floor, floor
 
 
 def _is_doorway(ends: Floats, walls: Bools, widest: float) -> bool:
@@ -175,7 +173,7 @@ def _in_order_of_entry(labels: Ints, to_edge: Floats, visited: Ints) -> Ints:
 
 def _middle(space: Bools) -> Floats:
     """The cell nearest to the centroid, of those that are well inside."""
-    depth = ndimage.distance_transform_edt(space)
+    depth = depths(space)
     inner = np.argwhere(depth >= MIN_INNER_DEPTH * depth.max())
     return inner[np.linalg.norm(inner - np.argwhere(space).mean(0), axis=1).argmin()].astype(float)
 

@@ -13,11 +13,14 @@ from scipy import ndimage
 from scipy.spatial import cKDTree
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.floor import FLOOR_THICKNESS, MAX_FLOOR_RANGE, MIN_STEP_HEIGHT
+from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.mapping.layers.floor import FLOOR_THICKNESS, MAX_FLOOR_OFFSET, MAX_FLOOR_RANGE, MIN_STEP_HEIGHT
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, UNKNOWN, Grid
+from planeslam_ros.mapping.layers.grid_window import GridWindow, nearest_cells
 from planeslam_ros.mapping.layers.ledger import Ledger, Placed
 from planeslam_ros.mapping.layers.levels import MIN_STOREY_HEIGHT, MIN_STOREY_RISE
+from planeslam_ros.mapping.layers.plateaus import MIN_HEADROOM
+from planeslam_ros.mapping.layers.storeys import BETWEEN, Storeys
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.snapshot import Snapshot
 
@@ -27,9 +30,10 @@ MAX_STAIRS_OFFSET = 2 * MIN_STOREY_HEIGHT  # m above or below a floor; stairs fa
 SLAB_DEPTHS = (0.0, 0.1, 0.2)  # m under a floor; a ray that is this deep is within the slab, so there is none
 MIN_CROSSING = 0.3  # m by which a ray must end beyond a floor to have gone through it: more than noise and drift
 TILT_ALLOWANCE = 0.04  # m/m of range that are added to that, for an error of tilt of 2 degrees
-MAX_GAP = 0.6  # m; the floor between two places where it is missing is missing too, if they are nearer than this
-MIN_OPENING = 0.3  # m across; a smaller one comes of stray returns, such as reflections in the floor
+HOLE_REACH = 3.0  # m round a ray through the floor in which there is none, unless floor was seen nearer
+MIN_HOLE_RAYS, HOLE_RADIUS = 6, 0.5  # so many places within so many metres; fewer are strays, such as reflections
 FLOOR_MARGIN = 0.15  # m round each point on the floor that is floor too: the points' spacing
+FLOOR_REACH = 2 * MAX_FLOOR_RANGE  # m; a keyframe farther from an opening sees little of the floor round it
 PATH_MARGIN = 0.3  # m to either side of the path that are floor: about a robot's radius
 MAX_STRIDE = 2.0  # m; the path between two keyframes that are farther apart is not known
 
@@ -42,9 +46,11 @@ class _FloorView:
     is_on_it: bool
 
     @cached_property
-    def holes(self) -> Floats:
-        """(N, 2) where its rays went through."""
+    def crossings(self) -> Floats:
+        """(N, 3) the places on it where its rays went through."""
         keyframe = self.placed.keyframe
+        if keyframe.sensor == "laser":
+            return np.zeros((0, 3))
         sensor = pose.apply(self.placed.map_from_base, keyframe.base_from_sensor[:3, 3])
         rays = pose.apply(self.placed.map_from_base, keyframe.points) - sensor
         height = sensor[2] - self.placed.floor
@@ -55,7 +61,9 @@ class _FloorView:
         )
         rays = rays[beyond > least]
         shares = -(height + np.array(SLAB_DEPTHS)[:, None]) / rays[:, 2]
-        return _thinned((sensor[:2] + shares[..., None] * rays[:, :2])[shares > 0])
+        places = (sensor + shares[..., None] * rays)[shares > 0]
+        places[:, 2] = self.placed.floor
+        return _thinned(places)
 
     @cached_property
     def floor(self) -> Floats:
@@ -76,25 +84,29 @@ class Openings:
     def __init__(self) -> None:
         self._ledger = Ledger()
         self._views: dict[int, _FloorView] = {}
+        self._holes: Floats = np.zeros((0, 2))
         self._stairs: Floats = np.zeros((0, 3))
         self._stair_ends: Floats = np.zeros((0, 2))
         self.state = object()
 
-    def update(self, snapshot: Snapshot, floors: Floats, are_on_it: Bools, flights: Sequence[Floats]) -> None:
-        """Take the keyframes that may see the storey's floor, with the z of that floor at each.
-
-        Each of `flights` is (N, 3): the feet on one way up or down stairs, with their heights above that floor.
-        """
+    def update(self, snapshot: Snapshot, storeys: Storeys, storey: int) -> None:
+        """Take the whole map as it is now, and which of its storeys this is."""
+        has_points = np.array([len(keyframe.points) > 0 for keyframe in snapshot.keyframes])
+        flights = _flights(storeys, storey, has_points)
         stairs = traced(flights)
         stairs = stairs[(np.abs(stairs[:, 2]) > MIN_STEP_HEIGHT) & (np.abs(stairs[:, 2]) < MAX_STAIRS_OFFSET)]
-        self._stair_ends = np.array([flight[[0, -1], :2] for flight in flights]).reshape(-1, 2)
-        self._ledger.sync(snapshot, floors)
-        is_on_it = dict(zip(snapshot.ids.tolist(), are_on_it.tolist(), strict=True))
-        before = [view for view in self._views.values() if len(view.holes)]
-        self._views = {placed.id: self._view_of(placed, is_on_it[placed.id]) for placed in self._ledger.entries}
-        are_stairs_same = stairs.shape == self._stairs.shape and np.allclose(stairs, self._stairs, atol=SPACING / 2)
-        if not are_stairs_same or before != [view for view in self._views.values() if len(view.holes)]:
+        has_below = storey > 0 or stairs[:, 2].min(initial=0.0) < -MIN_STOREY_RISE
+        self._follow_views(snapshot, storeys.without_ramps, storey, has_points & has_below)
+
+        crossings = np.concatenate([np.zeros((0, 3)), *(view.crossings for view in self._views.values())])
+        crossings = _thinned(crossings)
+        # Where the floor has gone up or down a ramp, a ray may cross the height that it had.
+        is_hole = np.abs(storeys.floors_at(storey, crossings[:, :2]) - crossings[:, 2]) < MAX_FLOOR_OFFSET
+        holes = np.vstack((_without_strays(crossings[is_hole, :2]), _split_levels(storeys, storey, has_points)))
+        if not (_are_same(stairs, self._stairs) and _are_same(holes, self._holes)):
+            self._holes = holes
             self._stairs = stairs
+            self._stair_ends = np.array([flight[[0, -1], :2] for flight in flights]).reshape(-1, 2)
             self.state = object()
 
     def cut_from(self, grid: Grid, path: Floats) -> Grid:
@@ -102,19 +114,18 @@ class Openings:
 
         `path` is (N, 2): places along the way that the robot went on the storey.
         """
-        holes = np.concatenate([np.zeros((0, 2)), *(view.holes for view in self._views.values())])
-        if not (len(holes) or len(self._stairs)):
+        if not (len(self._holes) or len(self._stairs)):
             return grid
         is_free = grid.cells == FREE
         missing = np.zeros_like(is_free)
-        window = _Window(grid, np.vstack((holes, self._stairs[:, :2])))
-        missing[window.crop] = self._missing(window, holes, path)
+        window = GridWindow(grid, np.vstack((self._holes, self._stairs[:, :2])), HOLE_REACH + STAIR_REACH)
+        missing[window.crop] = self._missing(window, path)
         # What lies beyond an opening and was never reached may be more of it, or another storey's floor.
-        pieces = ndimage.label(is_free & ~missing)[0]
-        beyond = np.isin(np.arange(pieces.max() + 1), pieces[window.crop][window.grown(missing[window.crop], 0.0)])
-        beyond[pieces[_Window(grid, path, 0.0).cells_in_grid(path)]] = False
-        beyond[0] = False
-        missing = is_free & (missing | beyond[pieces])
+        pieces, count = ndimage.label(is_free & ~missing)
+        is_beyond = np.zeros(count + 1, bool)
+        is_beyond[pieces[window.crop][window.grown(missing[window.crop], 0.0)]] = True
+        is_beyond[pieces[nearest_cells(grid, path)]] = False
+        missing = is_free & (missing | is_beyond[pieces])
 
         cells = grid.cells.copy()
         cells[missing] = UNKNOWN
@@ -122,69 +133,32 @@ class Openings:
         cells[window.crop][edge] = OCCUPIED
         return replace(grid, cells=cells)
 
-    def _view_of(self, placed: Placed, is_on_it: bool) -> _FloorView:
-        """The one from before, if the keyframe is as it was."""
-        view = self._views.get(placed.id)
-        return view if view and (view.placed, view.is_on_it) == (placed, is_on_it) else _FloorView(placed, is_on_it)
+    def _follow_views(self, snapshot: Snapshot, storeys: Storeys, storey: int, may_see: Bools) -> None:
+        """A floor is seen through from its own storey, from the one below, and from the stairs near it."""
+        rows = np.flatnonzero(may_see & np.isin(storeys.labels, (storey, max(storey - 1, 0), BETWEEN)))
+        floors = storeys.floors_at(storey, storeys.bases[rows, :2])
+        is_near = (storeys.labels[rows] != BETWEEN) | (np.abs(storeys.floors[rows] - floors) < MAX_STAIRS_OFFSET)
+        self._ledger.sync(snapshot.part(rows[is_near]), floors[is_near])
+        own = set(snapshot.ids[storeys.members(storey)].tolist())
+        earlier, self._views = self._views, {}
+        for placed in self._ledger.entries:
+            view = earlier.get(placed.id)
+            if view is None or (view.placed, view.is_on_it) != (placed, placed.id in own):
+                view = _FloorView(placed, placed.id in own)
+            self._views[placed.id] = view
 
-    def _missing(self, window: "_Window", holes: Floats, path: Floats) -> Bools:
+    def _missing(self, window: GridWindow, path: Floats) -> Bools:
         """The window's cells in which there is no floor."""
-        near = (view for view in self._views.values() if window.is_near(view.placed.map_from_base[:2, 3]))
-        floor = window.grown(window.marked(np.vstack([path[:0], *(view.floor for view in near)])), FLOOR_MARGIN)
-        void = ~window.grown(~window.grown(window.marked(holes), MAX_GAP / 2), MAX_GAP / 2 + MIN_OPENING / 2)
-        void = window.grown(void, MIN_OPENING / 2)
+        near = (view for view in self._views.values() if window.is_near(view.placed.map_from_base[:2, 3], FLOOR_REACH))
+        floor = np.vstack([path, *(view.floor for view in near)])
+        off_stairs = np.vstack((path, self._stair_ends))
         # Stairs that are far enough below may run under the floor.
         is_deep = self._stairs[:, 2] < -MIN_STOREY_HEIGHT
-        off_stairs = np.vstack((path, self._stair_ends))
-        void |= window.beside(self._stairs[is_deep, :2], off_stairs)
-        missing = (void & ~floor) | window.beside(self._stairs[~is_deep, :2], off_stairs)
-        return missing & ~window.grown(window.marked(path), PATH_MARGIN)
-
-
-class _Window:
-    """The part of a grid round some places."""
-
-    def __init__(self, grid: Grid, places: Floats, margin: float = 2 * STAIR_REACH) -> None:
-        self._grid = grid
-        self._bounds = np.array([places.min(0) - margin, places.max(0) + margin])
-        (top, bottom), (left, right) = self.cells_in_grid(self._bounds)
-        self.crop = np.s_[top : bottom + 1, left : right + 1]
-        self._corner = np.array(grid.origin) + np.array([left, top]) * grid.resolution
-        self._shape = grid.cells[self.crop].shape
-
-    def cells_in_grid(self, places: Floats) -> tuple[Ints, Ints]:
-        """The rows and the columns of the grid's cells that are nearest to (N, 2) places."""
-        grid = self._grid
-        columns, rows = np.clip((places - grid.origin) // grid.resolution, 0, np.array(grid.cells.shape[::-1]) - 1).T
-        return rows.astype(int), columns.astype(int)
-
-    def is_near(self, place: Floats) -> bool:
-        """Whether the floor in it can be seen well from there."""
-        return bool((np.abs(place - np.clip(place, *self._bounds)) < 2 * MAX_FLOOR_RANGE).all())
-
-    def marked(self, places: Floats) -> Bools:
-        """The cells that hold any of (N, 2) places."""
-        cells = ((places - self._corner) // self._grid.resolution).astype(int)[:, ::-1]
-        marks = np.zeros(self._shape, bool)
-        marks[tuple(cells[((cells >= 0) & (cells < self._shape)).all(1)].T)] = True
-        return marks
-
-    def grown(self, cells: Bools, metres: float) -> Bools:
-        """The cells and those within so many metres of them, but at least their neighbours."""
-        return ndimage.maximum_filter(cells, 2 * max(round(metres / self._grid.resolution), 1) + 1)
-
-    def beside(self, stairs: Floats, path: Floats) -> Bools:
-        """The cells by the way up the stairs that are nearer to it than to the path, and not behind a wall."""
-        way = self.marked(stairs)
-        if not way.any():
-            return way
-        cells = np.argwhere(self.grown(way, STAIR_REACH) & (self._grid.cells[self.crop] != OCCUPIED))
-        places = self._corner + (cells[:, ::-1] + 0.5) * self._grid.resolution
-        to_stairs, to_path = (cKDTree(line).query(places)[0] for line in (stairs, path))
-        near = np.zeros_like(way)
-        near[tuple(cells[to_stairs < np.minimum(to_path, STAIR_REACH)].T)] = True
-        pieces = ndimage.label(near)[0]
-        return near & np.isin(pieces, pieces[self.grown(way, SPACING)])
+        void = window.nearer_to(self._holes, floor, HOLE_REACH)
+        void |= window.nearer_to(self._stairs[is_deep, :2], off_stairs, STAIR_REACH)
+        void &= ~window.grown(window.marked(floor), FLOOR_MARGIN)
+        stairs = window.nearer_to(self._stairs[~is_deep, :2], off_stairs, STAIR_REACH)
+        return (void | stairs) & ~window.grown(window.marked(path), PATH_MARGIN)
 
 
 def traced(lines: Sequence[Floats]) -> Floats:
@@ -198,7 +172,32 @@ def traced(lines: Sequence[Floats]) -> Floats:
     return np.concatenate(places)
 
 
+def _flights(storeys: Storeys, storey: int, has_points: Bools) -> list[Floats]:
+    """The (N, 3) feet on each way up or down stairs, with their heights above this storey's floor."""
+    flights = [climb.feet.copy() for climb in storeys.climbs if climb.kind == "stairs" and has_points[climb.rows].any()]
+    for feet in flights:
+        feet[:, 2] -= storeys.floors_at(storey, feet[:, :2])
+    return flights
+
+
+def _split_levels(storeys: Storeys, storey: int, has_points: Bools) -> Floats:
+    """(N, 2) where the robot went on other storeys that are too near in height to lie over or under this one."""
+    rows = np.flatnonzero(has_points & np.isin(storeys.labels, (max(storey - 1, 0), storey + 1)))
+    offsets = np.abs(storeys.floors[rows] - storeys.floors_at(storey, storeys.bases[rows, :2]))
+    is_beside = (storeys.labels[rows] != storey) & (offsets >= MIN_STOREY_RISE) & (offsets < MIN_HEADROOM)
+    return storeys.bases[rows[is_beside], :2]
+
+
+def _are_same(places: Floats, others: Floats) -> bool:
+    return places.shape == others.shape and np.allclose(places, others, rtol=0.0, atol=SPACING / 2)
+
+
+def _without_strays(holes: Floats) -> Floats:
+    distances = cKDTree(holes).query(holes, [MIN_HOLE_RAYS], distance_upper_bound=HOLE_RADIUS)[0]
+    return holes[np.isfinite(distances[:, 0])]
+
+
 def _thinned(places: Floats) -> Floats:
-    """One of (N, 2) places in each square of SPACING."""
-    squares = (places // SPACING).astype(np.int64)
-    return places[np.unique(squares[:, 0] << 32 ^ squares[:, 1] & 0xFFFFFFFF, return_index=True)[1]].astype(np.float32)
+    """One of these places in each square of SPACING, as seen from above."""
+    x, y = (places[:, :2] // SPACING).astype(np.int64).T
+    return places[np.unique((x << 32) + y, return_index=True)[1]].astype(np.float32)

@@ -8,14 +8,14 @@ the body. A run is a straight stretch of corridor, and a leg is what branches of
 """
 
 import math
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Callable
 
 import numpy as np
 from scipy import ndimage
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.mapping.layers.regions import Crop, borders, boxes, connected, crops, depths
 
 CELL = 0.1  # m; a doorway is still several cells wide
 # A gap narrower than this share of both spaces parts them. More cuts corridors at cabinets; less misses doors.
@@ -42,16 +42,8 @@ MIN_MIDDLE_CLEARANCE = 1 / 4  # of a corridor's width; a ridge with less leads i
 HOUGH_BIN = 1 / 4  # of a corridor's width, so that one that is not quite straight still falls in two bins
 HOUGH_ANGLES = np.radians(np.arange(0.0, 180.0, 1.0))  # whole degrees; the line is then fitted to its cells
 
-Splitter = Callable[[Bools, Floats], list[Bools]]
-
-
-@dataclass(frozen=True, eq=False)
-class Border:
-    """The (N, 2) rows and columns, on cell edges, along which two spaces touch; and how wide the way through is."""
-
-    labels: tuple[int, int]
-    cells: Floats
-    width: float
+Part = tuple[Crop, Bools]
+Splitter = Callable[[Bools, Floats], list[Part]]
 
 
 def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
@@ -60,43 +52,19 @@ def partition(floor: Bools, clearance: Floats, visited: Ints) -> Ints:
     `clearance` is the distance to a wall, and `visited` holds the rows and columns of the path. What was only looked
     into has the shape of the view, not of its walls, so it is cut at doorways alone.
     """
-    cells = np.flatnonzero(floor)
-    order = cells[np.argsort(-clearance.ravel()[cells], kind="stable")]
-    basins = _watershed(clearance.ravel(), order, floor.shape[1])
-    labels: Ints = np.zeros(floor.shape, np.int32)
-    labels.ravel()[order] = np.unique(basins[order], return_inverse=True)[1] + 1
-    labels = _split(labels, clearance, visited, _arms)
+    labels = _basins(floor, clearance)
+    labels = connected(_split(labels, clearance, visited, _arms))
     labels = _rejoined(labels, clearance, visited)
     return _split(labels, clearance, visited, _legs)
 
 
-def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
-    """Every unbroken stretch along which two spaces touch."""
-    tables = []
-    for down, right in ((1, 0), (0, 1)):
-        here = labels[:-1, :-1]
-        there = labels[down : len(labels) - 1 + down, right : labels.shape[1] - 1 + right]
-        touch = (here != there) & (here > 0) & (there > 0)
-        pairs = np.sort(np.column_stack((here[touch], there[touch])), axis=1)
-        tables.append(np.column_stack((pairs, np.argwhere(touch) + np.array([down, right]) / 2)))
-    table = np.concatenate(tables)
-    for pair in np.unique(table[:, :2], axis=0):
-        cells = table[(table[:, :2] == pair).all(1), 2:]
-        local = tuple((cells - cells.min(0)).astype(int).T)
-        drawn = np.zeros([axis.max() + 1 for axis in local], bool)
-        drawn[local] = True
-        stretches = ndimage.label(ndimage.maximum_filter(drawn, 3))[0][local]
-        for stretch in np.unique(stretches):
-            own = cells[stretches == stretch]
-            width = 2 * float(clearance[tuple(own.astype(int).T)].max())
-            yield Border((int(pair[0]), int(pair[1])), own, width)
-
-
-def crops(labels: Ints) -> Iterator[tuple[int, tuple[slice, slice]]]:
-    """Each label, with the part of the image that holds it and one cell more."""
-    for label, box in enumerate(ndimage.find_objects(labels), 1):
-        if box is not None:
-            yield label, (slice(box[0].start - 1, box[0].stop + 1), slice(box[1].start - 1, box[1].stop + 1))
+def _basins(floor: Bools, clearance: Floats) -> Ints:
+    """The floor cut at its doorways alone."""
+    order = np.flatnonzero(floor)
+    order = order[np.argsort(-clearance.ravel()[order], kind="stable")]
+    basins = _watershed(clearance.ravel(), order, floor.shape[1])
+    names = np.sort(order[basins[order] == order])
+    return np.searchsorted(names, basins, "right").astype(np.int32).reshape(floor.shape)
 
 
 def width_of(space: Bools, clearance: Floats) -> float:
@@ -119,38 +87,39 @@ def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -
         first_new = latest + 1
         for label, crop in crops(labels):
             if label in pending:
-                for part in splitter(labels[crop] == label, clearance[crop]):
+                for within, part in splitter(labels[crop] == label, clearance[crop]):
                     latest += 1
-                    labels[crop][part] = latest
+                    labels[crop][within][part] = latest
         pending = set(range(first_new, latest + 1))
     return labels
 
 
-def _branches(space: Bools, trunk: Bools, clearance: Floats) -> list[Bools]:
+def _branches(space: Bools, trunk: Bools, clearance: Floats) -> list[Part]:
     """The parts of a space outside its trunk that can stand alone.
 
     Such a part is large and walkable, and meets the trunk across its ends, not along a side.
     """
-    rest = space & ~trunk
     labels = ndimage.label(space & ~ndimage.binary_dilation(trunk, iterations=TRUNK_MARGIN, mask=space))[0]
-    walkable = np.unique(labels[(labels > 0) & (clearance >= MIN_WALKABLE_RADIUS)])
+    margin = space & ~trunk & (labels == 0)
     parts = []
-    for label in walkable[np.bincount(labels.ravel())[walkable] >= MIN_SEPARATE_AREA]:
-        part = labels == label
-        contact = ndimage.maximum_filter(part, 3) & space & ~part
-        cuts = ndimage.find_objects(ndimage.label(contact, np.ones((3, 3)))[0])
+    for label, crop in crops(labels, TRUNK_MARGIN + 1):
+        part = labels[crop] == label
+        if np.count_nonzero(part) < MIN_SEPARATE_AREA or clearance[crop][part].max() < MIN_WALKABLE_RADIUS:
+            continue
+        contact = ndimage.maximum_filter(part, 3) & space[crop] & ~part
+        cuts = boxes(ndimage.label(contact, np.ones((3, 3)))[0]).values()
         longest = max((math.hypot(*(side.stop - side.start for side in cut)) for cut in cuts), default=0.0)
-        if longest <= min(MAX_CUT_RATIO * width_of(part, clearance), MAX_CUT_LENGTH):
-            parts.append(ndimage.binary_dilation(part, iterations=TRUNK_MARGIN + 1, mask=rest & (labels == 0)))
+        if longest <= min(MAX_CUT_RATIO * width_of(part, clearance[crop]), MAX_CUT_LENGTH):
+            parts.append((crop, ndimage.binary_dilation(part, iterations=TRUNK_MARGIN + 1, mask=margin[crop])))
     return parts
 
 
-def _arms(space: Bools, clearance: Floats) -> list[Bools]:
+def _arms(space: Bools, clearance: Floats) -> list[Part]:
     """The corridors that lead off a much wider space, with no doorway between."""
     radius = BODY_RADIUS_SHARE * clearance[space].max()
     if radius < MIN_RADIUS:
         return []
-    body = space & (ndimage.distance_transform_edt(~(space & (clearance >= radius))) < radius)
+    body = space & (depths(~(space & (clearance >= radius))) < radius)
     return _branches(space, body, clearance)
 
 
@@ -178,7 +147,7 @@ def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
     return joined[labels]
 
 
-def _legs(space: Bools, clearance: Floats) -> list[Bools]:
+def _legs(space: Bools, clearance: Floats) -> list[Part]:
     """What branches off the longest straight run of a network of corridors."""
     width = width_of(space, clearance)
     if width > MAX_RUN_WIDTH or space.sum() < MIN_NETWORK_ASPECT * width**2:
@@ -195,12 +164,15 @@ def _legs(space: Bools, clearance: Floats) -> list[Bools]:
 
 def _longest_line(cells: Ints, max_offset: int, bin_width: float) -> Ints:
     """The cells on the straight line that holds the most of them, by a Hough transform over pairs of bins."""
-    normals = np.array([np.cos(HOUGH_ANGLES), np.sin(HOUGH_ANGLES)])
-    bins = ((cells @ normals + max_offset) / bin_width).astype(int)
-    size = bins.max() + 2
-    counts = np.bincount((bins + size * np.arange(len(HOUGH_ANGLES))).ravel(), minlength=size * len(HOUGH_ANGLES))
-    angle, low = divmod(int((counts[:-1] + counts[1:]).argmax()), size)
-    return cells[(bins[:, angle] == low) | (bins[:, angle] == low + 1)]
+    places = cells.astype(float)
+    most, line = 0, cells
+    for angle in HOUGH_ANGLES.tolist():
+        bins = ((places @ np.array([math.cos(angle), math.sin(angle)]) + max_offset) / bin_width).astype(int)
+        counts = np.convolve(np.bincount(bins), (1, 1))[1:]
+        if counts.max() > most:
+            most, low = counts.max(), counts.argmax()
+            line = cells[(bins == low) | (bins == low + 1)]
+    return line
 
 
 @kernel

@@ -1,19 +1,20 @@
 """One storey of a map: its layers, its grid without the openings in its floor, and its rooms and their walls."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from planeslam_ros.errors import Notices
-from planeslam_ros.geometry.arrays import Floats, Ints
+from planeslam_ros.geometry.arrays import Ints
 from planeslam_ros.mapping.layers.boxes import rooms_from_boxes
 from planeslam_ros.mapping.layers.cache import Cache
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
 from planeslam_ros.mapping.layers.grid import Grid
-from planeslam_ros.mapping.layers.levels import MIN_STOREY_RISE
-from planeslam_ros.mapping.layers.openings import MAX_STAIRS_OFFSET, Openings, traced
+from planeslam_ros.mapping.layers.openings import Openings, traced
 from planeslam_ros.mapping.layers.plateaus import runs
 from planeslam_ros.mapping.layers.rooms import FloorPlan
 from planeslam_ros.mapping.layers.storey_layers import StoreyLayers
-from planeslam_ros.mapping.layers.storeys import BETWEEN, Storeys
+from planeslam_ros.mapping.layers.storeys import Storeys
 from planeslam_ros.mapping.layers.wall_mesh import WallMesh, wall_meshes
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.settings.layers import MapSettings
@@ -53,9 +54,11 @@ class StoreyMap:
         plain = self.layers.grid()
         if plain is None or (len(self._storeys) == 1 and not self._storeys.climbs):
             return plain
-        self._cache.get("openings", (self._storeys,), self._follow_openings)
+        self._cache.get(
+            "openings", (self._storeys,), lambda: self._openings.update(self._snapshot, self._storeys, self._number)
+        )
         sources = plain, self._openings.state
-        return self._cache.get("grid", sources, lambda: self._openings.cut_from(plain, self._path()))
+        return self._cache.get("grid", sources, lambda: self._without_openings(plain))
 
     def rooms(self) -> FloorPlan:
         """Its rooms and corridors, with ids from 0; none without a grid."""
@@ -67,27 +70,11 @@ class StoreyMap:
         cloud, plan = self.layers.cloud(), self.rooms()
         return self._cache.get("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._own.poses[:, :2, 3]))
 
-    def _follow_openings(self) -> None:
-        """A floor is seen through from its own storey, from the one below, and from stairs. The lowest has no holes."""
-        storeys, number, keyframes = self._storeys, self._number, self._snapshot.keyframes
-        has_depth = np.array([keyframe.sensor != "laser" and len(keyframe.points) > 0 for keyframe in keyframes])
-        walks = [climb for climb in storeys.climbs if climb.kind == "stairs" and has_depth[climb.rows].any()]
-        flights = [climb.feet.copy() for climb in walks]
-        for feet in flights:
-            feet[:, 2] -= storeys.floors_at(number, feet[:, :2])
-
-        has_below = number > 0 or any(feet[:, 2].min() < -MIN_STOREY_RISE for feet in flights)
-        rows = np.flatnonzero(has_depth & has_below & np.isin(storeys.labels, (number, max(number - 1, 0), BETWEEN)))
-        floors = storeys.floors_at(number, storeys.bases[rows, :2])
-        is_near = (storeys.labels[rows] != BETWEEN) | (np.abs(storeys.floors[rows] - floors) < MAX_STAIRS_OFFSET)
-        rows, floors = rows[is_near], floors[is_near]
-        self._openings.update(self._snapshot.part(rows), floors, storeys.labels[rows] == number, flights)
-
-    def _path(self) -> Floats:
-        """(N, 2) places along the way that the robot went on it."""
+    def _without_openings(self, grid: Grid) -> Grid:
         storeys = self._storeys
         stretches = runs(storeys.labels == self._number, np.zeros_like(storeys.labels))
-        return traced([storeys.bases[start:stop] for start, stop in stretches])[:, :2]
+        path = traced([storeys.bases[start:stop] for start, stop in stretches])[:, :2]
+        return replace(self._openings.cut_from(grid, path), floor=storeys.floor(self._number))
 
     def _cut_rooms(self, grid: Grid | None) -> FloorPlan:
         if grid is None or grid.resolution > MAX_ROOM_RESOLUTION:

@@ -60,6 +60,7 @@ class Storeys:
         labels: (K,) the id of the storey on which each keyframe is drawn, or BETWEEN, or UNDRAWN.
         bases: (K, 3) where each keyframe is.
         floors: (K,) the z of the floor beneath each.
+        climbs: every walk or ride from one storey towards another, in the order of the keyframes.
     """
 
     labels: Ints
@@ -75,8 +76,8 @@ class Storeys:
         return np.flatnonzero(self.labels == label)
 
     def floor(self, storey: int) -> float:
-        """The usual z of a storey's floor."""
-        floors = self.floors[self.members(storey)]
+        """The usual z of a storey's floor, without the ramps that lead off it."""
+        floors = self.floors[self.without_ramps.members(storey)]
         return float(np.median(floors)) if len(floors) else 0.0
 
     def floors_at(self, storey: int, places: Floats) -> Floats:
@@ -107,6 +108,16 @@ class Storeys:
             if not any(_is_same_way(link, other) for other in links):
                 links.append(link)
         return sorted(links, key=lambda link: link.storeys)
+
+    @cached_property
+    def without_ramps(self) -> "Storeys":
+        """The same storeys, with the keyframes on the ramps between them UNDRAWN."""
+        labels = self.labels.copy()
+        for climb in self.climbs:
+            if climb.kind == "ramp":
+                first, last = (end is not None for end in climb.storeys)
+                labels[climb.rows.start + first : climb.rows.stop - last] = UNDRAWN
+        return Storeys(labels, self.bases, self.floors)
 
     @cached_property
     def _from_above(self) -> list[cKDTree]:

@@ -7,7 +7,7 @@ from scipy import ndimage
 from support import surveys
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.mapping.layers import partition
+from planeslam_ros.mapping.layers import partition, regions
 from planeslam_ros.mapping.layers.free_space import rooms_from_free_space
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, UNKNOWN, Grid
 from planeslam_ros.mapping.layers.rooms import Room
@@ -149,3 +149,11 @@ def test_any_floor_is_partitioned_whole_into_connected_spaces(seed):
     labels = partition.partition(floor, ndimage.distance_transform_edt(floor), np.argwhere(floor)[::200])
     assert np.array_equal(labels > 0, floor)
     assert {ndimage.label(labels == label)[1] for label in np.unique(labels[floor])} == {1}
+
+
+def test_boxes_and_depths_agree_with_scipy_across_strips(monkeypatch):
+    monkeypatch.setattr(regions, "STRIP_CELLS", 700)
+    cells = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(90, 120)), 3) > 0
+    labels = ndimage.label(cells)[0]
+    assert list(regions.boxes(labels).items()) == list(enumerate(ndimage.find_objects(labels), 1))
+    assert np.allclose(regions.depths(cells), ndimage.distance_transform_edt(cells))
