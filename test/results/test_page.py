@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from support import browser, surveys
+from support import browser, surveys, towers
 
 from planeslam_ros.mapping.snapshot import Edge
 from planeslam_ros.results.writer import write_results
@@ -105,3 +105,18 @@ def test_a_room_in_the_list_is_zoomed_to_and_a_layer_can_be_hidden(tab):
     assert (x + width / 2, -y - height / 2) == pytest.approx((1.5, -3.3), abs=0.5)
     click(tab, '[data-layer="path"]')
     assert tab.value("getComputedStyle(document.getElementById('path')).display") == "none"
+
+
+def test_one_storey_is_shown_at_a_time_by_the_picker_or_by_a_room_in_the_list(running, tmp_path):
+    write_results(towers.lifted(-3.0), tmp_path, Settings(), {})
+    running.open(tmp_path / "report.html")
+    groups = "[...document.querySelectorAll('#map [data-storey]')]"
+    shown = f"[...new Set({groups}.filter(g => getComputedStyle(g).display != 'none').map(g => g.dataset.storey))]"
+    picker = "document.getElementById('storey')"
+    assert (running.value(shown), running.value(f"{picker}.value")) == (["1"], "1")
+    assert running.value("document.querySelector('#exits [data-storey=\"1\"] text').textContent") == "lift to 0"
+    running.value(f"{picker}.value = '0', {picker}.dispatchEvent(new Event('change'))")
+    assert running.value(shown) == ["0"]
+    click(running, '[data-room="1"]')
+    assert (running.value(shown), running.value(f"{picker}.value")) == (["1"], "1")
+    assert running.told("Runtime.exceptionThrown") == []

@@ -83,3 +83,12 @@ def ridden(*sessions):
     ways = [along(*corners) for corners in sessions]
     keyframes = tuple(replace(view, session=s, number=k) for s, way in enumerate(ways) for k in range(len(way)))
     return Snapshot(keyframes, np.concatenate(ways), ())
+
+
+def lifted(rise):
+    """A laser's way through a narrow room to a lift, up or down by so much, and out through a wide room."""
+    way = along((5, 0, 0), (0, 0, 0), (0, 0, rise), (5, 0, rise))
+    narrow, wide = (Building((Space(-1, -half, 7, half),), height=20, relief=((0, -10),)) for half in (2, 4))
+    before, after = (surveys.survey(building, way, "laser") for building in (narrow, wide))
+    arrival = int(np.flatnonzero(way[:, 2, 3] == rise)[0])
+    return replace(before, keyframes=before.keyframes[:arrival] + after.keyframes[arrival:])

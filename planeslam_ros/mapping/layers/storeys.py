@@ -18,7 +18,9 @@ from planeslam_ros.mapping.snapshot import Snapshot, follows
 BETWEEN = -1
 """In place of a storey's id, for a keyframe on stairs."""
 UNDRAWN = -2
-"""Likewise for one in a moving lift, or with no place in the map."""
+"""Likewise for one in a moving lift."""
+UNLOCATED = -3
+"""Likewise for one that has no place in the map."""
 
 MAX_FEET_OFFSET = 0.1  # m between the feet and a storey's floor, for a keyframe to stand on it: less than one step
 SAME_END_DISTANCE = 3.0  # m; two climbs whose ends are this near took one way, as on the two sides of a wide stair
@@ -57,7 +59,7 @@ class Storeys:
     """The storeys of a snapshot. Their ids count from 0, the lowest first, and there is always one.
 
     Attributes:
-        labels: (K,) the id of the storey on which each keyframe is drawn, or BETWEEN, or UNDRAWN.
+        labels: (K,) the id of the storey on which each keyframe is drawn, or BETWEEN, UNDRAWN or UNLOCATED.
         bases: (K, 3) where each keyframe is.
         floors: (K,) the z of the floor beneath each.
         climbs: every walk or ride from one storey towards another, in the order of the keyframes.
@@ -92,8 +94,9 @@ class Storeys:
 
     def is_between(self, position: Floats) -> bool:
         """Whether a base at this position is on stairs or in a moving lift."""
-        distances = np.linalg.norm((self.bases - position) * _HEIGHT_WEIGHTS, axis=1)
-        return len(self) > 1 and bool(self.labels[distances.argmin()] < 0)
+        located = self.labels != UNLOCATED
+        distances = np.linalg.norm((self.bases[located] - position) * _HEIGHT_WEIGHTS, axis=1)
+        return len(distances) > 0 and bool(self.labels[located][distances.argmin()] < 0)
 
     @cached_property
     def links(self) -> list[StoreyLink]:
@@ -132,7 +135,7 @@ def find_storeys(snapshot: Snapshot, footing: Footing) -> Storeys:
     """The storeys of a map, given what its keyframes stand on."""
     keyframes, bases = snapshot.keyframes, snapshot.poses[:, :3, 3]
     located = ~np.isin(np.arange(len(keyframes)), list(snapshot.unlocated))
-    single = Storeys(np.where(located, 0, UNDRAWN), bases, footing.floors)
+    single = Storeys(np.where(located, 0, UNLOCATED), bases, footing.floors)
     if not located.any() or np.ptp(footing.floors[located]) < MIN_STOREY_RISE or up_direction(snapshot)[2] < 1.0:
         return single
 
@@ -180,7 +183,7 @@ def _with_climbs(storeys: Storeys, feet: Floats, chains: Ints, located: Bools) -
     """Tell the climbs from the dips within a storey, and draw the dips and the ramps on the nearest storey."""
     standing, floors = storeys.labels, storeys.floors
     nearest, offsets = _nearest_storeys(storeys)
-    labels = np.where(located, standing, UNDRAWN)
+    labels = np.where(located, standing, UNLOCATED)
     # A lift may take a robot from one storey to the next with no keyframe between.
     both_stand = np.minimum(standing[:-1], standing[1:]) >= 0
     direct = np.flatnonzero(both_stand & (np.diff(standing) != 0) & (np.diff(chains) == 0))

@@ -79,6 +79,7 @@ class MapTopics:
         self._round: Future[None] | None = None
         self._due = 0.0
         self._position: Floats | None = None
+        self._on_storey: Floats | None = None  # the position at the last round, if that was on a storey
         self._last_on_storey: Floats | None = None
         self._storey = 0
         node.diagnostics.values |= {"storey": "unknown", "room": "unknown"}
@@ -109,11 +110,13 @@ class MapTopics:
         self._backend.layers.update(snapshot)
         storeys = self._backend.layers.storeys()
         # On stairs and in a lift it keeps the storey that it left, which is held as a place since ids can change.
-        if position is not None and not storeys.is_between(position):
+        self._on_storey = None if position is None or storeys.is_between(position) else position
+        if self._on_storey is not None:
             self._last_on_storey = position
         known = [place for place in (self._last_on_storey, position, *storeys.bases[:1]) if place is not None]
         self._storey = int(storeys.at(known[0][None])[0]) if known else 0
-        self._node.diagnostics.values["storey"] = "unknown" if position is None else self._storey
+        elsewhere = "unknown" if position is None else "between"
+        self._node.diagnostics.values["storey"] = elsewhere if self._on_storey is None else self._storey
 
     def _grid(self) -> Grid | None:
         return self._backend.layers.grid(self._storey)
@@ -148,9 +151,7 @@ class MapTopics:
 
     def _rooms(self) -> tuple[FloorPlan, Room | None]:
         plan = self._backend.layers.rooms()
-        position = self._position
-        is_on_storey = position is not None and not self._backend.layers.storeys().is_between(position)
-        here = plan.on(self._storey).room_at(position[:2]) if position is not None and is_on_storey else None
+        here = None if self._on_storey is None else plan.on(self._storey).room_at(self._on_storey)
         self._node.diagnostics.values["room"] = "unknown" if here is None else f"{here.kind} {here.id}"
         return plan, here
 
