@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.errors import Notices
-from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.evidence import MAX_RAMP_SLOPE
 from planeslam_ros.mapping.layers.ledger import Ledger, Placed
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
@@ -93,10 +93,13 @@ def _depth_of_unseen_floor(lowest: Floats) -> float:
     return max(float(np.nanquantile(lowest, LOWEST_POINT_QUANTILE)), 0.0)
 
 
-def is_steep(path: Floats) -> Bools:
-    """Which places of a (K, 3) path are on stairs or in a moving lift, by their two neighbours."""
-    padded = np.concatenate((path[:1], path, path[-1:]))
-    steps = padded[2:] - padded[:-2]
+def is_steep(path: Floats, chains: Ints | None = None) -> Bools:
+    """Which places of a (K, 3) path are on stairs or in a moving lift, by their neighbours in the same chain."""
+    rows = np.arange(len(path))
+    before, after = np.maximum(rows - 1, 0), np.minimum(rows + 1, len(path) - 1)
+    if chains is not None:
+        before, after = (np.where(chains[beside] == chains, beside, rows) for beside in (before, after))
+    steps = path[after] - path[before]
     return np.abs(steps[:, 2]) > np.maximum(MIN_STAIR_SLOPE * np.linalg.norm(steps[:, :2], axis=1), MIN_STEP_HEIGHT)
 
 

@@ -116,4 +116,4 @@ def _is_level(footing: Footing, chains: Ints) -> Bools:
     slopes = covariance(travelled, footing.floors) / covariance(travelled, travelled)
     is_flat = (np.abs(slopes) < MAX_LEVEL_SLOPE) & (covariance(feet[:, 2], feet[:, 2]) < MAX_LEVEL_SIGMA**2)
     opened, closed = (np.bincount(ends[is_flat], minlength=len(feet) + 1) for ends in (firsts, stops))
-    return (np.cumsum(opened - closed)[:-1] > 0) & ~is_steep(feet)
+    return (np.cumsum(opened - closed)[:-1] > 0) & ~is_steep(feet, chains)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.floor import MAX_FLOOR_OFFSET, MIN_STAIR_SLOPE, Footing
+from planeslam_ros.mapping.layers.floor import MAX_FLOOR_OFFSET, MIN_STAIR_SLOPE, Footing, is_steep
 from planeslam_ros.mapping.layers.levels import MIN_STOREY_RISE, PLACE_SIZE, storeys_of
 from planeslam_ros.mapping.layers.plateaus import MAX_LIFT_LEAN, MIN_HEADROOM, lift_rides, plateaus, runs
 from planeslam_ros.mapping.layers.vertical import up_direction
@@ -144,7 +144,9 @@ def find_storeys(snapshot: Snapshot, footing: Footing) -> Storeys:
     riding, lift_stops = lift_rides(footing.feet, chains)
     begins = np.array([k == 0 or keyframe.number == 0 for k, keyframe in enumerate(keyframes)])
     has_points = np.array([len(keyframe.points) > 0 for keyframe in keyframes])
-    labels = _on_plateaus(footing, chains, (begins | lift_stops) & located, has_points)
+    labels = _on_plateaus(
+        footing, chains, ((begins & ~is_steep(footing.feet, chains)) | lift_stops) & located, has_points
+    )
     if labels.max() < 0:
         return single
 

@@ -55,6 +55,7 @@ WAYS = {
     "a wide landing": ([[*out_and_back(0), *WIDE_LANDING, (10, 4.4, 3.6)]], [0, 3.6], [(0, 1, "stairs")]),
     "ending on a landing": ([up(0)[:-2]], [0], []),
     "starting on a landing": ([[*towers.stairs_up(0)[2:], *out_and_back(3)]], [3], []),
+    "starting on the stairs": ([[(-1.8, -0.6, 0.5), *towers.stairs_up(-1, 4)[1:], *out_and_back(3)]], [3], []),
     "starting by the stairs": ([[(1, -0.6, 0), *towers.stairs_up(0), *out_and_back(3)]], [0, 3], [(0, 1, "stairs")]),
     "split levels": (
         [[(9, 0, 0), (1, 0, 0), (-1.5, 0, 1.5), (-10, 0, 1.5), (-1.5, 1.5, 1.5), (1, 1.5, 3), (9, 1.5, 3)]],
