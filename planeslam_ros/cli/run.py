@@ -162,7 +162,7 @@ def _track(
     with terminal.progress(frames) as advance:
         for measurement in measurements:
             if any(estimate.keyframe is not None for estimate in pipeline.process(measurement)):
-                store.update(mapper.snapshot())
+                store.update(mapper.snapshot(), mapper.take_changed())
             if isinstance(measurement, RangeMeasurement):
                 advance()
                 watch.check(pipeline, stop)

@@ -1,6 +1,6 @@
 """The keyframes, their poses and the edges between them."""
 
-import itertools
+import bisect
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 
@@ -36,9 +36,11 @@ class PoseGraph:
     Attributes:
         links: the odometry edge into each keyframe that has one.
         islands: each keyframe's island, named after its first keyframe.
+        has_islands: whether there is any but MAIN.
         travel: the metres of odometry up to each keyframe.
         max_ranges: how far each keyframe saw, in metres.
         revision: rises whenever an island moves or an edge goes, so that paths through the graph are found anew.
+        changed: the keyframes whose points, pose or edges into them have changed since its reader last emptied it.
     """
 
     def __init__(self, stored: Snapshot | None = None, inherited: int = 0, solver: Solver = solve) -> None:
@@ -49,7 +51,11 @@ class PoseGraph:
         self.islands: list[int] = []
         self.travel: list[float] = []
         self.max_ranges: list[float] = []
+        self.has_islands = False
         self.revision = 0
+        self.changed: set[int] = set()
+        self._listed: list[Edge] = []  # what `edges` gave last time, as far as it still holds
+        self._listed_keyframes = 0
         self._poses = np.zeros((_INITIAL_CAPACITY, 4, 4))
         self._ids: Ints = np.zeros(_INITIAL_CAPACITY, int)
         self._closures: list[list[Edge]] = []  # at both of their ends
@@ -79,8 +85,12 @@ class PoseGraph:
         return self._ids[: len(self)]
 
     def edges(self) -> tuple[Edge, ...]:
-        """The links, then the closures that are inliers."""
-        return (*self.links.values(), *itertools.compress(self._closure_is_inlier, self._closure_is_inlier.values()))
+        """The links and the closures that are inliers, by their second keyframe."""
+        first = self._listed_keyframes
+        del self._listed[bisect.bisect_left(self._listed, first, key=lambda edge: edge.second) :]
+        self._listed += [edge for k in range(first, len(self)) for edge in self.edges_at(k) if edge.second == k]
+        self._listed_keyframes = len(self)
+        return tuple(self._listed)
 
     def edges_at(self, k: int) -> Iterator[Edge]:
         """The links and inlier closures that touch a keyframe."""
@@ -114,15 +124,22 @@ class PoseGraph:
         self.max_ranges.append(float(np.sqrt(np.einsum("ij,ij->i", keyframe.points, keyframe.points).max(initial=0.0))))
         self._closures.append([])
         self.islands.append(k if link is None else self.islands[-1])
+        self.has_islands |= self.islands[-1] != MAIN
         step = 0.0 if link is None else float(np.linalg.norm(link.first_from_second[:3, 3]))
         self.travel.append(self.travel[-1] + step if k else 0.0)
         if link is not None:
             self.links[k] = link
 
+    def replace_keyframe(self, k: int, keyframe: Keyframe) -> None:
+        """Put in a keyframe's place what is left of it."""
+        self.keyframes[k] = keyframe
+        self.changed.add(k)
+
     def revise(self, links: Sequence[Edge]) -> None:
         """Replace links; the keyframes after each move by as much as it changed."""
         first = min((link.second for link in links), default=len(self))
         self._drift.forget_from(first)
+        self._note_change(range(first, len(self)))
         steps = np.linalg.solve(self.poses[first - 1 : -1], self.poses[first:])
         for link in links:
             change = pose.inverse(self.links[link.second].first_from_second) @ link.first_from_second
@@ -138,6 +155,7 @@ class PoseGraph:
         """Make an island of the keyframes from this one on."""
         self.links.pop(k, None)
         self._drift.forget_from(k)
+        self._note_change(range(k, len(self)))
         for edge in [edge for edge in self._closure_is_inlier if edge.first < k <= edge.second]:
             del self._closure_is_inlier[edge]
             self._closures[edge.first].remove(edge)
@@ -173,12 +191,15 @@ class PoseGraph:
             else:
                 self.links[edge.second] = edge
         self._drift.forget_from(0)
+        self.changed = set()
+        self._note_change(range(len(self)))
         self._find_islands()
 
     def move(self, island: int, new_from_old: Pose) -> None:
         """Move an island rigidly."""
         members = self.members(island)
         self._poses[members] = new_from_old @ self._poses[members]
+        self._note_change(members)
         self.revision += 1
 
     def add_closure(self, edge: Edge) -> None:
@@ -186,6 +207,7 @@ class PoseGraph:
         self._closure_is_inlier[edge] = True
         self._closures[edge.first].append(edge)
         self._closures[edge.second].append(edge)
+        self._note_change([edge.second])
 
     def join(self, edge: Edge) -> None:
         """Add a closure from the map to an island, and lay the island where it says."""
@@ -215,6 +237,7 @@ class PoseGraph:
         inliers = (solution.chi2[: len(closures)] < OUTLIER_CHI2).tolist()
         if new is not None and sum(inliers) < sum(map(self.is_inlier, closures)):
             self._closure_is_inlier[new] = False
+            self._note_change([new.second])
             return
         if all(np.isfinite(place).all() for place in solution.poses.values()):
             if any(self.is_inlier(edge) != now for edge, now in zip(closures, inliers, strict=True) if edge is not new):
@@ -222,6 +245,11 @@ class PoseGraph:
             self._closure_is_inlier.update(zip(closures, inliers, strict=True))
             for k in free:
                 self._poses[k] = solution.poses[k]
+            self._note_change([*free, *(edge.second for edge in closures)])
+
+    def _note_change(self, keyframes: Sequence[int]) -> None:
+        self.changed.update(keyframes)
+        self._listed_keyframes = min(self._listed_keyframes, min(keyframes, default=len(self)))
 
     def _around_loop(self, closure: Edge) -> set[int]:
         """The keyframes that are no farther from a closure's newer end than the way round its loop, and a margin."""
@@ -266,6 +294,7 @@ class PoseGraph:
             low, high = sorted((root(edge.first), root(edge.second)))
             parents[high] = low
         self.islands = [root(k) for k in range(len(self))]
+        self.has_islands = any(self.islands)
         self.revision += 1
 
 

@@ -156,6 +156,13 @@ class Mapper:
         keyframes, ids = tuple(graph.keyframes), graph.ids.copy()
         return Snapshot(keyframes, poses, graph.edges(), graph.inherited, unlocated, ids, self._pruned)
 
+    def take_changed(self) -> set[int] | None:
+        """The keyframes that may differ from what they were at the last call, for one store; None for any."""
+        graph = self._graph
+        changed, graph.changed = graph.changed, set()
+        has_islands = not self._localize and graph.has_islands  # which the snapshot lays beside the growing map
+        return None if has_islands else changed
+
     def _new_closer(self) -> LoopCloser:
         return LoopCloser(self._graph, self._trail, self._detector_kind(self._graph, self._index), self._history)
 
@@ -188,7 +195,7 @@ class Mapper:
         if k < graph.inherited or not len(graph.keyframes[k].points):
             return
         if coverage.is_redundant(graph, self._index, k, max(k - RECENT_KEYFRAMES, graph.inherited)):
-            graph.keyframes[k] = coverage.without_points(graph.keyframes[k])
+            graph.replace_keyframe(k, coverage.without_points(graph.keyframes[k]))
 
     def _prune(self) -> None:
         """Take the keyframes out of the graph that it no longer needs. Their frames stay in the trajectory."""
@@ -223,11 +230,10 @@ class Mapper:
 def _side_by_side(graph: PoseGraph) -> Floats:
     """The poses, with each island moved clear of the map along x, so that it cannot be drawn over it."""
     poses = graph.poses.copy()
-    islands = sorted(set(graph.islands))
-    if len(islands) < 2:
+    if not graph.has_islands:
         return poses
     rightmost = None
-    for island in islands:
+    for island in sorted(set(graph.islands)):
         members = graph.members(island)
         ranges = np.array([graph.max_ranges[k] for k in members])
         low = (poses[members, 0, 3] - ranges).min()

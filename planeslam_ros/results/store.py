@@ -1,12 +1,14 @@
 """map.db: the stored map, in SQLite. docs/map-format.md describes it."""
 
+import bisect
 import itertools
-import operator
 import sqlite3
 import struct
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
+from operator import attrgetter
 from pathlib import Path
 
 import numpy as np
@@ -56,6 +58,7 @@ class MapStore:
             raise PlaneslamError(f"{path} exists already; choose another place for the new map")
         self.path = path
         self._stored = stored or _NOTHING
+        self._is_behind = True
         self._spool = Spool(path.parent)
         with self._writing():
             self._database = sqlite3.connect(path, check_same_thread=False)
@@ -65,16 +68,23 @@ class MapStore:
             if _version_of(self._database) == 1:
                 self._database.executescript(_VERSION_1_TO_2)
 
-    def update(self, snapshot: Snapshot) -> None:
-        """Store a later snapshot of the same map. If that fails, the next update makes up for it."""
+    def update(self, snapshot: Snapshot, changed: Collection[int] | None = None) -> None:
+        """Store a later snapshot of the same map. If that fails, the next update makes up for it.
+
+        `changed` is what `Mapper.take_changed` gave with it, and saves comparing all the other keyframes.
+        """
+        if self._is_behind or len(snapshot.pruned) != len(self._stored.pruned):
+            changed = None
+        self._is_behind = True
         with self._writing(), self._database:
-            self._update_keyframes(snapshot)
-            self._update_edges(snapshot)
+            self._update_keyframes(snapshot, changed)
+            self._update_edges(snapshot, changed)
             batches = list(enumerate(snapshot.pruned))[len(self._stored.pruned) :]
             self._database.executemany("REPLACE INTO pruned VALUES (?, ?)", ((n, b.encoded()) for n, b in batches))
             if snapshot.merged:
                 self._database.execute("REPLACE INTO notes VALUES (?, '')", (_MERGED,))
         self._stored = snapshot
+        self._is_behind = False
         for _, batch in batches:
             batch.move(self._spool.keep)
 
@@ -95,7 +105,7 @@ class MapStore:
         """Let go of the file."""
         self._database.close()
 
-    def _update_keyframes(self, snapshot: Snapshot) -> None:
+    def _update_keyframes(self, snapshot: Snapshot, changed: Collection[int] | None) -> None:
         before, ids = self._stored, snapshot.ids
         if len(snapshot.pruned) != len(before.pruned):
             stays = np.isin(before.ids, ids)
@@ -106,14 +116,13 @@ class MapStore:
             before = replace(before.part(kept), unlocated=frozenset(unlocated.tolist()))
         known = len(before.keyframes)
         added = range(known, len(ids))
+        compared = list(range(known)) if changed is None else sorted(k for k in changed if k < known)
+        replaced = [k for k in compared if before.keyframes[k] is not snapshot.keyframes[k]]
         self._database.executemany(
             "REPLACE INTO keyframes VALUES (?, ?)",
-            (
-                (int(ids[k]), record.encode(snapshot.keyframes[k]))
-                for k in (*_differences(before.keyframes, snapshot.keyframes), *added)
-            ),
+            ((int(ids[k]), record.encode(snapshot.keyframes[k])) for k in (*replaced, *added)),
         )
-        moved = np.unique(np.flatnonzero(before.poses != snapshot.poses[:known]) // 16).tolist()
+        moved = itertools.compress(compared, (before.poses[compared] != snapshot.poses[compared]).any(axis=(1, 2)))
         self._database.executemany(
             "REPLACE INTO poses VALUES (?, ?, ?, ?)",
             (
@@ -122,13 +131,11 @@ class MapStore:
             ),
         )
 
-    def _update_edges(self, snapshot: Snapshot) -> None:
-        before: Collection[Edge] = self._stored.edges
-        now: Collection[Edge] = snapshot.edges
+    def _update_edges(self, snapshot: Snapshot, changed: Collection[int] | None) -> None:
+        ends = None if changed is None else {*changed, *range(len(self._stored.keyframes), len(snapshot.keyframes))}
+        before, now = _edges_into(self._stored, ends), _edges_into(snapshot, ends)
         if len(snapshot.pruned) == len(self._stored.pruned):  # else the same places may mean other keyframes
-            same = next(_differences(before, now), min(len(before), len(now)))
-            old, new = set(self._stored.edges[same:]), set(snapshot.edges[same:])
-            before, now = old - new, new - old
+            before, now = before - now, now - before
         self._database.executemany(
             "DELETE FROM edges WHERE loop = ? AND second = ? AND first = ?",
             sorted(_key(edge, self._stored.ids) for edge in before),
@@ -235,9 +242,12 @@ def _version_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
 
 
-def _differences(before: Iterable[object], now: Iterable[object]) -> Iterator[int]:
-    """The places at which the two hold different objects."""
-    return itertools.compress(itertools.count(), map(operator.is_not, before, now))
+def _edges_into(snapshot: Snapshot, keyframes: Collection[int] | None) -> set[Edge]:
+    """All, for None. Else the snapshot is a mapper's, which has its edges by their second keyframe."""
+    if keyframes is None:
+        return set(snapshot.edges)
+    place_of = partial(bisect.bisect_left, snapshot.edges, key=attrgetter("second"))
+    return {edge for k in keyframes for edge in snapshot.edges[place_of(k) : place_of(k + 1)]}
 
 
 def _key(edge: Edge, ids: Ints) -> tuple[bool, int, int]:

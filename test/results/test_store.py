@@ -11,6 +11,7 @@ import pytest
 from support.keyframe_walks import mapped, office_walk
 
 from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.mapping import pruning
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.odometry.record import encode
 from planeslam_ros.results.store import MapStore, load_map, load_notes
@@ -49,12 +50,27 @@ def test_the_file_follows_the_map_through_closures_and_shed_keyframes(tmp_path):
     with closing(MapStore(path)) as store:
         for keyframe in office_walk("laser", np.r_[:100, 15:60], bias=(0, 0, 0.001))[0]:
             mapper.add(keyframe)
-            store.update(mapper.snapshot())
+            store.update(mapper.snapshot(), mapper.take_changed())
         store.note("x'); DROP TABLE poses; --", "text")
     stored = load_map(path)
     assert stored.loop_closures and any(not len(keyframe.points) for keyframe in stored.keyframes)
     assert_same(stored, mapper.snapshot())
     assert load_notes(path) == {"x'); DROP TABLE poses; --": "text"}
+
+
+@pytest.mark.parametrize("localize", [False, True])
+def test_what_the_mapper_calls_changed_is_all_that_the_file_needs(tmp_path, monkeypatch, localize):
+    """Through a search, closures, pruning, and a second session somewhere else."""
+    monkeypatch.setattr(pruning, "KEPT_WITHOUT_POINTS", 20)
+    mapper = Mapper(Settings(), Notices(), mapped(office_walk("laser", slice(70))[0]).snapshot(), localize)
+    first = office_walk("laser", np.r_[40:96, 8:60], bias=(0, 0, 0.001), start=500.0)[0]
+    with closing(MapStore(tmp_path / "map.db")) as store:
+        for count, keyframe in enumerate((*first, *office_walk("laser", slice(10, 40), session=1)[0])):
+            mapper.add(keyframe)
+            store.update(mapper.snapshot(), mapper.take_changed())
+            if count % 17 == 1:
+                assert_same(load_map(store.path), mapper.snapshot())
+    assert mapper.snapshot().pruned
 
 
 def test_a_localisation_run_is_stored_with_what_it_inherited(tmp_path):

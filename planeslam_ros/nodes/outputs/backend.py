@@ -171,7 +171,7 @@ class Backend:
 
     def _keep(self) -> None:
         self.state = State(self._mapper.snapshot(), self._mapper.placement, self._mapper.gate)
-        self._store.update(self.state.snapshot)
+        self._store.update(self.state.snapshot, self._mapper.take_changed())
 
 
 def _lower_priority() -> None:
