@@ -18,8 +18,9 @@ MAX_LEVEL_SIGMA = 0.15  # m of the feet about their mean in a window; they vary 
 MAX_PLATEAU_RISE = 0.5  # m; a plateau is cut at each such drift, so that one which winds over itself is found out
 MAX_LANDING_SPAN = 7.0  # m across the path on the widest landings
 MIN_HEADROOM = 2.0  # m; two floors can lie over each other only if they are this far apart
-# A step is upright if it goes sideways by less than so many metres, for sway, plus this share of its rise.
-MAX_SWAY, MAX_LIFT_LEAN = 0.03, 0.3
+# A step is upright if it goes sideways by less than so many metres, for sway, plus this share of its rise. The step
+# that holds a ride may also hold the way out of the car.
+MAX_SWAY, MAX_LIFT_LEAN = 0.05, 0.6
 
 
 @dataclass(frozen=True, eq=False)

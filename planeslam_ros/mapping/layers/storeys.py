@@ -23,7 +23,8 @@ UNLOCATED = -3
 """Likewise for one that has no place in the map."""
 
 MAX_FEET_OFFSET = 0.1  # m between the feet and a storey's floor, for a keyframe to stand on it: less than one step
-SAME_END_DISTANCE = 3.0  # m; two climbs whose ends are this near took one way, as on the two sides of a wide stair
+# In m. Two climbs whose ends are this near took one way: a stair may be wide, but two lifts stand side by side.
+SAME_END_DISTANCES = {"stairs": 3.0, "ramp": 4.0, "lift": 1.5}
 _HEIGHT_WEIGHTS = np.array([1.0, 1.0, 5.0])  # in the search for the nearest keyframe, a floor is in the way
 
 Kind = Literal["stairs", "ramp", "lift"]
@@ -93,10 +94,12 @@ class Storeys:
         return self.labels[self.labels >= 0][self._drawn.query(positions * _HEIGHT_WEIGHTS)[1]]
 
     def is_between(self, position: Floats) -> bool:
-        """Whether a base at this position is on stairs or in a moving lift."""
-        located = self.labels != UNLOCATED
-        distances = np.linalg.norm((self.bases[located] - position) * _HEIGHT_WEIGHTS, axis=1)
-        return len(distances) > 0 and bool(self.labels[located][distances.argmin()] < 0)
+        """Whether a base at this position is on stairs or in a moving lift, or at a height that has no keyframe yet."""
+        rows = np.flatnonzero(self.labels != UNLOCATED)
+        if not len(rows):
+            return False
+        nearest = rows[np.linalg.norm((self.bases[rows] - position) * _HEIGHT_WEIGHTS, axis=1).argmin()]
+        return bool(self.labels[nearest] < 0 or abs(self.bases[nearest, 2] - position[2]) > MIN_STOREY_RISE)
 
     @cached_property
     def links(self) -> list[StoreyLink]:
@@ -106,8 +109,10 @@ class Storeys:
             start, end = climb.storeys
             if start is None or end is None or start == end:
                 continue
-            ends = np.column_stack((climb.feet[:, :2], self.floors[climb.rows]))[[0, -1] if start < end else [-1, 0]]
-            link = StoreyLink((min(start, end), max(start, end)), climb.kind, ends)
+            ends = np.column_stack((climb.feet[:, :2], self.floors[climb.rows]))[[0, -1]]
+            if climb.kind == "lift":  # the first keyframe after a ride may be well out of the car
+                ends[1, :2] = ends[0, :2]
+            link = StoreyLink((min(start, end), max(start, end)), climb.kind, ends if start < end else ends[::-1])
             if not any(_is_same_way(link, other) for other in links):
                 links.append(link)
         return sorted(links, key=lambda link: link.storeys)
@@ -235,11 +240,11 @@ def _kind(feet: Floats) -> Kind:
     steps = feet[stride:] - feet[: len(feet) - stride]
     rises, lengths = np.abs(steps[:, 2]), np.linalg.norm(steps[:, :2], axis=1)
     half = rises.sum() / 2
-    if rises[lengths < 2 * MAX_LIFT_LEAN * rises].sum() > half:
+    if rises[lengths < MAX_LIFT_LEAN * rises].sum() > half:
         return "lift"
     return "stairs" if rises[rises > MIN_STAIR_SLOPE * lengths].sum() >= half else "ramp"
 
 
 def _is_same_way(link: StoreyLink, other: StoreyLink) -> bool:
     is_alike = (link.storeys, link.kind) == (other.storeys, other.kind)
-    return is_alike and bool(np.linalg.norm(link.ends - other.ends, axis=1).max() < SAME_END_DISTANCE)
+    return is_alike and bool(np.linalg.norm(link.ends - other.ends, axis=1).max() < SAME_END_DISTANCES[link.kind])

@@ -67,6 +67,12 @@ WAYS = {
     "a ramp with landings": ([[(0, 0, 0), *RAMP_WITH_LANDINGS, (70, 0, 3)]], [0, 3], [(0, 1, "ramp")]),
     "a lift": ([[(9, 0, 0), (0, 0, 0), (0, 0, 6.2), (9, 0, 6.2)]], [0, 6.2], [(0, 1, "lift")]),
     "a lift that has just arrived": ([[(9, 0, 0), (0, 0, 0), (0, 0, -3)]], [-3, 0], [(0, 1, "lift")]),
+    "a lift, and a step out of it": ([[(9, 0, 0), (0, 0, 0), (1.2, 0, 3), (2, 0, 3)]], [0, 3], [(0, 1, "lift")]),
+    "up one lift and down the next": (
+        [[(9, 0, 0), (0, 0, 0), (0, 0, 3), (5, 1, 3), (0, 2.2, 3), (0, 2.2, 0), (9, 2.2, 0)]],
+        [0, 3],
+        [(0, 1, "lift")] * 2,
+    ),
     "a lift past a storey": (
         [[(9, 0, 0), (0, 0, 0), (0, 0, 6), (9, 0, 6), (0, 0, 6), (0, 0, 3), (9, 0, 3)]],
         [0, 3, 6],
@@ -114,6 +120,11 @@ def test_a_lift_needs_no_keyframe_on_its_way():
     keyframes = tuple(replace(snapshot.keyframes[row], number=k) for k, row in enumerate(rows))
     (link,) = surveys.layers_of(Snapshot(keyframes, snapshot.poses[rows], ())).storeys().links
     assert link.kind == "lift" and link.ends == pytest.approx(np.array([(0, 0, 0), (0, 0, 3)]))
+
+
+def test_a_robot_that_has_ridden_beyond_its_keyframes_is_on_no_storey():
+    storeys = surveys.layers_of(towers.ridden([(9, 0, 0), (0, 0, 0)])).storeys()
+    assert [storeys.is_between(np.array([0, 0, z])) for z in (0.4, 3.0)] == [False, True]
 
 
 def test_pruned_and_unlocated_keyframes_make_no_storey_and_no_link():
