@@ -28,6 +28,7 @@ ROOM_PROBE_DISTANCE = 0.35  # m in front of a wall, where its room is looked up:
 MAX_SURFACE_DISTANCE = 0.12  # m; points farther from a ray's surface are on another one, and nearer ones are noise
 # In m. An empty ray takes a neighbour's plane if it meets it this near; farther would grow over openings.
 MAX_FILL_DISTANCE = 0.12
+MAX_PAIRS = 2_000_000  # of a point and a station that are compared at once, which bounds the memory in a large hall
 NO_ROOM = -1  # in place of a room's id, for the walls of stairwells
 
 
@@ -44,13 +45,17 @@ def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> list[WallMesh
     """A mesh for each room that has walls. `path` is (K, 2): where the robot went."""
     upright = _upright(cloud)
     fronts = cloud.points[upright, :2] + ROOM_PROBE_DISTANCE * cloud.normals[upright, :2]
+    by_x = np.argsort(fronts[:, 0])
+    xs = fronts[by_x, 0].astype(float)
     meshes = []
     for room in plan.rooms:
-        near = np.flatnonzero(((fronts >= room.polygon.min(0)) & (fronts <= room.polygon.max(0))).all(1))
-        own = near[room.contains(fronts[near])]
+        (left, bottom), (right, top) = room.polygon.min(0), room.polygon.max(0)
+        near = by_x[xs.searchsorted(left) : xs.searchsorted(right, "right")]
+        near = np.sort(near[(fronts[near, 1] >= bottom) & (fronts[near, 1] <= top)])
         stations = _stations(room, path)
-        chosen = _best_station(cloud.points[upright[own]], cloud.normals[upright[own]], stations)
-        meshes.append(_mesh(room.id, cloud, stations, [upright[own[column]] for column in chosen.T]))
+        meshes.append(
+            _mesh(room.id, cloud, stations, _shares(cloud, upright[near[room.contains(fronts[near])]], stations))
+        )
     return [mesh for mesh in meshes if len(mesh.vertices)]
 
 
@@ -107,6 +112,19 @@ def _stations(room: Room, path: Floats) -> Floats:
             break
         stations.append(candidates[0])
     return np.column_stack((stations, np.full(len(stations), room.map_from_room[2, 3] + EYE_HEIGHT)))
+
+
+def _shares(cloud: PointMap, rows: Ints, stations: Floats) -> list[Ints]:
+    """For each station, those of these points of the cloud that it is to take."""
+    batches = np.array_split(rows, len(rows) * len(stations) // MAX_PAIRS + 1)
+    pairs = []
+    for batch in batches:
+        points, takers = np.nonzero(_best_station(cloud.points[batch], cloud.normals[batch], stations))
+        pairs.append((batch[points], takers))
+    points, takers = (np.concatenate(column) for column in zip(*pairs, strict=True))
+    return np.split(
+        points[np.argsort(takers, kind="stable")], np.cumsum(np.bincount(takers, minlength=len(stations)))[:-1]
+    )
 
 
 def _best_station(points: Floats, normals: Floats, stations: Floats) -> Bools:
