@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NoReturn
 
 from planeslam_ros import __version__
+from planeslam_ros.cli import values
 from planeslam_ros.cli.terminal import printable
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.settings import METHODS
@@ -83,6 +84,9 @@ def parser() -> argparse.ArgumentParser:
     export.add_argument("--no-mesh", action="store_true", help="leave out the mesh, which is slow to make")
     _add_settings(export)
 
+    _add_merging(command("merge", "merge:merge", "join stored maps into one, in the frame of the first"))
+    _add_editing(command("closures", "closures:closures", "list a stored map's loop closures, or drop and add some"))
+
     evaluate = command("eval", "tools:evaluate", "score a trajectory: ATE and RPE, or errors over relations")
     evaluate.add_argument("estimate", type=Path, metavar="ESTIMATE", help="a TUM trajectory, or a folder of results")
     evaluate.add_argument("reference", type=Path, metavar="REFERENCE", help="a TUM trajectory or a .relations file")
@@ -98,6 +102,46 @@ def parser() -> argparse.ArgumentParser:
         "--out", type=Path, metavar="DIR", help="where the results go (default: a new folder in results/)"
     )
     return top
+
+
+def _add_merging(merge: argparse.ArgumentParser) -> None:
+    merge.add_argument("first", type=Path, metavar="MAP.db", help="a map.db or its folder; its frame is kept")
+    merge.add_argument("others", type=Path, nargs="+", metavar="MAP.db", help="the maps to join to it, in any order")
+    merge.add_argument("--out", type=Path, metavar="DIR", required=True, help="where the new map and its results go")
+    merge.add_argument(
+        "--pose",
+        type=values.numbered_pose,
+        action="append",
+        default=[],
+        metavar="N=X,Y[,Z],YAW",
+        help="roughly where the origin of the Nth map lies in the first, in metres and radians",
+    )
+    merge.add_argument("--force", action="store_true", help="keep to --pose although the maps contradict it")
+    _add_settings(merge)
+
+
+def _add_editing(closures: argparse.ArgumentParser) -> None:
+    closures.add_argument("input", type=Path, metavar="MAP.db", help="a map.db or its folder, which is only read")
+    closures.add_argument("--keyframes", action="store_true", help="list the keyframes instead, to find their ids")
+    closures.add_argument(
+        "--drop",
+        type=values.closure_ranges,
+        action="append",
+        default=[],
+        metavar="A:B",
+        help="drop the closure between two keyframes, or all between two ranges such as 10-20:300-340",
+    )
+    closures.add_argument(
+        "--add",
+        type=values.new_closure,
+        action="append",
+        default=[],
+        metavar="A:B[=X,Y[,Z],YAW]",
+        help="add a closure, by ICP from a rough pose of B as seen from A, in metres and radians (default: near A)",
+    )
+    closures.add_argument("--force", action="store_true", help="add it at that pose although it cannot be verified")
+    closures.add_argument("--out", type=Path, metavar="DIR", help="where the new map and its results go")
+    _add_settings(closures)
 
 
 def _add_settings(command: argparse.ArgumentParser) -> "argparse._ArgumentGroup":

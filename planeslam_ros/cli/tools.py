@@ -1,6 +1,5 @@
 """The small commands. Each imports what it alone needs, since some of that takes a second."""
 
-import json
 import shutil
 import tempfile
 import time
@@ -10,7 +9,6 @@ from pathlib import Path
 
 from planeslam_ros import config
 from planeslam_ros.cli import terminal
-from planeslam_ros.cli.arguments import overrides
 from planeslam_ros.errors import PlaneslamError
 
 TRAJECTORY = "trajectory.tum"
@@ -34,20 +32,13 @@ def optimize(options: Namespace) -> None:
 def export(options: Namespace) -> None:
     """`planeslam export`, with the settings and the report of the run that stored the map."""
     from planeslam_ros.cli.run import summary_lines
-    from planeslam_ros.results.store import load_map, load_notes
+    from planeslam_ros.cli.stored import StoredMap
     from planeslam_ros.results.writer import prepare_folder, write_results
 
-    started, path = time.monotonic(), options.input / "map.db" if options.input.is_dir() else options.input
-    snapshot, notes = load_map(path), load_notes(path)
-    stored = config.parse(notes.get("config.yaml", ""), f"the settings in {path}", skip_unknown=True)
-    given = config.read_file(options.config) if options.config else {}
-    settings = config.load_settings(None, stored | given | overrides(options))
-    try:
-        report = dict(json.loads(notes.get("report.json", "{}")))
-    except (ValueError, TypeError, RecursionError):
-        raise PlaneslamError(f"the report in {path} is damaged; restore the map from a copy") from None
+    started, stored = time.monotonic(), StoredMap.read(options.input)
+    settings, report = stored.settings(options), stored.report()
     prepare_folder(options.out)
-    summary = write_results(snapshot, options.out, settings, report, mesh=not options.no_mesh)
+    summary = write_results(stored.snapshot, options.out, settings, report, mesh=not options.no_mesh)
     if "mesh.ply" in summary["omitted"]:
         terminal.warn(f"no mesh.ply: {summary['omitted']['mesh.ply']}")
     terminal.say(*summary_lines(summary, options.out, time.monotonic() - started))

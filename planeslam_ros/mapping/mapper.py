@@ -151,7 +151,7 @@ class Mapper:
     def snapshot(self) -> Snapshot:
         """The map as it is now."""
         graph = self._graph
-        poses = graph.poses.copy() if self._localize else _side_by_side(graph)
+        poses = graph.poses.copy() if self._localize else side_by_side(graph)
         unlocated = frozenset(self._relocaliser.unlocated)
         keyframes, ids = tuple(graph.keyframes), graph.ids.copy()
         return Snapshot(keyframes, poses, graph.edges(), graph.inherited, unlocated, ids, self._pruned)
@@ -227,7 +227,7 @@ class Mapper:
         self._notices.warn("not localised", f"not localised: {what} no one place in it; {remedy}")
 
 
-def _side_by_side(graph: PoseGraph) -> Floats:
+def side_by_side(graph: PoseGraph) -> Floats:
     """The poses, with each island moved clear of the map along x, so that it cannot be drawn over it."""
     poses = graph.poses.copy()
     if not graph.has_islands:

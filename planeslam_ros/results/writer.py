@@ -5,6 +5,7 @@ import math
 import re
 import tempfile
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +23,7 @@ from planeslam_ros.results.g2o_file import write_graph
 from planeslam_ros.results.page import render_page
 from planeslam_ros.results.picture import write_picture
 from planeslam_ros.results.surface import surface_mesh
-from planeslam_ros.results.top_view import ROOM_COLOURS, STAIRWELL_COLOUR, TopView, room_colours
+from planeslam_ros.results.top_view import JUMP, ROOM_COLOURS, STAIRWELL_COLOUR, TopView, room_colours
 from planeslam_ros.settings import Settings
 
 RESULTS = (
@@ -84,6 +85,9 @@ def write_results(
     folder.write("degeneracy.csv", files.write_degeneracy, frames)
     folder.write("config.yaml", files.write_text, config.to_yaml(settings))
     folder.write("graph.g2o", lambda path: write_graph(snapshot, path))
+    if snapshot.merged:  # robots that drove at one time alternate in it, so the path is drawn and measured run by run
+        by_run = replace(snapshot, merged=False)
+        trajectory, frames = by_run.trajectory(), by_run.frames()
     start = _starting_storey(snapshot, trajectory, layers.storeys())
     _write_layers(folder, layers, start)
     if mesh:
@@ -130,7 +134,9 @@ class _Folder:
 
 def _starting_storey(snapshot: Snapshot, trajectory: Floats, storeys: Storeys) -> int:
     """The one on which the run started; in a merged map, the one on which its first part did."""
-    path = snapshot.poses[:, :3, 3] if snapshot.merged or not len(trajectory) else trajectory[:, 1:4]
+    path = trajectory[:, 1:4] if len(trajectory) else snapshot.poses[:, :3, 3]
+    if snapshot.merged:  # its origin is there, whichever part was recorded first
+        path = path[np.argsort(np.linalg.norm(path, axis=1))]
     return int(storeys.at(path[:1])[0]) if len(path) else 0
 
 
@@ -186,7 +192,7 @@ def _summary(
     measured = {
         "keyframes": len(snapshot.keyframes),
         "loop_closures": snapshot.loop_closures,
-        "path_length_m": round(_length(trajectory[:, 1:4]), 2),
+        "path_length_m": round(_length(trajectory[:, 1:4], JUMP if snapshot.merged else math.inf), 2),
         "degenerate_share": round(float(degenerate.sum()) / max(len(frames), 1), 4),
         "points": len(layers.cloud().points),
         "planes": len(layers.planes()),
@@ -199,10 +205,11 @@ def _summary(
     return json.loads(text, parse_constant=lambda _: None)
 
 
-def _length(positions: Floats) -> float:
+def _length(positions: Floats, max_step: float) -> float:
+    """A longer step leads from one run to the next, and was not travelled."""
     length, places = 0.0, positions.tolist()
     last = places[0] if places else []
     for place in places:
         if (step := math.dist(place, last)) >= STRIDE:
-            length, last = length + step, place
+            length, last = length + (step if step <= max_step else 0.0), place
     return length
