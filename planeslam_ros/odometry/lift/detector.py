@@ -40,7 +40,7 @@ class Ride:
 
     Attributes:
         heights: at each of the rising `stamps`, from zero to that of the whole ride.
-        sigma: the standard deviation of the last.
+        sigma: the standard deviation of the last, but for the accelerometer's scale.
         up: (3,) in the base's frame at the arrival.
     """
 

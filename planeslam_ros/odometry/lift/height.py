@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.odometry.filter.state import ACCEL_BIASES, ACCEL_SCALES, CALIBRATION, CORE, GRAVITY
 from planeslam_ros.odometry.lift.spans import VerticalSpan
 
@@ -55,7 +56,7 @@ def cabin_motion(spans: Sequence[VerticalSpan], moving: slice, bias_walk: float)
     seconds, gains, rises, variances, tracked, held = np.array(
         [(span.seconds, span.gain, span.rise, span.variance, span.tracked_rise, span.held) for span in spans]
     ).T
-    by_calibration = _by_calibration(np.array([span.up for span in spans]), gains / seconds, reference)
+    by_calibration = _by_calibration(np.array([span.up for span in spans]), reference)
     corrections = by_calibration @ reference.calibration
     ends = np.cumsum(gains + corrections * seconds)
     seen = np.where(held, tracked / seconds, 0.0)
@@ -73,13 +74,13 @@ def cabin_motion(spans: Sequence[VerticalSpan], moving: slice, bias_walk: float)
     return CabinMotion(seconds, measured - errors, seen, prior - gain @ prior[standing], float(ends[-1] - errors[-1]))
 
 
-def _by_calibration(ups: Floats, forces: Floats, reference: VerticalSpan) -> Floats:
-    """What each entry of the calibration adds to each span's acceleration along up."""
+def _by_calibration(ups: Floats, reference: VerticalSpan) -> Floats:
+    """What each entry of the calibration adds to each span's acceleration along up, while the cabin stands."""
     gravity = reference.calibration[:3]
     jacobian = np.zeros((len(ups), CORE))
     jacobian[:, GRAVITY] = -gravity / np.linalg.norm(gravity)
     jacobian[:, ACCEL_BIASES] = -ups
-    jacobian[:, ACCEL_SCALES] = ups**2 * forces[:, None]
+    jacobian[:, ACCEL_SCALES] = ups**2 * STANDARD_GRAVITY
     return jacobian[:, CALIBRATION]
 
 

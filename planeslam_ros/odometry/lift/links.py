@@ -7,6 +7,7 @@ from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.lift.detector import Ride
 from planeslam_ros.odometry.outputs import Link
 
+SCALE_SIGMA = 0.01  # share of the height, by the accelerometer's scale; it is the same error in every ride
 UP_SIGMA = 0.005  # rad by which the estimate of up is off the shaft, through the accelerometer's bias
 
 
@@ -62,7 +63,8 @@ def _raised(link: Link, ride: Ride) -> Link:
     height = float(ride.heights[-1])
     along = np.outer(ride.up, ride.up)
     covariance = np.linalg.inv(link.information)
-    covariance[:3, :3] += ride.sigma**2 * along + (UP_SIGMA * height) ** 2 * (np.eye(3) - along)
+    covariance[:3, :3] += (ride.sigma**2 + (SCALE_SIGMA * height) ** 2) * along
+    covariance[:3, :3] += (UP_SIGMA * height) ** 2 * (np.eye(3) - along)
     return _link(link.number, link.previous_from_base @ pose.make(np.eye(3), height * ride.up), covariance)
 
 
