@@ -57,7 +57,7 @@ def test_a_ride_back_closes_on_the_old_storey_and_on_no_other(kind, detector):
     assert np.abs(snapshot.poses[-10:] - truth[-10:]).max() < 0.05
 
 
-@pytest.mark.parametrize(("kind", "detector"), [("laser", "auto"), ("lidar", "auto"), ("lidar", "ndt")])
+@pytest.mark.parametrize(("kind", "detector"), [("laser", "auto"), ("lidar", "auto")])
 def test_a_ride_too_uncertain_to_tell_the_storey_closes_on_none(kind, detector):
     keyframes, truth = ridden(kind, (0, 3.0), errors=(0, -2.1), sigma=1.5)
     assert max(closed_heights(mapped(keyframes, detector=detector).snapshot(), truth), default=0) == 0

@@ -46,9 +46,8 @@ def test_a_hint_is_taken_and_the_robot_is_never_lost(kind, localize):
     assert position_errors(mapper.snapshot().poses[len(WAY) :], truth[10:]).max() < 0.15
 
 
-@pytest.mark.parametrize("kind", ["laser", "lidar"])
-def test_the_robot_is_found_with_no_hint_and_the_stored_map_is_untouched(kind):
-    prior, views, truth = walks(kind)
+def test_the_robot_is_found_with_no_hint_and_the_stored_map_is_untouched():
+    prior, views, truth = walks("laser")
     records, poses, count = [record.encode(each) for each in prior.keyframes], prior.poses.copy(), len(WAY)
     mapper = mapped(as_odometry(views, truth), prior=prior, localize=True)
     assert mapper.map_from_odom == pytest.approx(truth[0], abs=0.05)

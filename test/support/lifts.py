@@ -18,7 +18,7 @@ LOBBY = Building(
 START = (1.5, 0.0), Rest(1.0)
 DOOR = Wall((-0.2, -0.5), (-0.2, 0.5))
 RIGS = {
-    "laser": (Laser(beams=271), Imu(), Wheels()),
+    "laser": (Laser(beams=271, rate=5.0), Imu(), Wheels()),
     "lidar": (Vlp16(firings=300), Imu()),
     "depth": (Kinect(shrink=4, rate=10.0, mount=(0.12, 0.0, 1.15, 0.0, 0.4, 0.0)), Imu()),
 }
