@@ -65,6 +65,7 @@ class Mapper:
         self._chain = Chain(graph)
         self._trail = Trail(graph)
         self._index = PlaceIndex(graph)
+        self._coverage = coverage.Coverage(graph, self._index, RECENT_KEYFRAMES)
         self._history = LoopHistory(max(len(graph) - 1, 0))
         self._detector_kind = DETECTORS["auto" if localize else settings.loops.detector]
         self._closer = self._new_closer()
@@ -194,8 +195,7 @@ class Mapper:
         k = len(graph) - 1 - RECENT_KEYFRAMES
         if k < graph.inherited or not len(graph.keyframes[k].points):
             return
-        if coverage.is_redundant(graph, self._index, k, max(k - RECENT_KEYFRAMES, graph.inherited)):
-            graph.replace_keyframe(k, coverage.without_points(graph.keyframes[k]))
+        self._coverage.shed(k)
 
     def _prune(self) -> None:
         """Take the keyframes out of the graph that it no longer needs. Their frames stay in the trajectory."""

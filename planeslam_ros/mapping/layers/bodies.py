@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.arrays import Bools
 from planeslam_ros.odometry.outputs import Keyframe
 
 MAX_BODY_GAP = 0.5  # m between neighbouring points of one thing, as from one leg to the other
@@ -10,10 +10,11 @@ MAX_BODY_WIDTH = 1.0  # m; a long stride, or two people side by side
 MIN_BODY_BULGE = 0.02  # m by which its points lie in front of its chord, on average: twice the noise, under a leg's
 
 
-def body_points(keyframe: Keyframe) -> Floats:
-    """Those of a laser's keyframe, in the base's frame."""
-    if not len(keyframe.points):
-        return keyframe.points
+def on_bodies(keyframe: Keyframe) -> Bools:
+    """Which of a keyframe's points those are. A 3D sensor has none, as it has no beams without a return."""
+    found = np.zeros(len(keyframe.points), bool)
+    if keyframe.sensor != "laser" or not len(found):
+        return found
     rays = (keyframe.points - keyframe.base_from_sensor[:3, 3])[:, :2]
     order = np.argsort(np.arctan2(rays[:, 1], rays[:, 0]))
     rays = rays[order]
@@ -26,4 +27,5 @@ def body_points(keyframe: Keyframe) -> Floats:
     offsets = rays - firsts[things]
     areas = chords[things, 0] * offsets[:, 1] - chords[things, 1] * offsets[:, 0]
     bulges = np.bincount(things, areas) / np.bincount(things) > MIN_BODY_BULGE * widths
-    return keyframe.points[order[(bulges & (widths < MAX_BODY_WIDTH))[things]]]
+    found[order] = (bulges & (widths < MAX_BODY_WIDTH))[things]
+    return found

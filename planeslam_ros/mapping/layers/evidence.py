@@ -11,14 +11,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.compiled import kernel
-from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.ledger import Changes, Placed
+from planeslam_ros.mapping.layers.bodies import on_bodies
+from planeslam_ros.mapping.layers.ledger import Placed
 from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z, MIN_LEVEL_NORMAL_Z
 
-MAX_CELLS = 10_000_000  # bounds the votes to 220 MB: 158 by 158 m at 0.05 m; a larger map gets larger cells
-MAX_RESOLUTION = 1.0  # m; larger cells would close every door, so a map that needs them has no grid
 MIN_OBSTACLE_HEIGHT = 0.1  # m, where slice 0 ends; with a lower one, noise would make the floor an obstacle
 SLICE_HEIGHT = 0.25  # m; thinner slices get too few rays each, and in thicker ones a ray over a table clears it
 SLICES = 9  # up to 2.1 m, above anyone's head
@@ -30,6 +28,7 @@ CHANNELS = SLICES + 2  # in all
 # takes the next, so that its beams do not clear what they passed over or under.
 LASER_SLICE = 1
 CHEST_SLICE = 4  # the slice from 0.85 m, above most furniture
+HEAD_SLICE = 5  # the slice from 1.1 m, which holds MAX_FURNITURE_HEIGHT
 HIT_VOTES = 3  # against 1 for a ray that passes; fewer let rays erode thin things, and more keep walkers
 FURNITURE_HIT_VOTES = 9  # rays graze a table's top more often than they hit it
 MAX_FURNITURE_HEIGHT = 1.3  # m; no part of a walker below this faces up
@@ -39,12 +38,11 @@ MIN_RAMP_NORMAL_Z = 0.7  # 45 degrees; a steeper surface above MIN_OBSTACLE_HEIG
 SURFACE_MARGIN = 1.2  # cells; a ray has no vote this near to the surface that it ends on, or it would erode it
 MIN_INCIDENCE_COSINE = 0.1  # caps that margin, along the ray, at ten times its depth
 DEFAULT_INCIDENCE_COSINE = 0.7  # 45 degrees, for a point without a normal
-GROWTH_CELLS = 64  # cells added to a side that the map outgrows, so that the array is seldom copied
-PADDING_CELLS = 16  # kept round all rays, so that the grid's border and each cell's neighbours are inside the array
+LEVELS = 32  # slices in which points are tested for change: up to 7.85 m, a bit for each in a uint32
 
 
 @dataclass(frozen=True, eq=False)
-class _Rays:
+class Rays:
     """One keyframe's rays in voxel units: x and y in cells of `map`, z in slices.
 
     Attributes:
@@ -52,12 +50,16 @@ class _Rays:
         ends: (N, 3).
         shares: (N,) how much of each ray votes against the voxels that it crosses.
         votes: (N,) what each gives to the voxel that it ends in.
+        things: the rays that end on something which may come or go: not on the floor or a ceiling.
+        bodies: for each of those, whether it may be a person.
     """
 
     start: Floats
     ends: Floats
     shares: Floats
     votes: Ints
+    things: Ints
+    bodies: Bools
 
 
 def slice_of(heights: Floats) -> Floats:
@@ -75,89 +77,61 @@ def heights_of(placed: Placed, z: Floats) -> Floats:
     return z - placed.floor
 
 
-class Evidence:
-    """Votes by voxel, in an array that grows with the map.
+@dataclass(frozen=True, eq=False)
+class Returns:
+    """A keyframe's returns within a tile, one for each voxel.
 
     Attributes:
-        votes: (CHANNELS, rows, columns) int16; positive where rays ended, negative where they passed.
-        corner: (2,) the x and y, in cells of `map`, of row 0 and column 0.
-        resolution: metres a cell; more than was asked for if the map outgrew MAX_CELLS.
+        voxels: each one's cell, counted row by row, times LEVELS, plus its slice.
+        rows: which of the keyframe's points each is.
+        votes: what each gave its voxel.
+        bodies: whether each may be on a person.
     """
 
-    def __init__(self, resolution: float, trust_no_return: bool) -> None:
-        self._finest = resolution
-        self._trust_no_return = trust_no_return
-        self._clear()
-
-    def _clear(self) -> None:
-        self.resolution = self._finest
-        self.votes = np.zeros((CHANNELS, 0, 0), np.int16)
-        self.corner = np.zeros(2, np.int64)
-        self._voted = np.zeros((0, 0), np.uint16)
-
-    def update(self, changes: Changes, everything: list[Placed]) -> None:
-        """Apply the changes; `everything` is needed only if the cells must grow."""
-        if changes.restart:
-            self._clear()
-        for placed in changes.stale:
-            self._vote(placed, -1)
-        fresh = changes.fresh
-        if fresh and not self._cover(_bounds(fresh)):
-            fresh = everything
-            self._coarsen(_bounds(everything))
-        for placed in fresh:
-            self._vote(placed, 1)
-
-    def _coarsen(self, bounds: Floats) -> None:
-        self._clear()
-        while not self._cover(bounds):
-            if 2 * self.resolution > MAX_RESOLUTION:
-                width, length = bounds[1] - bounds[0]
-                raise PlaneslamError(
-                    f"the map spans {width:.0f} by {length:.0f} m, more than a grid of {MAX_CELLS:,} cells of up to "
-                    f"{MAX_RESOLUTION:g} m can hold; check the sensor's units, or map the area in parts"
-                )
-            self.resolution *= 2
-
-    def _cover(self, bounds: Floats) -> bool:
-        """Grow the array to hold these bounds, unless that takes too many cells."""
-        low, high = np.floor(bounds / self.resolution) + np.array([[-PADDING_CELLS], [PADDING_CELLS]])
-        size = np.array(self._voted.shape[::-1])
-        if size.all():
-            if (low >= self.corner).all() and (high <= self.corner + size).all():
-                return True
-            low = np.where(low < self.corner, low - GROWTH_CELLS, self.corner)
-            high = np.where(high > self.corner + size, high + GROWTH_CELLS, self.corner + size)
-        if not (high - low).prod() <= MAX_CELLS:
-            return False
-        columns, rows = (high - low).astype(int)
-        grown = np.zeros((CHANNELS, rows, columns), np.int16)
-        x, y = self.corner - low.astype(int)
-        for new, old in zip(grown, self.votes, strict=True):
-            if old.any():  # slices that a 2D laser never reaches stay unwritten, and take no memory
-                new[y : y + size[1], x : x + size[0]] = old
-        self.votes = grown
-        self.corner = low.astype(np.int64)
-        self._voted = np.zeros((rows, columns), np.uint16)
-        return True
-
-    def _vote(self, placed: Placed, sign: int) -> None:
-        rays = _rays(placed, self.resolution, self._trust_no_return)
-        _trace(self.votes, self._voted, self.corner, rays.start, rays.ends, rays.shares, rays.votes, sign)
+    placed: Placed
+    voxels: Ints
+    rows: Ints
+    votes: Ints
+    bodies: Bools
 
 
-def _bounds(batch: list[Placed]) -> Floats:
-    """(2, 2) the least and the greatest x and y that the rays of these keyframes reach."""
-    extremes = []
-    for placed in batch:
-        keyframe = placed.keyframe
-        ends = np.concatenate((keyframe.points, keyframe.clear, keyframe.base_from_sensor[None, :3, 3]))
-        reach = placed.map_from_base[:2, :3] @ ends.T + placed.map_from_base[:2, 3:]
-        extremes += [reach.min(1), reach.max(1)]
-    return np.array([np.min(extremes, axis=0), np.max(extremes, axis=0)])
+class Evidence:
+    """The votes in a square of cells.
+
+    Attributes:
+        votes: (CHANNELS, side, side) int16; positive where rays ended, negative where they passed.
+        corner: (2,) the x and y, in cells of `map`, of row 0 and column 0.
+        returns: of each keyframe that has voted, by id.
+    """
+
+    def __init__(self, corner: Ints, side: int) -> None:
+        self.votes = np.zeros((CHANNELS, side, side), np.int16)  # slices that no ray reaches take no memory
+        self.corner = corner
+        self.returns: dict[int, Returns] = {}
+
+    def add(self, placed: Placed, rays: Rays) -> None:
+        """Put in a keyframe's votes."""
+        self._vote(rays, 1)
+        side = self.votes.shape[1]
+        x, y, z = np.floor(rays.ends[rays.things] - (*self.corner, 0)).astype(np.int64).T
+        inside = np.flatnonzero((x >= 0) & (x < side) & (y >= 0) & (y < side))
+        inside = inside[np.argsort(rays.votes[rays.things[inside]] == 0, kind="stable")]  # as in `_trace`, hits prevail
+        voxels, firsts = np.unique(((y * side + x) * LEVELS + z.clip(0))[inside], return_index=True)
+        rows = rays.things[inside[firsts]]
+        bodies = rays.bodies[inside[firsts]]
+        self.returns[placed.id] = Returns(placed, voxels.astype(np.int32), rows, rays.votes[rows], bodies)
+
+    def remove(self, placed: Placed, rays: Rays) -> None:
+        """Take them out again."""
+        self._vote(rays, -1)
+        del self.returns[placed.id]
+
+    def _vote(self, rays: Rays, sign: int) -> None:
+        voted = np.zeros(self.votes.shape[1:], np.uint16)
+        _trace(self.votes, voted, self.corner, rays.start, rays.ends, rays.shares, rays.votes, sign)
 
 
-def _rays(placed: Placed, resolution: float, trust_no_return: bool) -> _Rays:
+def rays_of(placed: Placed, resolution: float, trust_no_return: bool) -> Rays:
     """The rays to a keyframe's points, and after them, if they are trusted, those with no return."""
     keyframe = placed.keyframe
     count = len(keyframe.points)
@@ -173,6 +147,7 @@ def _rays(placed: Placed, resolution: float, trust_no_return: bool) -> _Rays:
     shares = np.ones(len(places) - 1)
     shares[:count] -= SURFACE_MARGIN * resolution / np.where(has_normal, across, DEFAULT_INCIDENCE_COSINE * ranges)
     votes = np.zeros(len(places) - 1, np.int16)
+    is_thing = np.ones(count, bool)
     if keyframe.sensor == "laser":
         votes[:count] = HIT_VOTES
     else:
@@ -185,9 +160,12 @@ def _rays(placed: Placed, resolution: float, trust_no_return: bool) -> _Rays:
         # Far off, a ramp cannot be told from a table's top: such a point votes neither way.
         votes[:count][floor] = 0
         shares[:count][floor & (height < MIN_OBSTACLE_HEIGHT + SLICE_HEIGHT)] = 1.0
+        ceiling = (normal_z < -MIN_LEVEL_NORMAL_Z) & (slice_of(height) >= SLICES)
+        is_thing = ~(floor & (height < MIN_OBSTACLE_HEIGHT)) & ~ceiling & (slice_of(height) < LEVELS)
     places[:, :2] /= resolution
     places[:, 2] = slice_of(heights)
-    return _Rays(places[0], places[1:], shares, votes)
+    things = np.flatnonzero(is_thing).astype(np.int32)
+    return Rays(places[0], places[1:], shares, votes, things, on_bodies(keyframe)[things])
 
 
 def _may_be_floor(heights: Floats, ranges: Floats, normal_z: Floats, has_normal: Bools) -> Bools:
@@ -199,26 +177,39 @@ def _may_be_floor(heights: Floats, ranges: Floats, normal_z: Floats, has_normal:
 
 
 @kernel
+def part_within(start: Floats, dx: float, dy: float, left: int, bottom: int, side: int) -> tuple[float, float]:
+    """The shares of a ray at which it enters a square of cells and leaves it; the first is greater if it misses."""
+    enters, leaves = 0.0, 1.0
+    for offset, step in ((left - start[0], dx), (bottom - start[1], dy)):
+        if abs(step) > 1e-9:
+            enters = max(enters, min(offset / step, (offset + side) / step))
+            leaves = min(leaves, max(offset / step, (offset + side) / step))
+        elif not offset <= 0 <= offset + side:
+            return 1.0, 0.0
+    return enters, leaves
+
+
+@kernel
 def _trace(
     votes: Ints, voted: Ints, corner: Ints, start: Floats, ends: Floats, shares: Floats, hits: Ints, sign: int
 ) -> None:
-    """Add one keyframe's votes, times `sign`. `voted` has a bit for each voxel; it is zero before and after."""
+    """Add one keyframe's votes, times `sign`. `voted` has a bit for each voxel, and starts as zeros."""
     rows, columns = voted.shape
-    low_row, high_row, low_column, high_column = rows, 0, columns, 0
     for hitting in (True, False):  # hits go first, so that they prevail
         for i in range(len(ends)):
             dx, dy, dz = ends[i, 0] - start[0], ends[i, 1] - start[1], ends[i, 2] - start[2]
             steps = int(max(abs(dx), abs(dy))) + 1
-            if hitting and hits[i] == 0:
+            enters, leaves = part_within(start, dx, dy, corner[0], corner[1], max(rows, columns))
+            if enters > leaves or (hitting and hits[i] == 0):
                 continue
-            for step in range(steps if hitting else 0, steps + 1):
+            for step in range(steps if hitting else int(enters * steps), min(int(leaves * steps) + 1, steps) + 1):
                 share = step / steps
                 row = math.floor(start[1] + share * dy) - corner[1]
                 column = math.floor(start[0] + share * dx) - corner[0]
                 channel = max(int(start[2] + share * dz), 0)
-                if not (0 <= row < rows and 0 <= column < columns) or (channel >= SLICES and dz >= 0):
+                if channel >= SLICES and dz >= 0:
                     break
-                if channel >= SLICES:
+                if channel >= SLICES or not (0 <= row < rows and 0 <= column < columns):
                     continue
                 if not hitting and share > shares[i]:
                     channel = SEEN_CHANNEL
@@ -227,8 +218,3 @@ def _trace(
                     votes[channel, row, column] += sign * (hits[i] if hitting else -1)
                     if hitting and channel >= CHEST_SLICE:
                         votes[TALL_CHANNEL, row, column] += sign
-                    low_row, high_row = min(low_row, row), max(high_row, row + 1)
-                    low_column, high_column = min(low_column, column), max(high_column, column + 1)
-    for row in range(low_row, high_row):
-        for column in range(low_column, high_column):
-            voted[row, column] = 0

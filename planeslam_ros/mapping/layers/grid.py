@@ -1,4 +1,4 @@
-"""The occupancy grid, and the test of which points are static: both are read from the evidence."""
+"""The occupancy grid, and the test of which points are static: both are read from the evidence, a tile at a time."""
 
 from dataclasses import dataclass
 
@@ -7,8 +7,10 @@ import numpy as np
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.evidence import (
     CHEST_SLICE,
+    HEAD_SLICE,
     HIT_VOTES,
     LASER_SLICE,
+    LEVELS,
     MAX_FURNITURE_HEIGHT,
     SEEN_CHANNEL,
     SLICES,
@@ -16,18 +18,29 @@ from planeslam_ros.mapping.layers.evidence import (
     Evidence,
     slice_of,
 )
-from planeslam_ros.mapping.layers.open_space import OpenSpace
+from planeslam_ros.mapping.layers.latest import Latest, dilated
 from planeslam_ros.mapping.layers.vertical import MAX_UPRIGHT_NORMAL_Z, MIN_LEVEL_NORMAL_Z
 
 UNKNOWN, FREE, OCCUPIED = -1, 0, 100  # as in nav_msgs/OccupancyGrid
-BORDER_CELLS = 8  # of unknown space round the map, so that filters never reach its edge; under the evidence's padding
 # A voxel is cleared if the votes of its 3 by 3 cells, plus so many times its own, are not positive. A lower weight
 # lets free space erode thin things; a higher one keeps walkers.
 OWN_VOTE_WEIGHT = 6.0
 MAX_WEAK_VOTES = 2 * HIT_VOTES  # a voxel that only two keyframes hit is weak: a walker can leave as much
 MIN_FOOT_HEIGHT = 0.03  # m; a lower point cannot be told from the floor
 MIN_NEIGHBOUR_SHARE = 0.2  # of its strongest neighbour's votes; a cell with less is noise beside a wall
-ORIGIN_DECIMALS = 6  # micrometres, so that rounding noise does not show in map.yaml
+NO_PERSON = np.iinfo(np.int16).max  # as a cell's `resistance`: no number of beams without a return clears it
+_PASSED, _SEEN, _WALKED = 1, 2, 4  # a cell's flags: a ray crossed it; it was in view; someone has walked there
+_COLUMN = np.dtype(
+    [
+        ("cell", "i4"),  # counted row by row
+        ("filled", "u2"),  # a bit for each slice
+        ("gone", "u4"),  # likewise
+        ("vacated", "u2"),  # likewise, by beams with no return
+        ("strength", "i4"),  # the votes for it, in the slices of obstacles
+        ("overflown", "?"),  # whether a ray has passed over it, above the furniture
+        ("resistance", "i2", CHEST_SLICE - LASER_SLICE),  # in each laser's slice, how many such beams clear it
+    ]
+)
 _ROWS, _COLUMNS = (offsets.ravel() for offsets in np.mgrid[-1:2, -1:2])  # of the 3 by 3 cells round one
 
 
@@ -51,102 +64,149 @@ class Grid:
 
 
 class OccupiedVoxels:
-    """The voxels that the evidence holds to be filled."""
+    """What is kept of a tile's evidence: flags for each cell, and a record for each column that was ever hit."""
 
-    def __init__(self, evidence: Evidence) -> None:
-        self._evidence = evidence
-        self._filled = np.zeros(evidence.votes.shape[1:], np.uint16)  # a bit for each slice
-        self._passed = np.zeros_like(self._filled)
-        self._cleared = np.zeros(self._filled.shape, bool)  # by beams with no return
-        beneath = np.zeros(self._filled.shape, np.int32)  # the votes from the floor's clearance up to this slice
-        for slice_number, votes in enumerate(evidence.votes[:SLICES]):
-            if votes.any():
-                self._filled[self._filled_in_slice(votes, beneath)] |= 1 << slice_number
-                self._passed |= (votes < 0).astype(np.uint16) << slice_number
-                if slice_number > 0:
-                    beneath += votes
+    def __init__(self, evidence: Evidence, by_votes: Ints, latest: Latest, obstacle_height: float) -> None:
+        self._top = _top_slice(obstacle_height)
+        self._shape = by_votes.shape
+        cells, slices = np.divmod(latest.voxels, LEVELS)
+        votes, filled = evidence.votes, by_votes
+        gone = latest.gone & (slices < SLICES)
+        if gone.any() or latest.come.any():
+            votes = votes.copy()
+            flat = votes.reshape(len(votes), -1)
+            flat[slices[gone], cells[gone]] = flat[slices[gone], cells[gone]].clip(max=-1)
+            flat[slices[latest.come], cells[latest.come]] = latest.hits[latest.come].clip(max=NO_PERSON - 1)
+            filled = filled_by(votes)
+        filled, walked = _without_legs(filled, votes)
+        np.bitwise_or.at(filled.ravel(), cells[latest.come], (1 << slices[latest.come]).astype(np.uint16))
+        filled[[0, -1]] = filled[:, [0, -1]] = 0
 
-        # Few rays pass near the floor, so a walker's legs are not cleared with the rest. Weak voxels are therefore
-        # dropped near columns that were hit at chest height and are empty there now.
-        was_tall = _dilated(_dilated(evidence.votes[TALL_CHANNEL] > 0))
-        is_tall = _dilated(_dilated(self._filled >> CHEST_SLICE > 0))
-        self._walked = was_tall & ~is_tall
-        rows, columns = np.nonzero(self._walked & (self._filled > 0))
-        for slice_number in range(CHEST_SLICE):
-            weak = evidence.votes[slice_number, rows, columns] <= MAX_WEAK_VOTES
-            self._filled[rows[weak], columns[weak]] &= ~np.uint16(1 << slice_number)
+        passed = votes[:SLICES] < 0
+        self._flags = np.zeros(self._shape, np.uint8)
+        for flag, where in ((_PASSED, passed.any(0)), (_SEEN, votes[SEEN_CHANNEL] < 0), (_WALKED, walked)):
+            self._flags |= where * np.uint8(flag)
 
-    def _filled_in_slice(self, votes: Ints, beneath: Ints) -> tuple[Ints, Ints]:
-        """The rows and columns of one slice's filled voxels."""
-        rows, columns = np.divmod(np.flatnonzero(votes > 0), votes.shape[1])
-        own = votes[rows, columns]
-        around = (rows[:, None] + _ROWS, columns[:, None] + _COLUMNS)
-        # Thinned rays can miss the very voxel that a walker once stood in, but not all those round it.
-        outweighs = OWN_VOTE_WEIGHT * own + votes[around].sum(1) > 0
-        # A weak voxel is kept only if something is beneath it, or free space there was hardly seen.
-        supported = self._filled[around].any(1) | (own + beneath[around].sum(1) > 0)
-        kept = outweighs & ((own > MAX_WEAK_VOTES) | supported)
-        return rows[kept], columns[kept]
+        hit_cells, places = np.unique(cells, return_inverse=True)
+        rows, columns = np.divmod(hit_cells, self._shape[1])
+        self._columns = table = np.zeros(len(hit_cells), _COLUMN)
+        table["cell"] = hit_cells
+        table["filled"] = filled[rows, columns]
+        table["gone"] = np.bincount(places[latest.gone], 2.0 ** slices[latest.gone], len(table))
+        table["strength"] = np.maximum(votes[1 : self._top, rows, columns], 0).sum(0)
+        table["overflown"] = passed[HEAD_SLICE:, rows, columns].any(0)
+        in_scan = np.flatnonzero((slices >= LASER_SLICE) & (slices < CHEST_SLICE))
+        own = votes[slices[in_scan], rows[places[in_scan]], columns[places[in_scan]]].clip(0)
+        resistance = np.where(latest.body_hits[in_scan] >= own, own, NO_PERSON)
+        resistance[latest.left[in_scan] & (own > 0)] = 1
+        table["resistance"][places[in_scan], slices[in_scan] - LASER_SLICE] = resistance
 
-    def obstacles(self, obstacle_height: float) -> Bools:
-        """Which of the evidence's cells have something in the way of a robot this tall."""
-        obstacle_bits = (1 << _top_slice(obstacle_height)) - 2  # the slices from 1 up to the top
-        return (self._filled & obstacle_bits) > 0
+    def obstacles(self) -> Bools:
+        """Which cells have something in the robot's way."""
+        return self._filled() & self._obstacle_bits > 0
 
-    def clear(self, space: OpenSpace) -> None:
-        """Take in what the beams with no return have shown."""
-        self._cleared = space.cleared
-        for slice_number, vacated in space.vacated.items():
-            self._filled[vacated] &= ~np.uint16(1 << slice_number)
+    def resistance(self, scan_plane: int) -> Ints:
+        """How many keyframes' beams with no return must cross each cell to clear it; 0 if this laser hit nothing."""
+        is_obstacle = self._columns["filled"] & self._obstacle_bits > 0
+        return self._dense(self._columns["resistance"][:, scan_plane] * is_obstacle)
 
-    def grid(self, obstacle_height: float, floor: float) -> Grid | None:
-        """The grid of what is in the way of a robot this tall; None if nothing at all was seen."""
-        evidence = self._evidence
-        top = _top_slice(obstacle_height)
-        seen = (self._passed > 0) | (evidence.votes[SEEN_CHANNEL] < 0) | self._cleared
-        blocked = self.obstacles(obstacle_height)
-        known = seen | blocked
-        if not known.any():
-            return None
-        rows, columns = (np.flatnonzero(known.any(axis)) for axis in (1, 0))
-        crop = np.s_[
-            rows[0] - BORDER_CELLS : rows[-1] + BORDER_CELLS + 1,
-            columns[0] - BORDER_CELLS : columns[-1] + BORDER_CELLS + 1,
-        ]
-        occupied = _without_fringe(blocked[crop], evidence.votes[1:top, crop[0], crop[1]])
+    def vacate(self, vacated: dict[int, Ints]) -> None:
+        """Take the cells, by a laser's scan plane, from which such beams have cleared a passer-by."""
+        self._columns["vacated"] = 0
+        for plane, cells in vacated.items():
+            self._columns["vacated"][np.isin(self._columns["cell"], cells)] |= 1 << (LASER_SLICE + plane)
+
+    def gone_voxels(self) -> bytes:
+        """All that `have_gone` depends on, to compare."""
+        bits = self._columns["gone"] | self._columns["vacated"]
+        return self._columns["cell"][bits > 0].tobytes() + bits[bits > 0].tobytes()
+
+    def cells(self, cleared: Bools) -> tuple[Ints, Bools]:
+        """The tile's part of `Grid.cells` and of `Grid.low`, given the cells that beams with no return have cleared."""
+        filled = self._filled()
+        blocked = filled & self._obstacle_bits > 0
+        seen = (self._flags & (_PASSED | _SEEN) > 0) | cleared
+        occupied = _without_fringe(blocked, self._dense(self._columns["strength"]))
         # Points are thinned, so a gap between two of them is wall unless a ray went through it. Likewise a gap between
         # two rays is free, unless it is the inside of a wall.
-        passed = (self._passed[crop] > 0) & ~blocked[crop]
+        passed = (self._flags & _PASSED > 0) & ~blocked
         occupied |= _closed(occupied) & ~passed
-        free = seen[crop] | (_closed(known[crop]) & _dilated(passed | self._cleared[crop]))
+        free = seen | (_closed(seen | blocked) & dilated(passed | cleared))
         cells = np.full(free.shape, UNKNOWN, np.int8)
         cells[free] = FREE
         cells[occupied] = OCCUPIED
+        return cells, occupied & (filled >> HEAD_SLICE == 0) & self._dense(self._columns["overflown"])
 
-        head = int(slice_of(np.array(MAX_FURNITURE_HEIGHT)))
-        low = occupied & (self._filled[crop] >> head == 0) & (self._passed[crop] >> head > 0)
-        x, y = (evidence.corner + np.array([crop[1].start, crop[0].start])) * evidence.resolution
-        origin = (round(float(x), ORIGIN_DECIMALS), round(float(y), ORIGIN_DECIMALS))
-        return Grid(cells, low, origin, evidence.resolution, floor)
-
-    def are_static(self, points: Floats, heights: Floats, normal_z: Floats) -> Bools:
-        """Which points to keep: all but those of things that were later, or earlier, seen not to be there.
+    def are_static(self, rows: Ints, columns: Ints, heights: Floats, normal_z: Floats) -> Bools:
+        """Which points to keep: all but those of things that have gone, or that only passed.
 
         `heights` are above the floor, and `normal_z` are the z of the normals, NaN where there is none.
         """
-        filled = _dilated(self._filled)
-        cells = np.floor(points[:, :2] / self._evidence.resolution).astype(np.int64) - self._evidence.corner
-        columns, rows = np.clip(cells, 0, np.array(filled.shape[::-1]) - 1).T
         slices = np.clip(slice_of(heights), 0, SLICES).astype(np.uint16)
         # Rays pass over the top of a thing within its last slice, so a filled slice just below counts too.
-        in_filled_voxel = (((filled[rows, columns] << 1) >> slices) & 0b11) > 0
+        in_filled_voxel = (((dilated(self._filled())[rows, columns] << 1) >> slices) & 0b11) > 0
         foot = (np.abs(normal_z) < MAX_UPRIGHT_NORMAL_Z) | (
-            np.isnan(normal_z) & (heights > MIN_FOOT_HEIGHT) & self._walked[rows, columns]
+            np.isnan(normal_z) & (heights > MIN_FOOT_HEIGHT) & (self._flags[rows, columns] & _WALKED > 0)
         )
         on_floor = (slices == 0) & ~foot
         overhead = slices == SLICES
         on_furniture = (normal_z > MIN_LEVEL_NORMAL_Z) & (heights < MAX_FURNITURE_HEIGHT)
-        return in_filled_voxel | on_floor | overhead | on_furniture
+        return on_floor | ((in_filled_voxel | overhead | on_furniture) & ~self.have_gone(rows, columns, heights))
+
+    def have_gone(self, rows: Ints, columns: Ints, heights: Floats) -> Bools:
+        """Which points lie in voxels whose returns were from something that is no longer there."""
+        bits = self._dense(self._columns["gone"] | self._columns["vacated"])
+        return (bits[rows, columns] >> np.clip(slice_of(heights), 0, LEVELS).astype(np.int64)) & 1 > 0
+
+    @property
+    def _obstacle_bits(self) -> int:
+        """The slices from 1 up to the top."""
+        return (1 << self._top) - 2
+
+    def _filled(self) -> Ints:
+        return self._dense(self._columns["filled"] & ~self._columns["vacated"])
+
+    def _dense(self, values: np.ndarray) -> np.ndarray:
+        dense = np.zeros(self._shape, values.dtype)
+        dense.ravel()[self._columns["cell"]] = values
+        return dense
+
+
+def filled_by(votes: Ints) -> Ints:
+    """For each cell, a bit for each slice that these votes hold to be filled. The outermost cells have none."""
+    filled = np.zeros(votes.shape[1:], np.uint16)
+    for slice_number in range(SLICES):
+        is_hit = votes[slice_number] > 0
+        is_hit[[0, -1]] = is_hit[:, [0, -1]] = False
+        rows, columns = np.divmod(np.flatnonzero(is_hit), is_hit.shape[1])
+        own = votes[slice_number, rows, columns]
+        around = (rows[:, None] + _ROWS, columns[:, None] + _COLUMNS)
+        # Thinned rays can miss the very voxel that a walker once stood in, but not all those round it.
+        kept = OWN_VOTE_WEIGHT * own + votes[slice_number][around].sum(1) > 0
+        # A weak voxel is kept only if something is beneath it, or free space there was hardly seen.
+        weak = np.flatnonzero(kept & (own <= MAX_WEAK_VOTES))
+        around = (around[0][weak], around[1][weak])
+        beneath = votes[1:slice_number, around[0], around[1]].sum((0, 2))
+        kept[weak] = filled[around].any(1) | (own[weak] + beneath > 0)
+        filled[rows[kept], columns[kept]] |= 1 << slice_number
+    return filled
+
+
+def _without_legs(filled: Ints, votes: Ints) -> tuple[Ints, Bools]:
+    """Few rays pass near the floor, so a walker's legs are not cleared with the rest.
+
+    Weak voxels are therefore dropped near columns that were hit at chest height and are empty there now. Returns what
+    is left, and those cells.
+    """
+    was_tall = dilated(votes[TALL_CHANNEL] > 0, 2)
+    is_tall = dilated(filled >> CHEST_SLICE > 0, 2)
+    walked = was_tall & ~is_tall
+    filled = filled.copy()
+    rows, columns = np.nonzero(walked & (filled > 0))
+    for slice_number in range(CHEST_SLICE):
+        weak = votes[slice_number, rows, columns] <= MAX_WEAK_VOTES
+        filled[rows[weak], columns[weak]] &= ~np.uint16(1 << slice_number)
+    return filled, walked
 
 
 def scan_planes(obstacle_height: float) -> int:
@@ -161,25 +221,13 @@ def _top_slice(obstacle_height: float) -> int:
 
 def _closed(cells: Bools) -> Bools:
     """The cells, and the gaps of one or two between them."""
-    return ~_dilated(~_dilated(cells))
+    return ~dilated(~dilated(cells))
 
 
-def _dilated(cells: np.ndarray) -> np.ndarray:
-    """Each cell's bits, with those of its eight neighbours."""
-    tall = cells.copy()
-    tall[1:] |= cells[:-1]
-    tall[:-1] |= cells[1:]
-    wide = tall.copy()
-    wide[:, 1:] |= tall[:, :-1]
-    wide[:, :-1] |= tall[:, 1:]
-    return wide
-
-
-def _without_fringe(blocked: Bools, votes: Ints) -> Bools:
+def _without_fringe(blocked: Bools, strengths: Ints) -> Bools:
     """Thin the walls: no ray clears a stray hit behind a wall, or just in front of it."""
-    rows, columns = np.nonzero(blocked)
-    strength = np.zeros(blocked.shape, np.int32)
-    strength[rows, columns] = np.maximum(votes[:, rows, columns], 0).sum(0)
+    rows, columns = np.divmod(np.flatnonzero(blocked), blocked.shape[1])
+    strength = np.where(blocked, strengths, 0)
     strongest = strength[rows[:, None] + _ROWS, columns[:, None] + _COLUMNS].max(1, initial=0)
     occupied = np.zeros_like(blocked)
     occupied[rows, columns] = strength[rows, columns] >= MIN_NEIGHBOUR_SHARE * strongest

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.mapping.presence import SAME_SCAN_HEIGHT
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.odometry.outputs import Keyframe
 
@@ -12,7 +13,6 @@ MAX_IGNORED_SHIFT = 0.005  # m; a tenth of the usual cell, which does not show i
 MAX_IGNORED_TURN = 5e-4  # rad; it moves a point 10 m away by as much
 # In m; well under the lowest obstacle, and the floor's estimate changes with each keyframe.
 MAX_IGNORED_FLOOR_CHANGE = 0.03
-SAME_SCAN_HEIGHT = 0.1  # m; lasers that differ less meet the same things, but for the lowest
 
 
 @dataclass(frozen=True, eq=False)

@@ -35,15 +35,15 @@ class PlaneMap:
         self._facets = _VectorMap(_ellipse_test)
         self._segments = _VectorMap(_chi_squared_test)
 
-    def update(self, changes: Changes) -> None:
-        """Apply the changes."""
+    def update(self, changes: Changes, standing: Callable[[Placed], Facets]) -> None:
+        """Apply the changes. `standing` gives what is left of a keyframe's facets, in its base's frame."""
         for vectors, flat in ((self._facets, False), (self._segments, True)):
             fresh = [placed for placed in changes.fresh if (placed.keyframe.sensor == "laser") == flat]
             if changes.restart:
                 vectors.clear()
             if changes.stale:
                 vectors.forget([placed.id for placed in changes.stale])
-            vectors.add(fresh)
+            vectors.add(fresh, [standing(placed).moved(placed.map_from_base) for placed in fresh])
 
     def facets(self) -> Facets:
         """All of them in `map`, the largest first."""
@@ -69,8 +69,7 @@ class _VectorMap:
         self._owners = np.unique(self._owners[kept], return_inverse=True)[1]
         self.merged = pooled(self._sightings, self._owners)
 
-    def add(self, fresh: list[Placed]) -> None:
-        seen = [placed.keyframe.facets.moved(placed.map_from_base) for placed in fresh]
+    def add(self, fresh: list[Placed], seen: list[Facets]) -> None:
         sightings = Facets.join(seen)
         keyframes = np.repeat(np.array([placed.id for placed in fresh], int), [len(facets) for facets in seen])
         self._sightings = Facets.join([self._sightings, sightings])

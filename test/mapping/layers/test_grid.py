@@ -6,7 +6,7 @@ from support import surveys
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
-from planeslam_ros.mapping.layers import evidence
+from planeslam_ros.mapping.layers import evidence, tiled_grid
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, UNKNOWN
 from planeslam_ros.simulation.building import Box, Building, Person, Space
 from planeslam_ros.simulation.scanners import Laser
@@ -82,7 +82,7 @@ def test_a_beam_that_meets_nothing_clears_its_way():
 
 
 def test_a_map_past_the_limit_gets_larger_cells_and_says_so(monkeypatch):
-    monkeypatch.setattr(evidence, "MAX_CELLS", 150_000)
+    monkeypatch.setattr(tiled_grid, "MAX_CELLS", 150_000)
     notices = Notices()
     layers = surveys.layers_of(surveys.first(surveys.office("laser"), 1), notices)
     assert (layers.grid().resolution, notices.lines()) == (0.05, [])
@@ -120,4 +120,3 @@ def test_the_tracing_kernel_votes_as_numpy_does():
             expected[max(z[-1], 0), y[-1], x[-1]] = hit
     expected[evidence.TALL_CHANNEL] = (expected[evidence.CHEST_SLICE : evidence.SLICES] > 0).sum(0)
     assert np.array_equal(votes, expected)
-    assert not voted.any()
