@@ -47,13 +47,18 @@ class Coverage:
         around = Surroundings(graph, self._index, self._sights, k)
         view = around.compare(k, before)
         if not view.shows_more and self._is_covered(k, view.lasting, before):
-            graph.keyframes[k] = without_points(graph.keyframes[k])
+            self._strip(k)
             return
         for old in self._beside(k, before, _MAX_SUCCESSOR_DISTANCE):
             # Where nothing has changed the first pass stays, so that all later ones are tied to the same keyframes.
             may_go = view.shows_change or bool(self._beside(old, self._start_of_pass(old), _MAX_REVISIT_DISTANCE))
             if may_go and self._is_superseded(old, k, around):
-                graph.keyframes[old] = without_points(graph.keyframes[old])
+                self._strip(old)
+
+    def _strip(self, k: int) -> None:
+        keyframes = self._graph.keyframes
+        self._sights.forget(keyframes[k])
+        keyframes[k] = without_points(keyframes[k])
 
     def _start_of_pass(self, k: int) -> int:
         """The keyframes below this one were made on earlier passes than `k`, if they are near it."""

@@ -7,7 +7,6 @@ it needs.
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from functools import lru_cache
 
 import numpy as np
 
@@ -17,8 +16,10 @@ from planeslam_ros.mapping.sight import Probes, Sight
 from planeslam_ros.odometry.outputs import Keyframe
 
 DECISIVE = 2.0  # views; a walker is in one place in one view, and one view can be wrong
+CONFIRMED = 3.0  # views, for a thing where there was none; two may have seen two walkers, or one who turned round
+EVER = np.inf  # views; see `presence`
 SAME_SCAN_HEIGHT = 0.1  # m; lasers that differ less meet the same things, but for the lowest
-_CACHED_SIGHTS = 256  # keyframes, of some 30 kB each: those within sight of one place
+_CACHED_BYTES = 24_000_000  # some 500 keyframes of a lidar: all within sight of one place
 
 Witness = tuple[int, Sight, Pose]
 """A keyframe's id, its rays and its `map_from_base`."""
@@ -32,15 +33,16 @@ class Presence:
         scores: the sum at which the test stopped, or the views ran out.
         last_seen: the id of the latest view that saw it, among those that were asked; else -1.
         missed_since: the id of the first view after that one to see through it; else -1.
-        was_empty: whether it is there, and older views decisively saw through it. Only found where it was asked for.
-        confirmed: whether one more view saw it, as none does where two walkers crossed. Likewise.
     """
 
     scores: Floats
     last_seen: Ints
     missed_since: Ints
-    was_empty: Bools
-    confirmed: Bools
+
+    @classmethod
+    def unknown(cls, count: int) -> "Presence":
+        """Of so many probes, before any view is asked."""
+        return cls(np.zeros(count, np.float32), np.full(count, -1, np.int32), np.full(count, -1, np.int32))
 
     @property
     def present(self) -> Bools:
@@ -54,27 +56,43 @@ class Presence:
 
 
 class Sights:
-    """The rays of the keyframes that were last asked for, as `of(keyframe)`."""
+    """The rays of the keyframes that were last asked for."""
 
     def __init__(self) -> None:
-        self.of = lru_cache(_CACHED_SIGHTS)(Sight)
+        self._sights: dict[Keyframe, Sight] = {}  # the most recently used last
+        self._bytes = 0
+
+    def of(self, keyframe: Keyframe) -> Sight:
+        """This keyframe's."""
+        sight = self._sights.pop(keyframe, None)
+        if sight is None:
+            sight = Sight(keyframe)
+            self._bytes += sight.bytes
+            while self._bytes > _CACHED_BYTES and self._sights:
+                self._bytes -= self._sights.pop(next(iter(self._sights))).bytes
+        self._sights[keyframe] = sight
+        return sight
+
+    def forget(self, keyframe: Keyframe) -> None:
+        """Let go of a keyframe that has left the map, so that its points are freed."""
+        if keyframe in self._sights:
+            self._bytes -= self._sights.pop(keyframe).bytes
 
 
-def presence(probes: Probes, latest_first: Iterable[Witness], ask_if_new: Bools | None = None) -> Presence:
-    """Test each probe. For those in `ask_if_new` that are there, go on to find whether the place was once empty."""
-    count = len(probes)
-    scores, older = np.zeros(count, np.float32), np.zeros(count, np.float32)
-    last_seen, missed_since = np.full(count, -1), np.full(count, -1)
-    confirmed = np.zeros(count, bool)
-    goes_on = np.zeros(count, bool) if ask_if_new is None else ask_if_new
-    rows = np.arange(count)
+def presence(probes: Probes, latest_first: Iterable[Witness], enough: Floats | float = DECISIVE) -> Presence:
+    """Test each probe, until its score is decisively negative or has risen to `enough`.
+
+    With EVER for that, hits only cancel misses, so a probe is `absent` if its place was empty at any time.
+    """
+    found = Presence.unknown(len(probes))
+    limits = np.full(len(probes), enough, np.float32)
+    rows = np.arange(len(probes))
     for number, sight, map_from_base in latest_first:
         if not len(rows):
             break
         verdicts = sight.verdicts(map_from_base, probes, rows)
-        if verdicts.any():
-            rows = rows[: _tally(rows, verdicts, number, goes_on, scores, older, confirmed, last_seen, missed_since)]
-    return Presence(scores, last_seen, missed_since, older <= -DECISIVE, confirmed)
+        rows = rows[: _tally(rows, verdicts, number, limits, found.scores, found.last_seen, found.missed_since)]
+    return found
 
 
 def see_alike(one: Keyframe, other: Keyframe) -> bool:
@@ -87,23 +105,18 @@ def see_alike(one: Keyframe, other: Keyframe) -> bool:
 
 @kernel
 def _tally(
-    rows: Ints, verdicts: Floats, number: int, goes_on: Bools, scores: Floats, older: Floats, confirmed: Bools,
-    last_seen: Ints, missed_since: Ints,
-) -> int:  # fmt: skip
+    rows: Ints, verdicts: Floats, number: int, enough: Floats, scores: Floats, last_seen: Ints, missed_since: Ints
+) -> int:
     """Add one view's verdicts, move the rows that are still open to the front, and return how many they are."""
     still_open = 0
     for slot in range(len(rows)):
         i, verdict = rows[slot], verdicts[slot]
-        if scores[i] >= DECISIVE:
-            confirmed[i] |= verdict > 0 and older[i] > -1
-            older[i] = min(older[i] + verdict, 0.0)
-        else:
-            scores[i] += verdict
-            if last_seen[i] < 0 and verdict > 0:
-                last_seen[i] = number
-            elif last_seen[i] < 0 and verdict < 0:
-                missed_since[i] = number
-        if abs(scores[i]) < DECISIVE or (scores[i] > 0 and goes_on[i] and older[i] > -DECISIVE):
+        scores[i] = min(scores[i] + verdict, 0.0) if enough[i] == EVER else scores[i] + verdict
+        if last_seen[i] < 0 and verdict > 0:
+            last_seen[i] = number
+        elif last_seen[i] < 0 and verdict < 0:
+            missed_since[i] = number
+        if -DECISIVE < scores[i] < enough[i]:
             rows[still_open] = i
             still_open += 1
     return still_open

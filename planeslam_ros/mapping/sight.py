@@ -20,6 +20,8 @@ MAX_SIGHT_RANGE = 12.0  # m; farther off, a small error of heading moves a point
 _MIN_RANGE = 0.2  # m; a nearer point is on the robot
 _LASER, _LIDAR, _DEPTH = range(3)  # the sensors, as the kernels know them
 _COLUMNS, _ROWS = 120, 40  # bins of the rays, by azimuth and by the sine of elevation: about 3 degrees each
+_OBJECT_BYTES = 8000  # of a Sight beside its tables, with a laser's copy of its rays
+_HIDDEN_SHARE = 0.75  # of a point's range; if all rays of its bin end before that, it is hidden and no more is asked
 _THICKNESS = 0.04  # m off a surface that is still on it: the noise of two views at close range
 _THICKNESS_PER_METRE = 0.008  # m more for each metre of range, as half a degree between two poses gives
 _DEPTH_THICKNESS = 0.004  # m more for each square metre of a depth camera's range, as its noise grows
@@ -80,6 +82,7 @@ class Sight:
         axes = keyframe.base_from_sensor[:3, :3].T
         self._axes = np.ascontiguousarray(axes[[2, 0, 1]] if self._sensor == _DEPTH else axes)
         self._order, self._starts = _binned(self._ends, self._origin, self._axes, self._sensor)
+        self.bytes = self._order.nbytes + self._starts.nbytes + self._bodies.nbytes + _OBJECT_BYTES
 
     def probes(self, map_from_base: Pose, rows: Ints, measured: bool = True) -> Probes:
         """Some of the keyframe's own points. Unless they are `measured`, each is taken to be on a large thing."""
@@ -110,7 +113,12 @@ def _bearing(x: float, y: float, z: float, axes: Floats, sensor: int) -> tuple[f
     sine = (axes[2, 0] * x + axes[2, 1] * y + axes[2, 2] * z) / math.sqrt(x * x + y * y + z * z)
     if not abs(sine) < 2:  # no direction, or not a number
         return 0.0, 0.0
-    return (math.atan2(aside, ahead) / math.tau + 0.5) * _COLUMNS, 0.0 if sensor == _LASER else sine
+    # The arctangent to a quarter of a degree, at a fifth of the cost.
+    ratio = min(abs(ahead), abs(aside)) / (max(abs(ahead), abs(aside)) + 1e-12)
+    angle = ratio * (math.pi / 4 + 0.273 * (1 - ratio))
+    angle = math.pi / 2 - angle if abs(aside) > abs(ahead) else angle
+    angle = math.copysign(math.pi - angle if ahead < 0 else angle, aside)
+    return (angle / math.tau + 0.5) * _COLUMNS, 0.0 if sensor == _LASER else sine
 
 
 @kernel
@@ -136,10 +144,9 @@ def _binned(ends: Floats, origin: Floats, axes: Floats, sensor: int) -> tuple[In
 
 
 @kernel
-def _around(x: float, y: float, z: float, order: Ints, starts: Ints, axes: Floats, sensor: int, found: Ints) -> int:
+def _around(column: float, sine: float, distance: float, order: Ints, starts: Ints, sensor: int, found: Ints) -> int:
     """Put into `found` the rays that may pass within the window round a point, and return their number."""
-    column, sine = _bearing(x, y, z, axes, sensor)
-    angle = _WINDOWS[sensor] / math.sqrt(x * x + y * y + z * z)
+    angle = _WINDOWS[sensor] / distance
     half = min(angle / math.sqrt(max(1 - sine * sine, 1e-6)) * _COLUMNS / math.tau, _COLUMNS / 4)
     first, end = math.floor(column - half), math.floor(column + half) + 1
     count = 0
@@ -175,7 +182,8 @@ def _measure(
         width, height = _MIN_WIDTH, _MIN_HEIGHT
         if _MIN_RANGE < distance < math.inf:
             ax, ay, az, bx, by, bz = _across(x / distance, y / distance, z / distance, axes)
-            for j in found[: _around(x, y, z, order, starts, axes, sensor, found)]:
+            column, sine = _bearing(x, y, z, axes, sensor)
+            for j in found[: _around(column, sine, distance, order, starts, sensor, found)]:
                 u, v, w = ends[j, 0] - points[i, 0], ends[j, 1] - points[i, 1], ends[j, 2] - points[i, 2]
                 if j < returns and u * u + v * v + w * w < _WINDOWS[sensor] ** 2:
                     aside, above = abs(u * ax + v * ay + w * az), abs(u * bx + v * by + w * bz)
@@ -205,7 +213,16 @@ def _verdicts(
         distance = math.sqrt(x * x + y * y + z * z)
         if not (_MIN_RANGE < distance < MAX_SIGHT_RANGE):
             continue
-        count = _around(x, y, z, order, starts, axes, sensor, found)
+        column, sine = _bearing(x, y, z, axes, sensor)
+        own_bin = _row(sine, sensor) * _COLUMNS + int(column) % _COLUMNS
+        farthest_along = 0.0
+        for entry in range(starts[own_bin], starts[own_bin + 1]):
+            j = order[entry]
+            along = (ends[j, 0] - origin[0]) * x + (ends[j, 1] - origin[1]) * y + (ends[j, 2] - origin[2]) * z
+            farthest_along = max(farthest_along, along)
+        if 0 < farthest_along < _HIDDEN_SHARE * distance * distance:
+            continue
+        count = _around(column, sine, distance, order, starts, sensor, found)
         if count == 0:
             continue
         nx = place[0, 0] * normals[i, 0] + place[1, 0] * normals[i, 1] + place[2, 0] * normals[i, 2]

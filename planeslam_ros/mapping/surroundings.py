@@ -10,7 +10,7 @@ from planeslam_ros.geometry.arrays import Bools, Floats
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.loops.index import PlaceIndex
-from planeslam_ros.mapping.presence import Sights, Witness, presence, see_alike
+from planeslam_ros.mapping.presence import CONFIRMED, Sights, Witness, presence, see_alike
 from planeslam_ros.mapping.sight import MAX_SIGHT_RANGE, Probes
 
 MAX_STOREY_OFFSET = 1.5  # m of height between two keyframes of one storey: half the least from floor to floor
@@ -78,10 +78,10 @@ class Surroundings:
         # A point that the others hold adds nothing, whatever has become of it since.
         open_rows = rows[~by_others.present]
         was_empty, was_unseen = (each[~by_others.present] for each in (by_others.absent, by_others.scores <= 0))
-        now = presence(own[open_rows], self._witnesses(everyone), np.full(len(open_rows), yielding))
+        now = presence(own[open_rows], self._witnesses(everyone), CONFIRMED)
         lasting = np.ones(len(own), bool)
         lasting[open_rows[now.absent]] = False
-        is_there = now.confirmed if yielding else now.scores > 0
+        is_there = now.scores >= CONFIRMED if yielding else now.scores > 0
         has_come = _has_cluster(own.points[open_rows[is_there & was_empty]], self._min_points)
         shows_change = has_come or self._clears_something(k, older, others, everyone)
         shows_unseen = _has_cluster(own.points[open_rows[is_there & was_unseen]], _UNSEEN_FACTOR * self._min_points)

@@ -82,6 +82,7 @@ class Returns:
     """A keyframe's returns within a tile, one for each voxel.
 
     Attributes:
+        sensor: (2,) where it was, in cells of `map`.
         voxels: each one's cell, counted row by row, times LEVELS, plus its slice.
         rows: which of the keyframe's points each is.
         votes: what each gave its voxel.
@@ -89,6 +90,7 @@ class Returns:
     """
 
     placed: Placed
+    sensor: Floats
     voxels: Ints
     rows: Ints
     votes: Ints
@@ -113,13 +115,10 @@ class Evidence:
         """Put in a keyframe's votes."""
         self._vote(rays, 1)
         side = self.votes.shape[1]
-        x, y, z = np.floor(rays.ends[rays.things] - (*self.corner, 0)).astype(np.int64).T
-        inside = np.flatnonzero((x >= 0) & (x < side) & (y >= 0) & (y < side))
-        inside = inside[np.argsort(rays.votes[rays.things[inside]] == 0, kind="stable")]  # as in `_trace`, hits prevail
-        voxels, firsts = np.unique(((y * side + x) * LEVELS + z.clip(0))[inside], return_index=True)
-        rows = rays.things[inside[firsts]]
-        bodies = rays.bodies[inside[firsts]]
-        self.returns[placed.id] = Returns(placed, voxels.astype(np.int32), rows, rays.votes[rows], bodies)
+        voxels, firsts = _first_in_each_voxel(rays.ends, rays.votes, rays.things, self.corner, side)
+        rows = rays.things[firsts]
+        sensor = rays.start[:2].copy()
+        self.returns[placed.id] = Returns(placed, sensor, voxels, rows, rays.votes[rows], rays.bodies[firsts])
 
     def remove(self, placed: Placed, rays: Rays) -> None:
         """Take them out again."""
@@ -174,6 +173,24 @@ def _may_be_floor(heights: Floats, ranges: Floats, normal_z: Floats, has_normal:
     min_normal_z = np.where(heights < MIN_OBSTACLE_HEIGHT, MAX_UPRIGHT_NORMAL_Z, MIN_RAMP_NORMAL_Z)
     steep = has_normal & (np.abs(normal_z) < min_normal_z)
     return (heights < floor_top) & ~steep
+
+
+@kernel
+def _first_in_each_voxel(ends: Floats, hits: Ints, things: Ints, corner: Ints, side: int) -> tuple[Ints, Ints]:
+    """The voxels of a square in which `things` lie, and which of those is first in each. As in `_trace`, hits prevail."""
+    taken = np.zeros(side * side, np.uint32)
+    voxels, firsts = np.empty(len(things), np.int32), np.empty(len(things), np.int32)
+    count = 0
+    for hitting in (True, False):
+        for slot, i in enumerate(things):
+            row, column = math.floor(ends[i, 1]) - corner[1], math.floor(ends[i, 0]) - corner[0]
+            level = max(int(ends[i, 2]), 0)
+            inside = 0 <= row < side and 0 <= column < side
+            if inside and (hits[i] > 0) == hitting and not taken[row * side + column] & (1 << level):
+                taken[row * side + column] |= 1 << level
+                voxels[count], firsts[count] = (row * side + column) * LEVELS + level, slot
+                count += 1
+    return voxels[:count].copy(), firsts[:count].copy()
 
 
 @kernel

@@ -69,14 +69,14 @@ class OccupiedVoxels:
     def __init__(self, evidence: Evidence, by_votes: Ints, latest: Latest, obstacle_height: float) -> None:
         self._top = _top_slice(obstacle_height)
         self._shape = by_votes.shape
-        cells, slices = np.divmod(latest.voxels, LEVELS)
+        cells, slices = np.divmod(latest.hit.voxels, LEVELS)
         votes, filled = evidence.votes, by_votes
         gone = latest.gone & (slices < SLICES)
         if gone.any() or latest.come.any():
             votes = votes.copy()
             flat = votes.reshape(len(votes), -1)
             flat[slices[gone], cells[gone]] = flat[slices[gone], cells[gone]].clip(max=-1)
-            flat[slices[latest.come], cells[latest.come]] = latest.hits[latest.come].clip(max=NO_PERSON - 1)
+            flat[slices[latest.come], cells[latest.come]] = latest.hit.hits[latest.come].clip(max=NO_PERSON - 1)
             filled = filled_by(votes)
         filled, walked = _without_legs(filled, votes)
         np.bitwise_or.at(filled.ravel(), cells[latest.come], (1 << slices[latest.come]).astype(np.uint16))
@@ -97,9 +97,10 @@ class OccupiedVoxels:
         table["overflown"] = passed[HEAD_SLICE:, rows, columns].any(0)
         in_scan = np.flatnonzero((slices >= LASER_SLICE) & (slices < CHEST_SLICE))
         own = votes[slices[in_scan], rows[places[in_scan]], columns[places[in_scan]]].clip(0)
-        resistance = np.where(latest.body_hits[in_scan] >= own, own, NO_PERSON)
+        resistance = np.where(latest.hit.body_hits[in_scan] >= own, own, NO_PERSON)
         resistance[latest.left[in_scan] & (own > 0)] = 1
         table["resistance"][places[in_scan], slices[in_scan] - LASER_SLICE] = resistance
+        self.vacate({})
 
     def obstacles(self) -> Bools:
         """Which cells have something in the robot's way."""
@@ -115,11 +116,12 @@ class OccupiedVoxels:
         self._columns["vacated"] = 0
         for plane, cells in vacated.items():
             self._columns["vacated"][np.isin(self._columns["cell"], cells)] |= 1 << (LASER_SLICE + plane)
+        bits = self._columns["gone"] | self._columns["vacated"]
+        self._gone_cells, self._gone_bits = self._columns["cell"][bits > 0], bits[bits > 0]
 
     def gone_voxels(self) -> bytes:
         """All that `have_gone` depends on, to compare."""
-        bits = self._columns["gone"] | self._columns["vacated"]
-        return self._columns["cell"][bits > 0].tobytes() + bits[bits > 0].tobytes()
+        return self._gone_cells.tobytes() + self._gone_bits.tobytes()
 
     def cells(self, cleared: Bools) -> tuple[Ints, Bools]:
         """The tile's part of `Grid.cells` and of `Grid.low`, given the cells that beams with no return have cleared."""
@@ -155,8 +157,12 @@ class OccupiedVoxels:
 
     def have_gone(self, rows: Ints, columns: Ints, heights: Floats) -> Bools:
         """Which points lie in voxels whose returns were from something that is no longer there."""
-        bits = self._dense(self._columns["gone"] | self._columns["vacated"])
-        return (bits[rows, columns] >> np.clip(slice_of(heights), 0, LEVELS).astype(np.int64)) & 1 > 0
+        if not len(self._gone_cells):
+            return np.zeros(len(rows), bool)
+        cells = rows * self._shape[1] + columns
+        places = self._gone_cells.searchsorted(cells).clip(max=len(self._gone_cells) - 1)
+        bits = np.where(self._gone_cells[places] == cells, self._gone_bits[places], 0)
+        return (bits >> np.clip(slice_of(heights), 0, LEVELS).astype(np.int64)) & 1 > 0
 
     @property
     def _obstacle_bits(self) -> int:

@@ -1,184 +1,134 @@
 """Where in a tile the latest views overrule the sum of all votes: what has gone, and what has come.
 
-Each voxel that was ever hit is stood for by the latest point in it. That is tested for `presence` if rays have also
-crossed the voxel, or if something next to it has gone.
+A voxel that was hit is tested for `presence` if rays have also crossed it, or if something next to it has gone.
 """
-
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import ndimage
 
 from planeslam_ros.geometry.arrays import Bools, Ints
-from planeslam_ros.mapping.layers.evidence import HEAD_SLICE, LEVELS, SLICE_HEIGHT, SLICES, Evidence, Returns
-from planeslam_ros.mapping.layers.ledger import Placed
+from planeslam_ros.mapping.layers.evidence import HEAD_SLICE, LEVELS, SLICES, Evidence
+from planeslam_ros.mapping.layers.hit_voxels import HitVoxels, VoxelTests
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
-from planeslam_ros.mapping.presence import Presence, Sights, Witness, presence, see_alike
-from planeslam_ros.mapping.sight import MAX_SIGHT_RANGE, Probes
+from planeslam_ros.mapping.presence import CONFIRMED, EVER, Presence, Sights
 
 SPREAD_CELLS = 4  # how far from a voxel that has surely come or gone less evidence will do for the rest of the thing
-MAX_FOOT_SLICE = int(0.6 / SLICE_HEIGHT)  # up to 0.6 m; few rays pass so low, and those end on the floor close behind
-MAX_SAME_THING_RATIO = 3  # of votes; a voxel that was hit more often than the one on it belongs to something else
+MAX_FOOT_SLICE = 2  # up to 0.6 m; few rays pass so low, and those end on the floor close behind
+MAX_SAME_THING_RATIO = 3  # of votes; a voxel that was hit more often than the one beside it belongs to something else
+STILL_THERE = 0.5  # the score that ends the test of a voxel which the votes hold: the latest view of it was a hit
+OVERHEAD_STRIDE = 7  # no ray votes above SLICES, so every so many voxels there are tested; a prime, to mix the levels
 
 
-@dataclass(frozen=True, eq=False)
 class Latest:
-    """The voxels of a tile that hold returns, in rising order as in `Returns`.
+    """The verdicts on a tile's voxels. `filled` has a bit for each that the votes alone hold to be filled.
 
     Attributes:
-        hits: the votes that returns gave each.
-        body_hits: those of them from points that may be on a person.
+        hit: the voxels.
         gone: what was there is no longer.
-        come: something is there now, though it was empty before.
+        come: the latest views agree that something is there, where older ones saw nothing and outvote them.
         left: a person has left it, if a laser's beams with no return are to be believed.
     """
 
-    voxels: Ints
-    hits: Ints
-    body_hits: Ints
-    gone: Bools
-    come: Bools
-    left: Bools
+    def __init__(
+        self, evidence: Evidence, filled: Ints, hit: HitVoxels, sights: Sights, trusting: bool, last: "Latest | None"
+    ) -> None:
+        self.hit = hit
+        self._shape = filled.shape
+        self._cells, self._slices = np.divmod(hit.voxels, LEVELS)
+        self._tests = VoxelTests(hit, sights, trusting, last and last._tests)
+        is_filled = (filled.ravel()[self._cells] >> self._slices) & 1 > 0
+        found, outvoted = self._test(evidence, is_filled)
+        gone = self._spread(found.absent, found.missed_since >= 0)
+        self.gone = self._with_hanging_parts(self._with_unseen_parts(gone, found), found)
+        is_there = outvoted & found.present & ~self.gone
+        self._past_tests = VoxelTests(hit, sights, trusting, last and last._past_tests)
+        self._past_tests.test(is_there & ~is_filled, np.full(len(gone), EVER))
+        is_new = self._past_tests.results().absent
+        self.come = self._spread(is_new & (found.scores >= CONFIRMED), is_new | (is_there & is_filled))
 
+        self.left = np.zeros(len(gone), bool)
+        self._body_tests: VoxelTests | None = None
+        if hit.body_hits.any() and any(len(placed.keyframe.clear) for placed in hit.near):
+            self._body_tests = VoxelTests(hit, sights, True, last and last._body_tests)
+            self._body_tests.test(~self.gone & (2 * hit.body_hits > hit.hits), np.full(len(gone), STILL_THERE))
+            self.left = self._body_tests.results().absent
 
-def latest_in(evidence: Evidence, filled: Ints, resolution: float, sights: Sights, trust_no_return: bool) -> Latest:
-    """Test a tile. `filled` has a bit for each voxel that the votes alone hold to be filled."""
-    tile = _HitVoxels(evidence, resolution, sights, trust_no_return)
-    cells, slices = np.divmod(tile.voxels, LEVELS)
-    has_votes = slices < SLICES
-    votes = np.where(has_votes, evidence.votes.reshape(len(evidence.votes), -1)[slices.clip(max=SLICES), cells], 0)
-    is_filled = (filled.ravel()[cells] >> slices) & 1 > 0
-    outvoted = has_votes & (tile.hits > 0) & (~is_filled | (2 * votes < tile.hits))
-    contested = (votes < tile.hits) | outvoted | ~has_votes
-    tile.test(contested, outvoted)
+    def _test(self, evidence: Evidence, is_filled: Bools) -> tuple[Presence, Bools]:
+        """Returns the results, and the voxels against which the votes stand, or nearly."""
+        cells, slices, hits = self._cells, self._slices, self.hit.hits
+        has_votes = slices < SLICES
+        votes = evidence.votes.reshape(len(evidence.votes), -1)[slices.clip(max=SLICES), cells]
+        outvoted = has_votes & (hits > 0) & (~is_filled | (2 * votes < hits))
+        outvoted[outvoted] = ~self._are_fringe(np.flatnonzero(outvoted), is_filled)
+        # By its place in `map`, so that the same ones are tested in a tile and in its neighbour's halo.
+        rows, columns = np.divmod(cells, self._shape[1])
+        is_scout = (columns + evidence.corner[0] + 2 * (rows + evidence.corner[1]) + 3 * slices) % OVERHEAD_STRIDE == 0
+        contested = np.where(has_votes, (votes < hits) | ~is_filled & (hits > 0), is_scout)
+        enough = np.where(outvoted, CONFIRMED, STILL_THERE)
+        self._tests.test(contested, enough)
 
-    beside = np.zeros(filled.shape, bool)
-    beside.ravel()[cells[tile.found.absent]] = True
-    if beside.any():
-        tile.test(dilated(beside, SPREAD_CELLS).ravel()[cells] & ~contested, outvoted)
-    found = tile.found
-    gone = _with_unseen_parts(tile, _spread(tile.voxels, found.absent, found.missed_since >= 0, filled.shape))
-    gone |= _left_hanging(tile, gone, filled.shape)
-    is_new = found.was_empty & ~gone
-    come = is_new & _spread(tile.voxels, found.confirmed & is_new, is_new, filled.shape)
-    left = tile.left(~gone & (2 * tile.body_hits > tile.hits))
-    return Latest(tile.voxels, tile.hits, tile.body_hits, gone, come, left)
+        emptied = np.zeros(self._shape, bool)
+        emptied.ravel()[cells[contested & self._tests.found.absent]] = True
+        if emptied.any():
+            self._tests.test(dilated(emptied, SPREAD_CELLS).ravel()[cells], enough)
+        return self._tests.results(), outvoted
 
+    def _are_fringe(self, which: Ints, is_filled: Bools) -> Bools:
+        """Whether each of these voxels lies beside a filled one that was hit far more often, as noise beside a wall."""
+        voxels, hits = self.hit.voxels, self.hit.hits
+        rows, columns = np.mgrid[-1:2, -1:2].reshape(2, -1)
+        wanted = voxels[which] + ((rows * self._shape[1] + columns) * LEVELS)[:, None]
+        around = voxels.searchsorted(wanted).clip(max=len(voxels) - 1)
+        is_stronger = hits[around] > MAX_SAME_THING_RATIO * hits[which]
+        return ((voxels[around] == wanted) & is_filled[around] & is_stronger).any(0)
 
-class _HitVoxels:
-    """A tile's voxels with returns, and what the test has `found` so far."""
+    def _spread(self, sure: Bools, likely: Bools) -> Bools:
+        """Hysteresis: the `sure` voxels, and the `likely` ones that are joined to them within SPREAD_CELLS."""
+        if not (sure.any() and (likely & ~sure).any()):
+            return sure
+        bits = np.uint32(1) << self._slices.astype(np.uint32)
+        reached, allowed = np.zeros((2, *self._shape), np.uint32)
+        np.bitwise_or.at(reached.ravel(), self._cells[sure], bits[sure])
+        np.bitwise_or.at(allowed.ravel(), self._cells[likely], bits[likely])
+        for _ in range(SPREAD_CELLS):
+            reached |= dilated(reached | reached << 1 | reached >> 1) & allowed
+        return reached.ravel()[self._cells] & bits > 0
 
-    def __init__(self, evidence: Evidence, resolution: float, sights: Sights, trust_no_return: bool) -> None:
-        self._sights = sights
-        self._trust_no_return = trust_no_return
-        self._returns: list[Returns] = [evidence.returns[number] for number in sorted(evidence.returns, reverse=True)]
-        voxels, rows, votes, bodies = (
-            np.concatenate([getattr(each, name) for each in self._returns])
-            for name in ("voxels", "rows", "votes", "bodies")
-        )
-        self.voxels, latest, inverse = np.unique(voxels, return_index=True, return_inverse=True)
-        count = len(latest)
-        self.hits = np.bincount(inverse, votes, count).astype(np.int32)
-        self.body_hits = np.bincount(inverse[bodies], votes[bodies], count).astype(np.int32)
-        self._rows = rows[latest]
-        self._owners = np.cumsum([len(each.rows) for each in self._returns]).searchsorted(latest, "right")
-        self.is_level = np.zeros(count, bool)
-        self.found = Presence(np.zeros(count), np.full(count, -1), np.full(count, -1), *np.zeros((2, count), bool))
+    def _with_unseen_parts(self, gone: Bools, found: Presence) -> Bools:
+        """A thing that has gone takes along what lay on it and its feet, unless those have been seen since."""
+        slices, hits = self._slices, self.hit.hits
+        lower = np.flatnonzero((np.diff(self.hit.voxels) == 1) & (slices[1:] > 0) & (slices[1:] < SLICES))
+        is_level = np.abs(self._tests.probes.normals[lower, 2]) > MIN_LEVEL_NORMAL_Z
+        feet = lower[(slices[lower] <= MAX_FOOT_SLICE) & ~is_level]
+        sources, targets = np.r_[lower, feet + 1], np.r_[lower + 1, feet]
+        one_thing = (hits[targets] <= MAX_SAME_THING_RATIO * hits[sources]) & (found.last_seen[targets] >= 0)
+        sources, targets = sources[one_thing], targets[one_thing]
+        gone = gone.copy()
+        since = np.where(gone, found.missed_since, -1)
+        while (taken := ~gone[targets] & (since[sources] > found.last_seen[targets])).any():
+            gone[targets[taken]] = True
+            since[targets[taken]] = since[sources[taken]]
+        return gone
 
-        low = evidence.corner * resolution
-        places = np.array(
-            [each.placed.map_from_base[:2] @ each.placed.keyframe.base_from_sensor[:, 3] for each in self._returns]
-        )
-        distances = np.linalg.norm(places - places.clip(low, low + evidence.votes.shape[1] * resolution), axis=1)
-        self._near = [self._returns[row].placed for row in np.flatnonzero(distances < MAX_SIGHT_RANGE)]
-
-    def test(self, which: Bools, ask_if_new: Bools) -> None:
-        """Fill in `found` for these voxels."""
-        for rows, probes, kind in self._probes(which):
-            probes.yielding[:] = self._trust_no_return
-            found = presence(probes, self._witnesses(kind), ask_if_new[rows])
-            for name, values in vars(found).items():
-                getattr(self.found, name)[rows] = values
-            self.is_level[rows] = np.abs(probes.normals[:, 2]) > MIN_LEVEL_NORMAL_Z
-
-    def left(self, bodies: Bools) -> Bools:
-        """Which of these voxels are empty if beams with no return count."""
-        left = np.zeros(len(bodies), bool)
-        if any(len(placed.keyframe.clear) for placed in self._near):
-            for rows, probes, kind in self._probes(bodies):
-                left[rows] = presence(replace(probes, yielding=np.ones(len(rows), bool)), self._witnesses(kind)).absent
-        return left
-
-    def _probes(self, which: Bools) -> list[tuple[Ints, Probes, Placed]]:
-        """For each kind of sensor: those of the voxels that it hit last, their probes, and one of its keyframes."""
-        chosen = np.flatnonzero(which)
-        chosen = chosen[np.argsort(self._owners[chosen], kind="stable")]
-        owners, starts = np.unique(self._owners[chosen], return_index=True)
-        kinds: dict[Placed, list[tuple[Ints, Probes]]] = {}
-        for owner, rows in zip(owners, np.split(chosen, starts)[1:], strict=True):
-            placed = self._returns[owner].placed
-            kind = next((other for other in kinds if see_alike(other.keyframe, placed.keyframe)), placed)
-            probes = self._sights.of(placed.keyframe).probes(placed.map_from_base, self._rows[rows])
-            kinds.setdefault(kind, []).append((rows, probes))
-        return [
-            (np.concatenate([rows for rows, _ in parts]), Probes.join([probes for _, probes in parts]), kind)
-            for kind, parts in kinds.items()
-        ]
-
-    def _witnesses(self, kind: Placed) -> Iterator[Witness]:
-        for placed in self._near:
-            if see_alike(kind.keyframe, placed.keyframe):
-                yield placed.id, self._sights.of(placed.keyframe), placed.map_from_base
-
-
-def _spread(voxels: Ints, sure: Bools, likely: Bools, shape: tuple[int, ...]) -> Bools:
-    """Hysteresis: the `sure` voxels, and the `likely` ones that are joined to them within SPREAD_CELLS."""
-    if not (sure.any() and (likely & ~sure).any()):
-        return sure
-    cells, slices = np.divmod(voxels, LEVELS)
-    bits = np.uint32(1) << slices.astype(np.uint32)
-    reached, allowed = np.zeros(shape, np.uint32), np.zeros(shape, np.uint32)
-    np.bitwise_or.at(reached.ravel(), cells[sure], bits[sure])
-    np.bitwise_or.at(allowed.ravel(), cells[likely], bits[likely])
-    for _ in range(SPREAD_CELLS):
-        reached |= dilated(reached | reached << 1 | reached >> 1) & allowed
-    return reached.ravel()[cells] & bits > 0
-
-
-def _with_unseen_parts(tile: _HitVoxels, gone: Bools) -> Bools:
-    """A thing does not leave its feet behind, nor its top hanging in the air, where no ray has been since."""
-    slices = tile.voxels % LEVELS
-    lower = np.flatnonzero((np.diff(tile.voxels) == 1) & (slices[1:] > 0) & (slices[1:] < SLICES))
-    feet = lower[(slices[lower] <= MAX_FOOT_SLICE) & ~tile.is_level[lower]]
-    sources, targets = np.r_[lower, feet + 1], np.r_[lower + 1, feet]
-    one_thing = tile.hits[targets] <= MAX_SAME_THING_RATIO * tile.hits[sources]
-    sources, targets = sources[one_thing], targets[one_thing]
-    gone = gone.copy()
-    since = np.where(gone, tile.found.missed_since, -1)
-    while (taken := ~gone[targets] & (since[sources] > tile.found.last_seen[targets].clip(0))).any():
-        gone[targets[taken]] = True
-        since[targets[taken]] = since[sources[taken]]
-    return gone
-
-
-def _left_hanging(tile: _HitVoxels, gone: Bools, shape: tuple[int, ...]) -> Bools:
-    """The voxels above the furniture, not seen since, with nothing beneath them but what has gone: a head, say."""
-    cells, slices = np.divmod(tile.voxels, LEVELS)
-    gone = gone.copy()
-    since = np.where(gone, tile.found.missed_since, -1)
-    for level in range(HEAD_SLICE, SLICES):
-        below, here = slices == level - 1, np.flatnonzero((slices == level) & ~gone)
-        if not (gone & below).any():
-            continue
-        emptied, standing = np.full(shape, -1, np.int32), np.zeros(shape, bool)
-        emptied.ravel()[cells[gone & below]] = since[gone & below]
-        standing.ravel()[cells[~gone & below]] = True
-        when = ndimage.maximum_filter(emptied, 2 * SPREAD_CELLS + 1).ravel()[cells[here]]
-        hangs = (when > tile.found.last_seen[here].clip(0)) & ~dilated(standing, SPREAD_CELLS).ravel()[cells[here]]
-        gone[here[hangs]] = True
-        since[here[hangs]] = when[hangs]
-    return gone
+    def _with_hanging_parts(self, gone: Bools, found: Presence) -> Bools:
+        """So too what is above the furniture and has nothing else beneath it, as a head is over the shoulders."""
+        cells = self._cells
+        gone = gone.copy()
+        since = np.where(gone, found.missed_since, -1)
+        for level in range(HEAD_SLICE, SLICES):
+            below = self._slices == level - 1
+            here = np.flatnonzero((self._slices == level) & ~gone & (found.last_seen >= 0))
+            if not ((gone & below).any() and len(here)):
+                continue
+            emptied, standing = np.full(self._shape, -1, np.int32), np.zeros(self._shape, bool)
+            emptied.ravel()[cells[gone & below]] = since[gone & below]
+            standing.ravel()[cells[~gone & below]] = True
+            here = here[~dilated(standing, SPREAD_CELLS).ravel()[cells[here]]]
+            when = ndimage.maximum_filter(emptied, 2 * SPREAD_CELLS + 1).ravel()[cells[here]]
+            hangs = when > found.last_seen[here]
+            gone[here[hangs]] = True
+            since[here[hangs]] = when[hangs]
+        return gone
 
 
 def dilated(cells: np.ndarray, reach: int = 1) -> np.ndarray:

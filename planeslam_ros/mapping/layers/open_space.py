@@ -8,6 +8,7 @@ a passer-by, whom no other beam could clear in a wide hall, and that only if the
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -37,6 +38,7 @@ class NoReturns:
         self._sources: dict[Key, set[Key]] = {}  # for each tile that such beams reach, the tiles on their way to it
         self._failed: dict[Key, dict[int, int]] = {}  # by scan plane, how many of them an obstacle in it stops
         self._vacated: dict[Key, dict[int, Ints]] = {}  # by scan plane, the cells that they would clear of people
+        self._fans: WeakKeyDictionary[Placed, tuple[Floats, list[float]]] = WeakKeyDictionary()
         self._reaches: dict[int, float] = {}  # in m, for the scan planes whose beams fail
 
     @property
@@ -116,13 +118,21 @@ class NoReturns:
     def _beams(self, tile: Tile) -> dict[int, "_Beams"]:
         """By scan plane, those of the tile's keyframes."""
         fans: dict[int, list[Floats]] = {}
+        left, bottom = tile.corner.tolist()
         for placed in tile.members.values():
             if placed.keyframe.sensor == "laser" and len(placed.keyframe.clear):
-                ends = np.concatenate((placed.keyframe.base_from_sensor[None, :3, 3], placed.keyframe.clear))
-                fan = pose.apply(placed.map_from_base, ends)[:, :2] / self._resolution
-                if (fan.max(0) >= tile.corner).all() and (fan.min(0) < tile.corner + SIDE).all():
+                fan, (west, south, east, north) = self._fan(placed)
+                if west < left + SIDE and east >= left and south < bottom + SIDE and north >= bottom:
                     fans.setdefault(placed.scan_plane, []).append(fan)
         return {plane: _Beams(tile, own, self._margin) for plane, own in fans.items()}
+
+    def _fan(self, placed: Placed) -> tuple[Floats, list[float]]:
+        """The sensor, and after it the ends of its beams with no return, in cells of `map`; and their bounds."""
+        if placed not in self._fans:
+            ends = np.concatenate((placed.keyframe.base_from_sensor[None, :3, 3], placed.keyframe.clear))
+            fan = pose.apply(placed.map_from_base, ends)[:, :2] / self._resolution
+            self._fans[placed] = fan, [*fan.min(0).tolist(), *fan.max(0).tolist()]
+        return self._fans[placed]
 
 
 class _Beams:

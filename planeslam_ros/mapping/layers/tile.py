@@ -7,9 +7,13 @@ import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.evidence import Evidence, Rays, part_within
-from planeslam_ros.mapping.layers.grid import UNKNOWN, OccupiedVoxels
+from planeslam_ros.mapping.layers.evidence import Evidence, part_within
+from planeslam_ros.mapping.layers.grid import UNKNOWN, OccupiedVoxels, filled_by
+from planeslam_ros.mapping.layers.hit_voxels import HitVoxels
+from planeslam_ros.mapping.layers.latest import Latest
 from planeslam_ros.mapping.layers.ledger import Placed
+from planeslam_ros.mapping.presence import Sights
+from planeslam_ros.settings.layers import MapSettings
 
 TILE_CELLS = 256  # along a side, 12.8 m at 0.05 m; in smaller tiles each keyframe is handled more often
 HALO_CELLS = 16  # round a tile that are drawn too: no filter reaches farther, so tiles meet without a seam
@@ -42,23 +46,37 @@ class Tile:
         self.low: Ints = np.zeros(0, int)
         self.known: Ints | None = None
         self._evidence: Evidence | None = None
+        self._latest: Latest | None = None
 
-    def evidence(self, rays_of: Callable[[Placed], Rays]) -> Evidence:
-        """The votes of its present members."""
+    def pending_votes(self) -> tuple[list[Placed], list[Placed]]:
+        """The keyframes whose votes must be taken out of its `evidence`, and those whose votes must then go in."""
         voted = {} if self._evidence is None else self._evidence.returns
         stale = [each.placed for number, each in voted.items() if self.members.get(number) is not each.placed]
-        if self._evidence is None or 2 * len(stale) > len(voted):
+        if 2 * len(stale) > len(voted):
+            self._evidence = None
+            voted, stale = {}, []
+        return stale, [
+            each for number, each in self.members.items() if number not in voted or voted[number].placed is not each
+        ]
+
+    @property
+    def evidence(self) -> Evidence:
+        """Its votes so far."""
+        if self._evidence is None:
             self._evidence = Evidence(self.corner, SIDE)
-            stale = []
-        for placed in stale:
-            self._evidence.remove(placed, rays_of(placed))
-        for number in sorted(self.members.keys() - self._evidence.returns.keys()):
-            self._evidence.add(self.members[number], rays_of(self.members[number]))
         return self._evidence
+
+    def read(self, sights: Sights, settings: MapSettings) -> None:
+        """Find what is `occupied`, when no votes are pending. The settings have the size of its cells."""
+        evidence = self.evidence
+        filled = filled_by(evidence.votes)
+        hit = HitVoxels(evidence, settings.resolution)
+        self._latest = Latest(evidence, filled, hit, sights, settings.trust_no_return, self._latest)
+        self.occupied = OccupiedVoxels(evidence, filled, self._latest, settings.obstacle_height)
 
     def drop_evidence(self) -> None:
         """Free the memory of its votes."""
-        self._evidence = None
+        self._evidence = self._latest = None
 
     def draw(self, cleared: Bools) -> None:
         """Make its cells from `occupied`, and from those that beams with no return have cleared."""

@@ -1,16 +1,16 @@
 """The occupancy grid in tiles, so that its memory follows what was seen, and the cost of an update what has changed."""
 
 import heapq
+import itertools
 from collections.abc import Iterator
-from functools import lru_cache, partial
+from dataclasses import replace
 
 import numpy as np
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.evidence import rays_of
-from planeslam_ros.mapping.layers.grid import UNKNOWN, Grid, OccupiedVoxels, filled_by
-from planeslam_ros.mapping.layers.latest import latest_in
+from planeslam_ros.mapping.layers.evidence import Evidence, rays_of
+from planeslam_ros.mapping.layers.grid import UNKNOWN, Grid, OccupiedVoxels
 from planeslam_ros.mapping.layers.ledger import Changes, Placed
 from planeslam_ros.mapping.layers.open_space import NoReturns
 from planeslam_ros.mapping.layers.tile import HALO_CELLS, SIDE, TILE_CELLS, Key, Tile, keys_reached, mosaic
@@ -23,7 +23,7 @@ BORDER_CELLS = 8  # of unknown space round the map, so that filters never reach 
 ORIGIN_DECIMALS = 6  # micrometres, so that rounding noise does not show in map.yaml
 MAX_LIVE_TILES = 36  # that keep their votes, 2 MB each: those within some 35 m of the robot
 LIVE_KEYFRAMES = 50  # the latest, which are still moved and shed; only the tiles that they reach keep their votes
-CACHED_RAYS = 128  # keyframes, of up to 0.2 MB each; the next tile mostly needs the same ones
+BLOCK_TILES = 4  # along the side of a block of tiles that take their votes together; it bounds a rebuild's memory
 
 
 class TiledGrid:
@@ -45,6 +45,7 @@ class TiledGrid:
         self._tiles: dict[Key, Tile] = {}
         self._reached: dict[int, list[Key]] = {}
         self._live: set[Key] = set()
+        self._sights = Sights()
 
     def update(self, changes: Changes, everything: list[Placed]) -> set[int]:
         """Apply the changes. Returns the ids of the keyframes for which `have_gone` may now say something else."""
@@ -132,6 +133,7 @@ class TiledGrid:
         """Take keyframes out of their tiles and put others in. Returns those tiles."""
         changed: set[Key] = set()
         for placed in stale:
+            self._sights.forget(placed.keyframe)
             for key in self._reached.pop(placed.id, ()):
                 del self._tiles[key].members[placed.id]
                 changed.add(key)
@@ -155,19 +157,32 @@ class TiledGrid:
         for key in (self._live - live - keys) & self._tiles.keys():
             self._tiles[key].drop_evidence()
         self._live = live
-        trust = self._settings.trust_no_return
-        rays, sights = (
-            lru_cache(CACHED_RAYS)(partial(rays_of, resolution=self.resolution, trust_no_return=trust)),
-            Sights(),
-        )
-        for key in sorted(keys):
-            tile = self._tiles[key]
-            evidence = tile.evidence(rays)
-            filled = filled_by(evidence.votes)
-            latest = latest_in(evidence, filled, self.resolution, sights, trust)
-            tile.occupied = OccupiedVoxels(evidence, filled, latest, self._settings.obstacle_height)
-            if key not in live:
-                tile.drop_evidence()
+        settings = replace(self._settings, resolution=self.resolution)
+        for _, group in itertools.groupby(sorted(keys, key=_block_of), _block_of):
+            block = list(group)
+            self._vote([self._tiles[key] for key in block])
+            for key in block:
+                self._tiles[key].read(self._sights, settings)
+                if key not in live:
+                    self._tiles[key].drop_evidence()
+
+    def _vote(self, tiles: list[Tile]) -> None:
+        """Each keyframe's rays are made once for all these tiles."""
+        leaving: dict[Placed, list[Tile]] = {}
+        entering: dict[Placed, list[Tile]] = {}
+        for tile in tiles:
+            for table, keyframes in zip((leaving, entering), tile.pending_votes(), strict=True):
+                for placed in keyframes:
+                    table.setdefault(placed, []).append(tile)
+        for table, change in ((leaving, Evidence.remove), (entering, Evidence.add)):
+            for placed, reached in table.items():
+                rays = rays_of(placed, self.resolution, self._settings.trust_no_return)
+                for tile in reached:
+                    change(tile.evidence, placed, rays)
+
+
+def _block_of(key: Key) -> Key:
+    return key[0] // BLOCK_TILES, key[1] // BLOCK_TILES
 
 
 def _from_above(placed: Placed) -> tuple[Floats, Floats]:
