@@ -11,7 +11,8 @@ from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.loops.index import PlaceIndex
 from planeslam_ros.mapping.presence import CONFIRMED, Sights, Witness, presence, see_alike
-from planeslam_ros.mapping.sight import MAX_SIGHT_RANGE, Probes
+from planeslam_ros.mapping.sight import Probes
+from planeslam_ros.mapping.verdicts import MAX_SIGHT_RANGE
 
 MAX_STOREY_OFFSET = 1.5  # m of height between two keyframes of one storey: half the least from floor to floor
 _RADIUS = 1.5 * MAX_SIGHT_RANGE  # m; of what a keyframe sees, little is near enough to a farther one to be seen well
@@ -88,7 +89,7 @@ class Surroundings:
         return Contribution(lasting, shows_change, shows_change or shows_unseen)
 
     def _clears_something(self, k: int, older: list[int], others: list[int], everyone: list[int]) -> bool:
-        """Whether it sees through a thing in the older keyframes that has gone, but that the others take to be there."""
+        """Whether it sees through a thing of the older keyframes that has gone, though the others still hold it."""
         crossed = self._crossed(k, older)
         if crossed is None:
             return False

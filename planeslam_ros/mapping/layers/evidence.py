@@ -177,7 +177,7 @@ def _may_be_floor(heights: Floats, ranges: Floats, normal_z: Floats, has_normal:
 
 @kernel
 def _first_in_each_voxel(ends: Floats, hits: Ints, things: Ints, corner: Ints, side: int) -> tuple[Ints, Ints]:
-    """The voxels of a square in which `things` lie, and which of those is first in each. As in `_trace`, hits prevail."""
+    """The voxels of a square in which `things` lie, and which is first in each. As in `_trace`, hits prevail."""
     taken = np.zeros(side * side, np.uint32)
     voxels, firsts = np.empty(len(things), np.int32), np.empty(len(things), np.int32)
     count = 0

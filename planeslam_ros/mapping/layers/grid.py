@@ -89,7 +89,8 @@ class OccupiedVoxels:
 
         hit_cells, places = np.unique(cells, return_inverse=True)
         rows, columns = np.divmod(hit_cells, self._shape[1])
-        self._columns = table = np.zeros(len(hit_cells), _COLUMN)
+        table: np.ndarray = np.zeros(len(hit_cells), _COLUMN)
+        self._columns = table
         table["cell"] = hit_cells
         table["filled"] = filled[rows, columns]
         table["gone"] = np.bincount(places[latest.gone], 2.0 ** slices[latest.gone], len(table))

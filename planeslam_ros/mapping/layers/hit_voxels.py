@@ -9,7 +9,8 @@ from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.evidence import LEVELS, Evidence
 from planeslam_ros.mapping.layers.ledger import Placed
 from planeslam_ros.mapping.presence import Presence, Sights, Witness, presence
-from planeslam_ros.mapping.sight import MAX_SIGHT_RANGE, Probes, Sight
+from planeslam_ros.mapping.sight import Probes, Sight
+from planeslam_ros.mapping.verdicts import MAX_SIGHT_RANGE
 
 MAX_FOLLOWED_KEYFRAMES = 40  # that have changed; to find which tests more of them upset costs as much as all tests
 
@@ -138,7 +139,7 @@ def _copy(source: object, rows: Ints | Bools | slice, target: object, to: Ints |
 
 @kernel
 def _pooled(voxels: Ints, votes: Ints, bodies: Bools, cells: int) -> tuple[Ints, Ints, Ints, Ints]:
-    """The distinct voxels, rising; where each first occurs; and its votes, in all and from bodies. No sort is needed."""
+    """The distinct voxels, rising; where each first occurs; and its votes, in all and from bodies."""
     columns = np.zeros(cells, np.int32)  # each cell's number among those that were hit
     for voxel in voxels:
         columns[voxel // LEVELS] = 1

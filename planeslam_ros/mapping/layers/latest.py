@@ -35,13 +35,13 @@ class Latest:
         self.hit = hit
         self._shape = filled.shape
         self._cells, self._slices = np.divmod(hit.voxels, LEVELS)
-        self._tests = VoxelTests(hit, sights, trusting, last and last._tests)
+        self._tests: VoxelTests = VoxelTests(hit, sights, trusting, last._tests if last else None)
         is_filled = (filled.ravel()[self._cells] >> self._slices) & 1 > 0
         found, outvoted = self._test(evidence, is_filled)
         gone = self._spread(found.absent, found.missed_since >= 0)
         self.gone = self._with_hanging_parts(self._with_unseen_parts(gone, found), found)
         is_there = outvoted & found.present & ~self.gone
-        self._past_tests = VoxelTests(hit, sights, trusting, last and last._past_tests)
+        self._past_tests: VoxelTests = VoxelTests(hit, sights, trusting, last._past_tests if last else None)
         self._past_tests.test(is_there & ~is_filled, np.full(len(gone), EVER))
         is_new = self._past_tests.results().absent
         self.come = self._spread(is_new & (found.scores >= CONFIRMED), is_new | (is_there & is_filled))
@@ -49,7 +49,7 @@ class Latest:
         self.left = np.zeros(len(gone), bool)
         self._body_tests: VoxelTests | None = None
         if hit.body_hits.any() and any(len(placed.keyframe.clear) for placed in hit.near):
-            self._body_tests = VoxelTests(hit, sights, True, last and last._body_tests)
+            self._body_tests = VoxelTests(hit, sights, True, last._body_tests if last else None)
             self._body_tests.test(~self.gone & (2 * hit.body_hits > hit.hits), np.full(len(gone), STILL_THERE))
             self.left = self._body_tests.results().absent
 

@@ -108,7 +108,7 @@ class NoReturns:
             crossed = _crossings(beams.fans, beams.resistance(tiles, plane) == NO_PERSON, self._margin)[0] > 0
             obstacles = np.zeros(crossed.shape, bool)
             mosaic(tiles, beams.low, beams.high, lambda tile: tile.occupied.obstacles()[CORE], obstacles)
-            # A beam is followed as a square that is too wide for the gaps in a wall, and clears what it crossed in there.
+            # A beam is followed as a square too wide for the gaps in a wall, and clears what it crossed in there.
             followed = _crossings(fans, dilated(obstacles, self._margin), self._margin)[0] > 0
             cleared |= (crossed & dilated(followed, self._margin))[beams.tile]
         for cells in self._believed(key).values():
