@@ -52,13 +52,12 @@ class Sight:
         self._bodies = on_bodies(keyframe)
         self.bytes = self._bins.order.nbytes + self._bins.starts.nbytes + self._bodies.nbytes + _OBJECT_BYTES
 
-    def probes(self, map_from_base: Pose, rows: Ints, measured: bool = True) -> Probes:
-        """Some of the keyframe's own points. Unless they are `measured`, each is taken to be on a large thing."""
+    def probes(self, map_from_base: Pose, rows: Ints) -> Probes:
+        """Some of the keyframe's own points."""
         points, normals = self._bins.ends[rows], self._bins.normals[rows]
         sizes = np.ones((len(points), 3), np.float32)
         sizes[:, 2] = np.linalg.norm(points - self._bins.origin.astype(np.float32), axis=1)
-        if measured:
-            measure_things(points, sizes, *self._bins)
+        measure_things(points, sizes, *self._bins)
         motion = map_from_base.astype(np.float32)
         turn = motion[:3, :3].T
         return Probes(points @ turn + motion[:3, 3], normals @ turn, sizes, self._bodies[rows])

@@ -16,7 +16,8 @@ from planeslam_ros.mapping.verdicts import MAX_SIGHT_RANGE
 
 MAX_STOREY_OFFSET = 1.5  # m of height between two keyframes of one storey: half the least from floor to floor
 _RADIUS = 1.5 * MAX_SIGHT_RANGE  # m; of what a keyframe sees, little is near enough to a farther one to be seen well
-_MAX_OLD_POINTS = 20_000  # of the others', that are looked for in a view; successive views take different ones
+_MAX_OLD_POINTS = 12_000  # of the others', that are looked for in a view; successive views take different ones
+_NEAREST_KEYFRAMES, _MAX_OLD_KEYFRAMES = 8, 48  # that those come from: the nearest, and likewise a sample of the rest
 _THING_RADIUS = 0.3  # m within which changed points are on one thing: twice a lidar's thinning
 # By sensor, so many points on one thing are a change. A 2D laser has one on a post, and the others a row up it.
 _MIN_CHANGED_POINTS = {"laser": 1, "lidar": 2, "depth": 3}
@@ -50,6 +51,7 @@ class Surroundings:
         self._latest_first = [
             other for other in on_storey[::-1] if see_alike(graph.keyframes[k], graph.keyframes[other])
         ]
+        self._known_witnesses: dict[int, Witness] = {}
         self._min_points = _MIN_CHANGED_POINTS[graph.keyframes[k].sensor]
 
     def can_test(self, k: int) -> bool:
@@ -97,25 +99,52 @@ class Surroundings:
         return _has_cluster(crossed.points[presence(crossed, self._witnesses(everyone)).absent], self._min_points)
 
     def _crossed(self, k: int, older: list[int]) -> Probes | None:
-        """A sample of the older keyframes' points that this one sees through."""
+        """Of a sample of the older keyframes' points, those that this one sees through."""
+        if not older:
+            return None
         graph = self._graph
-        sight = self._sights.of(graph.keyframes[k])
-        stride = sum(len(graph.keyframes[other].points) for other in older) // _MAX_OLD_POINTS + 1
-        parts = []
-        for other in older:
-            keyframe = graph.keyframes[other]
-            theirs = self._sights.of(keyframe)
-            rows = np.arange((graph.ids[k] + graph.ids[other]) % stride, len(keyframe.points), stride)
-            probes = theirs.probes(graph.poses[other], rows, measured=False)
-            things = np.flatnonzero(_is_not_level(probes))
-            crossed = things[sight.verdicts(graph.poses[k], probes, things) < 0]
-            if len(crossed):
-                parts.append(theirs.probes(graph.poses[other], rows[crossed]))
-        return Probes.join(parts) if parts else None
+        sample = self._sample(k, older)
+        poses = graph.poses[list(sample)].astype(np.float32)
+        parts = [
+            (graph.keyframes[other], rows, place) for (other, rows), place in zip(sample.items(), poses, strict=True)
+        ]
+        points = np.concatenate(
+            [keyframe.points[rows] @ place[:3, :3].T + place[:3, 3] for keyframe, rows, place in parts]
+        )
+        normals = np.concatenate([keyframe.normals[rows] @ place[:3, :3].T for keyframe, rows, place in parts])
+        # At first each is taken to be on a large thing, or a person. Only the few that are crossed are measured.
+        rough = Probes(points, normals, np.ones_like(points), np.ones(len(points), bool))
+        things = np.flatnonzero(_is_not_level(rough))
+        crossed = things[self._witness(k)[1].verdicts(graph.poses[k], rough, things) < 0]
+        ends = np.cumsum([len(range(len(keyframe.points))[rows]) for keyframe, rows, _ in parts])
+        owners = ends.searchsorted(crossed, "right")
+        starts, found = np.r_[0, ends], []
+        for slot, (other, rows) in enumerate(sample.items()):
+            if len(own := crossed[owners == slot]):
+                found.append(
+                    self._witness(other)[1].probes(graph.poses[other], rows.start + rows.step * (own - starts[slot]))
+                )
+        return Probes.join(found) if found else None
+
+    def _sample(self, k: int, older: list[int]) -> dict[int, slice]:
+        """Some of the older keyframes, and some points of each. The next keyframe takes others."""
+        graph = self._graph
+        number = int(graph.ids[k])
+        distances = np.linalg.norm(graph.poses[older, :3, 3] - graph.poses[k, :3, 3], axis=1)
+        nearest_first = [older[row] for row in np.argsort(distances, kind="stable").tolist()]
+        step = len(older) // _MAX_OLD_KEYFRAMES + 1
+        chosen = nearest_first[:_NEAREST_KEYFRAMES] + nearest_first[_NEAREST_KEYFRAMES + number % step :: step]
+        stride = sum(len(graph.keyframes[other].points) for other in chosen) // _MAX_OLD_POINTS + 1
+        return {other: slice((number + slot) % stride, None, stride) for slot, other in enumerate(chosen)}
 
     def _witnesses(self, latest_first: list[int]) -> Iterator[Witness]:
-        graph = self._graph
-        return ((int(graph.ids[k]), self._sights.of(graph.keyframes[k]), graph.poses[k]) for k in latest_first)
+        return map(self._witness, latest_first)
+
+    def _witness(self, k: int) -> Witness:
+        if k not in self._known_witnesses:
+            graph = self._graph
+            self._known_witnesses[k] = int(graph.ids[k]), self._sights.of(graph.keyframes[k]), graph.poses[k]
+        return self._known_witnesses[k]
 
 
 def _is_not_level(probes: Probes) -> Bools:

@@ -15,6 +15,8 @@ from planeslam_ros.mapping.presence import CONFIRMED, EVER, Presence, Sights
 SPREAD_CELLS = 4  # how far from a voxel that has surely come or gone less evidence will do for the rest of the thing
 MAX_FOOT_SLICE = 2  # up to 0.6 m; few rays pass so low, and those end on the floor close behind
 MAX_SAME_THING_RATIO = 3  # of votes; a voxel that was hit more often than the one beside it belongs to something else
+MAX_POST_WIDTH = 0.05  # m; a wider thing fills a cell, so the votes hold it
+POST_CLEARANCE = 2  # cells from anything filled; nearer, a lone return is that thing's noise
 STILL_THERE = 0.5  # the score that ends the test of a voxel which the votes hold: the latest view of it was a hit
 OVERHEAD_STRIDE = 7  # no ray votes above SLICES, so every so many voxels there are tested; a prime, to mix the levels
 
@@ -25,7 +27,7 @@ class Latest:
     Attributes:
         hit: the voxels.
         gone: what was there is no longer.
-        come: the latest views agree that something is there, where older ones saw nothing and outvote them.
+        come: the latest views agree that something is there, but are outvoted: it is new, or thin.
         left: a person has left it, if a laser's beams with no return are to be believed.
     """
 
@@ -39,11 +41,11 @@ class Latest:
         is_filled = (filled.ravel()[self._cells] >> self._slices) & 1 > 0
         found, outvoted = self._test(evidence, is_filled)
         gone = self._spread(found.absent, found.missed_since >= 0)
-        self.gone = self._with_hanging_parts(self._with_unseen_parts(gone, found), found)
+        self.gone = self._with_hanging_parts(self._with_unseen_parts(gone, found), found, is_filled)
         is_there = outvoted & found.present & ~self.gone
         self._past_tests: VoxelTests = VoxelTests(hit, sights, trusting, last._past_tests if last else None)
         self._past_tests.test(is_there & ~is_filled, np.full(len(gone), EVER))
-        is_new = self._past_tests.results().absent
+        is_new = self._past_tests.results().absent | (is_there & self._are_posts(is_filled))
         self.come = self._spread(is_new & (found.scores >= CONFIRMED), is_new | (is_there & is_filled))
 
         self.left = np.zeros(len(gone), bool)
@@ -72,6 +74,12 @@ class Latest:
         if emptied.any():
             self._tests.test(dilated(emptied, SPREAD_CELLS).ravel()[cells], enough)
         return self._tests.results(), outvoted
+
+    def _are_posts(self, is_filled: Bools) -> Bools:
+        """The voxels of thin things that stand free. More rays pass through their cells than end on them."""
+        beside = np.zeros(self._shape, bool)
+        beside.ravel()[self._cells[is_filled & (self._slices > 0)]] = True
+        return (self._tests.probes.sizes[:, 0] < MAX_POST_WIDTH) & ~dilated(beside, POST_CLEARANCE).ravel()[self._cells]
 
     def _are_fringe(self, which: Ints, is_filled: Bools) -> Bools:
         """Whether each of these voxels lies beside a filled one that was hit far more often, as noise beside a wall."""
@@ -110,7 +118,7 @@ class Latest:
             since[targets[taken]] = since[sources[taken]]
         return gone
 
-    def _with_hanging_parts(self, gone: Bools, found: Presence) -> Bools:
+    def _with_hanging_parts(self, gone: Bools, found: Presence, is_filled: Bools) -> Bools:
         """So too what is above the furniture and has nothing else beneath it, as a head is over the shoulders."""
         cells = self._cells
         gone = gone.copy()
@@ -122,7 +130,7 @@ class Latest:
                 continue
             emptied, standing = np.full(self._shape, -1, np.int32), np.zeros(self._shape, bool)
             emptied.ravel()[cells[gone & below]] = since[gone & below]
-            standing.ravel()[cells[~gone & below]] = True
+            standing.ravel()[cells[~gone & below & is_filled]] = True
             here = here[~dilated(standing, SPREAD_CELLS).ravel()[cells[here]]]
             when = ndimage.maximum_filter(emptied, 2 * SPREAD_CELLS + 1).ravel()[cells[here]]
             hangs = when > found.last_seen[here]
