@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial import KDTree
 
-from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.graph import PoseGraph
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.loops.index import PlaceIndex
@@ -16,8 +16,9 @@ from planeslam_ros.mapping.verdicts import MAX_SIGHT_RANGE
 
 MAX_STOREY_OFFSET = 1.5  # m of height between two keyframes of one storey: half the least from floor to floor
 _RADIUS = 1.5 * MAX_SIGHT_RANGE  # m; of what a keyframe sees, little is near enough to a farther one to be seen well
-_MAX_OLD_POINTS = 12_000  # of the others', that are looked for in a view; successive views take different ones
+_MAX_OLD_POINTS = 8_000  # of the others', that are looked for in a view; successive views take different ones
 _NEAREST_KEYFRAMES, _MAX_OLD_KEYFRAMES = 8, 48  # that those come from: the nearest, and likewise a sample of the rest
+_USUAL_STRIDE = 10  # of the points that the nearest keyframes saw too, every so many are tested against all
 _THING_RADIUS = 0.3  # m within which changed points are on one thing: twice a lidar's thinning
 # By sensor, so many points on one thing are a change. A 2D laser has one on a post, and the others a row up it.
 _MIN_CHANGED_POINTS = {"laser": 1, "lidar": 2, "depth": 3}
@@ -77,6 +78,7 @@ class Surroundings:
         own = self._sights.of(keyframe).probes(self._graph.poses[k], np.arange(len(keyframe.points)))
         own.yielding[:] &= yielding
         rows = np.flatnonzero((own.sizes[:, 2] < MAX_SIGHT_RANGE) & _is_not_level(own))
+        rows = self._without_the_usual(k, own, rows, others)
         by_others = presence(own[rows], self._witnesses(others))
         # A point that the others hold adds nothing, whatever has become of it since.
         open_rows = rows[~by_others.present]
@@ -89,6 +91,21 @@ class Surroundings:
         shows_change = has_come or self._clears_something(k, older, others, everyone)
         shows_unseen = _has_cluster(own.points[open_rows[is_there & was_unseen]], _UNSEEN_FACTOR * self._min_points)
         return Contribution(lasting, shows_change, shows_change or shows_unseen)
+
+    def _without_the_usual(self, k: int, own: Probes, rows: Ints, others: list[int]) -> Ints:
+        """A short cut: what the nearest keyframes saw is taken to be held, where all the views hold a sample of it."""
+        nearest = self._nearest_first(k, others)[:_NEAREST_KEYFRAMES]
+        is_usual = presence(own[rows], self._witnesses(nearest)).present
+        sample = rows[is_usual][self._graph.ids[k] % _USUAL_STRIDE :: _USUAL_STRIDE]
+        unusual = own.points[sample[~presence(own[sample], self._witnesses(others)).present]]
+        if len(unusual):
+            is_usual &= KDTree(unusual).query(own.points[rows])[0] > 2 * _THING_RADIUS
+        return rows[~is_usual]
+
+    def _nearest_first(self, k: int, others: list[int]) -> list[int]:
+        poses = self._graph.poses
+        distances = np.linalg.norm(poses[others, :3, 3] - poses[k, :3, 3], axis=1)
+        return [others[row] for row in np.argsort(distances, kind="stable").tolist()]
 
     def _clears_something(self, k: int, older: list[int], others: list[int], everyone: list[int]) -> bool:
         """Whether it sees through a thing of the older keyframes that has gone, though the others still hold it."""
@@ -130,8 +147,7 @@ class Surroundings:
         """Some of the older keyframes, and some points of each. The next keyframe takes others."""
         graph = self._graph
         number = int(graph.ids[k])
-        distances = np.linalg.norm(graph.poses[older, :3, 3] - graph.poses[k, :3, 3], axis=1)
-        nearest_first = [older[row] for row in np.argsort(distances, kind="stable").tolist()]
+        nearest_first = self._nearest_first(k, older)
         step = len(older) // _MAX_OLD_KEYFRAMES + 1
         chosen = nearest_first[:_NEAREST_KEYFRAMES] + nearest_first[_NEAREST_KEYFRAMES + number % step :: step]
         stride = sum(len(graph.keyframes[other].points) for other in chosen) // _MAX_OLD_POINTS + 1

@@ -4,10 +4,9 @@ A voxel that was hit is tested for `presence` if rays have also crossed it, or i
 """
 
 import numpy as np
-from scipy import ndimage
 
 from planeslam_ros.geometry.arrays import Bools, Ints
-from planeslam_ros.mapping.layers.evidence import HEAD_SLICE, LEVELS, SLICES, Evidence
+from planeslam_ros.mapping.layers.evidence import CHEST_SLICE, HEAD_SLICE, LEVELS, SLICES, Evidence
 from planeslam_ros.mapping.layers.hit_voxels import HitVoxels, VoxelTests
 from planeslam_ros.mapping.layers.vertical import MIN_LEVEL_NORMAL_Z
 from planeslam_ros.mapping.presence import CONFIRMED, EVER, Presence, Sights
@@ -72,14 +71,18 @@ class Latest:
         emptied = np.zeros(self._shape, bool)
         emptied.ravel()[cells[contested & self._tests.found.absent]] = True
         if emptied.any():
-            self._tests.test(dilated(emptied, SPREAD_CELLS).ravel()[cells], enough)
+            beside = dilated(emptied, SPREAD_CELLS)
+            above = dilated(beside, SPREAD_CELLS).ravel()[cells] & has_votes & (slices >= CHEST_SLICE)
+            self._tests.test(beside.ravel()[cells] | above, enough)
         return self._tests.results(), outvoted
 
     def _are_posts(self, is_filled: Bools) -> Bools:
-        """The voxels of thin things that stand free. More rays pass through their cells than end on them."""
+        """The voxels of thin things that stand free in a scan. More beams cross their cells than end on them."""
         beside = np.zeros(self._shape, bool)
         beside.ravel()[self._cells[is_filled & (self._slices > 0)]] = True
-        return (self._tests.probes.sizes[:, 0] < MAX_POST_WIDTH) & ~dilated(beside, POST_CLEARANCE).ravel()[self._cells]
+        scans = [number for number, placed in self.hit.members.items() if placed.keyframe.sensor == "laser"]
+        is_thin = (self._tests.probes.sizes[:, 0] < MAX_POST_WIDTH) & np.isin(self.hit.owners, scans)
+        return is_thin & ~dilated(beside, POST_CLEARANCE).ravel()[self._cells]
 
     def _are_fringe(self, which: Ints, is_filled: Bools) -> Bools:
         """Whether each of these voxels lies beside a filled one that was hit far more often, as noise beside a wall."""
@@ -119,11 +122,12 @@ class Latest:
         return gone
 
     def _with_hanging_parts(self, gone: Bools, found: Presence, is_filled: Bools) -> Bools:
-        """So too what is above the furniture and has nothing else beneath it, as a head is over the shoulders."""
+        """So too what has next to nothing else beneath it. Above the furniture that may overhang, as shoulders do."""
         cells = self._cells
         gone = gone.copy()
         since = np.where(gone, found.missed_since, -1)
-        for level in range(HEAD_SLICE, SLICES):
+        for level in range(MAX_FOOT_SLICE, SLICES):
+            reach = SPREAD_CELLS if level >= HEAD_SLICE else 1
             below = self._slices == level - 1
             here = np.flatnonzero((self._slices == level) & ~gone & (found.last_seen >= 0))
             if not ((gone & below).any() and len(here)):
@@ -131,9 +135,13 @@ class Latest:
             emptied, standing = np.full(self._shape, -1, np.int32), np.zeros(self._shape, bool)
             emptied.ravel()[cells[gone & below]] = since[gone & below]
             standing.ravel()[cells[~gone & below & is_filled]] = True
-            here = here[~dilated(standing, SPREAD_CELLS).ravel()[cells[here]]]
-            when = ndimage.maximum_filter(emptied, 2 * SPREAD_CELLS + 1).ravel()[cells[here]]
-            hangs = when > found.last_seen[here]
+            here = here[~dilated(standing).ravel()[cells[here]]]
+            rows, columns = np.mgrid[-reach : reach + 1, -reach : reach + 1].reshape(2, -1, 1)
+            beneath = cells[here] + rows * self._shape[1] + columns
+            times = emptied.take(beneath, mode="clip")
+            when = times.max(0)
+            is_undermined = (times >= 0).sum(0) > MAX_SAME_THING_RATIO * standing.take(beneath, mode="clip").sum(0)
+            hangs = is_undermined & (when > found.last_seen[here])
             gone[here[hangs]] = True
             since[here[hangs]] = when[hangs]
         return gone
