@@ -6,6 +6,7 @@ A 2D laser sees all of its floor, from every aisle. The poses are the true ones,
 import json
 import time
 from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
@@ -72,7 +73,7 @@ def _survey(side: float) -> Snapshot:
     ]
     keyframes = []
     for number, placed in enumerate(poses):
-        standing = SimpleNamespace(poses=lambda times, placed=placed: np.tile(placed, (len(times), 1, 1)))
+        standing: Any = SimpleNamespace(poses=lambda times, placed=placed: np.tile(placed, (len(times), 1, 1)))
         seen = frontend.process(laser.capture(tracer, standing, STEP * number, rng))
         view = seen.points, seen.normals, None, seen.clear, seen.facets
         frames = np.zeros(0, FRAME)

@@ -77,7 +77,7 @@ class Surroundings:
         keyframe = self._graph.keyframes[k]
         own = self._sights.of(keyframe).probes(self._graph.poses[k], np.arange(len(keyframe.points)))
         own.yielding[:] &= yielding
-        rows = np.flatnonzero((own.sizes[:, 2] < MAX_SIGHT_RANGE) & _is_not_level(own))
+        rows: Ints = np.flatnonzero((own.sizes[:, 2] < MAX_SIGHT_RANGE) & _is_not_level(own))
         rows = self._without_the_usual(k, own, rows, others)
         by_others = presence(own[rows], self._witnesses(others))
         # A point that the others hold adds nothing, whatever has become of it since.

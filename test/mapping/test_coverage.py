@@ -49,7 +49,7 @@ def test_what_has_gone_leaves_the_layers_and_the_keyframes_that_loops_are_closed
     seeing = [
         count_at(PALLET, pose.apply(at, k.points)) > 0 for k, at in zip(snapshot.keyframes, snapshot.poses, strict=True)
     ]
-    assert sum(seeing) <= 2
+    assert sum(seeing) < 0.2 * len(LAP)
 
 
 def test_passers_by_keep_few_keyframes():

@@ -39,8 +39,10 @@ class Latest:
         self._tests: VoxelTests = VoxelTests(hit, sights, trusting, last._tests if last else None)
         is_filled = (filled.ravel()[self._cells] >> self._slices) & 1 > 0
         found, outvoted = self._test(evidence, is_filled)
-        gone = self._spread(found.absent, found.missed_since >= 0)
-        self.gone = self._with_hanging_parts(self._with_unseen_parts(gone, found), found, is_filled)
+        self.gone = gone = self._spread(found.absent, found.missed_since >= 0)
+        self._since = np.where(gone, found.missed_since, -1)  # the id from which each has been gone, if that is known
+        self._take_unseen_parts(found)
+        self._take_hanging_parts(found, is_filled)
         is_there = outvoted & found.present & ~self.gone
         self._past_tests: VoxelTests = VoxelTests(hit, sights, trusting, last._past_tests if last else None)
         self._past_tests.test(is_there & ~is_filled, np.full(len(gone), EVER))
@@ -105,7 +107,7 @@ class Latest:
             reached |= dilated(reached | reached << 1 | reached >> 1) & allowed
         return reached.ravel()[self._cells] & bits > 0
 
-    def _with_unseen_parts(self, gone: Bools, found: Presence) -> Bools:
+    def _take_unseen_parts(self, found: Presence) -> None:
         """A thing that has gone takes along what lay on it and its feet, unless those have been seen since."""
         slices, hits = self._slices, self.hit.hits
         lower = np.flatnonzero((np.diff(self.hit.voxels) == 1) & (slices[1:] > 0) & (slices[1:] < SLICES))
@@ -114,18 +116,15 @@ class Latest:
         sources, targets = np.r_[lower, feet + 1], np.r_[lower + 1, feet]
         one_thing = (hits[targets] <= MAX_SAME_THING_RATIO * hits[sources]) & (found.last_seen[targets] >= 0)
         sources, targets = sources[one_thing], targets[one_thing]
-        gone = gone.copy()
-        since = np.where(gone, found.missed_since, -1)
+        gone, since = self.gone, self._since
         while (taken := ~gone[targets] & (since[sources] > found.last_seen[targets])).any():
             gone[targets[taken]] = True
             since[targets[taken]] = since[sources[taken]]
-        return gone
 
-    def _with_hanging_parts(self, gone: Bools, found: Presence, is_filled: Bools) -> Bools:
+    def _take_hanging_parts(self, found: Presence, is_filled: Bools) -> None:
         """So too what has next to nothing else beneath it. Above the furniture that may overhang, as shoulders do."""
         cells = self._cells
-        gone = gone.copy()
-        since = np.where(gone, found.missed_since, -1)
+        gone, since = self.gone, self._since
         for level in range(MAX_FOOT_SLICE, SLICES):
             reach = SPREAD_CELLS if level >= HEAD_SLICE else 1
             below = self._slices == level - 1
@@ -144,7 +143,6 @@ class Latest:
             hangs = is_undermined & (when > found.last_seen[here])
             gone[here[hangs]] = True
             since[here[hangs]] = when[hangs]
-        return gone
 
 
 def dilated(cells: np.ndarray, reach: int = 1) -> np.ndarray:

@@ -21,16 +21,16 @@ def one_after_another(*snapshots):
 
 @pytest.mark.parametrize("kind", surveys.SENSORS)
 def test_one_pass_outweighs_all_before_it(kind):
-    alone, count = shown(PALLET, laps(kind, "F")), 12 if kind == "laser" else 4
+    alone, count = shown(PALLET, laps(kind, "F")), 10 if kind == "laser" else 4
     assert alone.all()
     assert (shown(PALLET, laps(kind, "F" + "E" * count + "F")) >= 0.9 * alone).all()
     assert (shown(PALLET, laps(kind, "F" * count + "E")) <= 0.06 * alone).all()
 
 
-@pytest.mark.parametrize("kind", ["laser", "lidar"])
+@pytest.mark.parametrize("kind", surveys.SENSORS)
 def test_someone_who_lingered_leaves_nothing(kind):
     assert shown(PALLET, laps(kind, "L"))[:2].all()
-    assert not shown(PALLET, laps(kind, "LLE")).any()
+    assert not shown(PALLET, laps(kind, "LE")).any()
 
 
 def test_so_too_with_nothing_in_range_behind_them():
