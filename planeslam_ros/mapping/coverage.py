@@ -56,9 +56,7 @@ class Coverage:
                 self._strip(old)
 
     def _strip(self, k: int) -> None:
-        keyframe = self._graph.keyframes[k]
-        self._sights.forget(keyframe)
-        self._graph.replace_keyframe(k, without_points(keyframe))
+        self._graph.replace_keyframe(k, without_points(self._graph.keyframes[k]))
 
     def _start_of_pass(self, k: int) -> int:
         """The keyframes below this one were made on earlier passes than `k`, if they are near it."""

@@ -73,9 +73,9 @@ class Sights:
         self._sights[keyframe] = sight
         return sight
 
-    def forget(self, keyframe: Keyframe) -> None:
-        """Let go of a keyframe that has left the map, so that its points are freed."""
-        if keyframe in self._sights:
+    def keep_only(self, keyframes: Iterable[Keyframe]) -> None:
+        """Let go of all others, and so of the points of those that have left the map."""
+        for keyframe in self._sights.keys() - set(keyframes):
             self._bytes -= self._sights.pop(keyframe).bytes
 
 

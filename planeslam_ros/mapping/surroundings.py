@@ -52,6 +52,7 @@ class Surroundings:
         self._latest_first = [
             other for other in on_storey[::-1] if see_alike(graph.keyframes[k], graph.keyframes[other])
         ]
+        sights.keep_only(graph.keyframes[other] for other in self._latest_first)
         self._known_witnesses: dict[int, Witness] = {}
         self._min_points = _MIN_CHANGED_POINTS[graph.keyframes[k].sensor]
 

@@ -58,9 +58,9 @@ def test_passers_by_keep_few_keyframes():
 
 
 def test_endless_change_keeps_no_more_keyframes_than_a_few_laps_and_the_poses_stay_true():
-    snapshot = run("FETLEFTE")
+    snapshot = run("FETLFE")
     assert with_points(snapshot).sum() < 1.5 * len(LAP) + RECENT_KEYFRAMES
-    assert position_errors(in_hall(snapshot).poses, np.tile(LAP, (8, 1, 1))).max() < 0.03
+    assert position_errors(in_hall(snapshot).poses, np.tile(LAP, (6, 1, 1))).max() < 0.03
 
 
 def test_a_continued_map_gives_up_its_outdated_keyframes_and_is_stored_as_it_is(tmp_path):

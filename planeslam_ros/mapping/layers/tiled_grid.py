@@ -133,7 +133,6 @@ class TiledGrid:
         """Take keyframes out of their tiles and put others in. Returns those tiles."""
         changed: set[Key] = set()
         for placed in stale:
-            self._sights.forget(placed.keyframe)
             for key in self._reached.pop(placed.id, ()):
                 del self._tiles[key].members[placed.id]
                 changed.add(key)
@@ -165,6 +164,7 @@ class TiledGrid:
                 self._tiles[key].read(self._sights, settings)
                 if key not in live:
                     self._tiles[key].drop_evidence()
+            self._sights.keep_only(placed.keyframe for key in live for placed in self._tiles[key].members.values())
 
     def _vote(self, tiles: list[Tile]) -> None:
         """Each keyframe's rays are made once for all these tiles."""

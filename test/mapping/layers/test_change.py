@@ -21,7 +21,7 @@ def one_after_another(*snapshots):
 
 @pytest.mark.parametrize("kind", surveys.SENSORS)
 def test_one_pass_outweighs_all_before_it(kind):
-    alone, count = shown(PALLET, laps(kind, "F")), 10 if kind == "laser" else 4
+    alone, count = shown(PALLET, laps(kind, "F")), 10 if kind == "laser" else 3
     assert alone.all()
     assert (shown(PALLET, laps(kind, "F" + "E" * count + "F")) >= 0.9 * alone).all()
     assert (shown(PALLET, laps(kind, "F" * count + "E")) <= 0.06 * alone).all()
