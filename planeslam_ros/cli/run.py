@@ -1,12 +1,13 @@
 """`planeslam run`: a recording through every stage, and the results into a folder."""
 
+import gc
 import itertools
 import json
 import threading
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -109,15 +110,16 @@ def _map(
     """Track, write the results and sum them up. What was mapped before Ctrl-C or a fault is written too."""
     started = time.monotonic()
     mapper = Mapper(settings, notices, load_map(stored) if stored else None, localize)
-    pipeline = Pipeline(settings, notices, mapper)
-    with open_recording(path, settings, notices) as recording:
-        measurements = _begun(recording)
-        watch = _RigWatch(path, settings, notices, calibration)
-        prepare_folder(out)
-        for line in recording.notes:
-            terminal.note(line)
-        with terminal.stop_request() as stop, closing(MapStore(out / "map.db")) as store:
+    with ExitStack() as writing:
+        with open_recording(path, settings, notices) as recording:
+            measurements = _begun(recording)
+            prepare_folder(out)
+            for line in recording.notes:
+                terminal.note(line)
+            stop = writing.enter_context(terminal.stop_request())
+            store = writing.enter_context(closing(MapStore(out / "map.db")))
             store.note("config.yaml", config.to_yaml(settings))
+            watch, pipeline = _RigWatch(path, settings, notices, calibration), Pipeline(settings, notices, mapper)
             fault = None
             try:
                 _track(measurements, recording.frames, pipeline, mapper, store, watch, stop)
@@ -127,11 +129,13 @@ def _map(
                 notices.warn("stopped", f"the run was stopped early ({fault or 'interrupted'}); the results end there")
             pipeline.finish()
             snapshot, report = mapper.snapshot(), _report(recording, pipeline, notices)
-            if watch.calibration is not None and watch.calibration.turn_rates:
-                report["turn_rates"] = watch.calibration.turn_rates
-            summary = write_results(snapshot, out, settings, report)
-            store.update(snapshot)
-            store.note("report.json", json.dumps(report))
+        if watch.calibration is not None and watch.calibration.turn_rates:
+            report["turn_rates"] = watch.calibration.turn_rates
+        store.update(snapshot)
+        store.note("report.json", json.dumps(report))
+        del recording, measurements, pipeline, mapper  # the results need their memory
+        gc.collect()
+        summary = write_results(snapshot, out, settings, report)
     for line in summary["warnings"][len(report["warnings"]) :]:
         terminal.warn(line)
     terminal.say(*summary_lines(summary, out, time.monotonic() - started))

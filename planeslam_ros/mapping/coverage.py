@@ -55,6 +55,10 @@ class Coverage:
             if may_go and self._is_superseded(old, k, around):
                 self._strip(old)
 
+    def free_memory(self) -> None:
+        """Let go of what only speeds up the next keyframe."""
+        self._sights.keep_only(())
+
     def _strip(self, k: int) -> None:
         self._graph.replace_keyframe(k, without_points(self._graph.keyframes[k]))
 

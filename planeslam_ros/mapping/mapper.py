@@ -115,6 +115,7 @@ class Mapper:
 
     def finish(self) -> None:
         """Optimise the whole map, and say what could not be placed. More keyframes may follow."""
+        self._coverage.free_memory()
         self._optimise()
         self._live.place(self.placement)
         apart = len(self._graph) - self._graph.islands.count(MAIN)

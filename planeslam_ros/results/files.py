@@ -2,9 +2,11 @@
 
 import json
 import os
-from collections.abc import Iterator, Sequence
+import shutil
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryFile
 from typing import Any
 
 import numpy as np
@@ -62,40 +64,66 @@ def _table(line: str, rows: Floats) -> str:
     return "".join(line % tuple(row.tolist()) for row in rows)
 
 
-def write_ply(
-    path: Path, points: Floats, colours: Bytes | None = None, triangles: Ints | None = None, **more: np.ndarray
-) -> None:
-    """Binary PLY of points or a mesh. `more` names further properties of the vertices."""
+def write_ply(path: Path, points: Floats, colours: Bytes | None = None, triangles: Ints | None = None) -> None:
+    """Binary PLY of points or a mesh."""
+    vertices = _vertices(points, colours)
+    with atomic(path) as partial, partial.open("wb") as stream:
+        stream.write(_ply_header(vertices.dtype, len(vertices), None if triangles is None else len(triangles)))
+        stream.writelines([vertices.data, b"" if triangles is None else _faces(triangles).data])
+
+
+def write_walls(path: Path, meshes: Iterable[WallMesh], colours: Bytes) -> None:
+    """All rooms' walls in one mesh, each vertex with its room's id and colour. The last colour is that of no room.
+
+    There must be a mesh. They wait on disk until the header's counts are known.
+    """
+    vertex_count = face_count = 0
+    with atomic(path) as partial, TemporaryFile(dir=path.parent) as corners, TemporaryFile(dir=path.parent) as faces:
+        for mesh in meshes:
+            vertices = _vertices(mesh.vertices, colours[None, mesh.room], room=np.array(mesh.room, "<i4"))
+            corners.write(vertices.data)
+            faces.write(_faces(mesh.triangles + vertex_count).data)
+            vertex_count += len(vertices)
+            face_count += len(mesh.triangles)
+        with partial.open("wb") as stream:
+            stream.write(_ply_header(vertices.dtype, vertex_count, face_count))
+            for part in (corners, faces):
+                part.seek(0)
+                shutil.copyfileobj(part, stream)
+
+
+def _vertices(points: Floats, colours: Bytes | None, **more: np.ndarray) -> np.ndarray:
+    """The records of a PLY file. `more` names further properties."""
     columns = dict(zip("xyz", points.astype("<f4", copy=False).T, strict=True)) | more
     if colours is not None:
         columns |= dict(zip(("red", "green", "blue"), colours.T, strict=True))
     vertices = np.empty(len(points), [(name, values.dtype) for name, values in columns.items()])
-    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
     for name, values in columns.items():
         vertices[name] = values
-        header.append(f"property {_PLY_TYPES[values.dtype.str]} {name}")
-    faces = np.zeros(0 if triangles is None else len(triangles), [("size", "u1"), ("corners", "<i4", 3)])
-    if triangles is not None:
-        faces["size"], faces["corners"] = 3, triangles
-        header += [f"element face {len(faces)}", "property list uchar int vertex_indices"]
-    with atomic(path) as partial, partial.open("wb") as stream:
-        stream.writelines(["\n".join([*header, "end_header\n"]).encode(), vertices.data, faces.data])
+    return vertices
 
 
-def write_walls(path: Path, meshes: Sequence[WallMesh], colours: Bytes) -> None:
-    """All rooms' walls in one mesh, each vertex with its room's id and colour. The last colour is that of no room."""
-    sizes = [len(mesh.vertices) for mesh in meshes]
-    rooms = np.repeat([mesh.room for mesh in meshes], sizes).astype("<i4")
-    triangles = np.vstack([mesh.triangles + sum(sizes[:place]) for place, mesh in enumerate(meshes)])
-    write_ply(path, np.vstack([mesh.vertices for mesh in meshes]), colours[rooms], triangles, room=rooms)
+def _faces(triangles: Ints) -> np.ndarray:
+    faces = np.zeros(len(triangles), [("size", "u1"), ("corners", "<i4", 3)])
+    faces["size"], faces["corners"] = 3, triangles
+    return faces
+
+
+def _ply_header(vertex: np.dtype, vertices: int, faces: int | None) -> bytes:
+    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {vertices}"]
+    lines += [f"property {_PLY_TYPES[vertex[name].str]} {name}" for name in vertex.names or ()]
+    if faces is not None:
+        lines += [f"element face {faces}", "property list uchar int vertex_indices"]
+    return "\n".join([*lines, "end_header\n"]).encode()
 
 
 def write_grid_image(path: Path, grid: Grid) -> None:
     """The PGM that nav2's map server loads. Its top row is the greatest y."""
-    grey = np.full(grid.cells.shape, PGM_UNKNOWN, np.uint8)
-    grey[grid.cells == FREE], grey[grid.cells == OCCUPIED] = PGM_FREE, PGM_OCCUPIED
-    with atomic(path) as partial:
-        partial.write_bytes(b"P5\n%d %d\n255\n" % grey.shape[::-1] + grey[::-1].tobytes())
+    with atomic(path) as partial, partial.open("wb") as stream:
+        stream.write(b"P5\n%d %d\n255\n" % grid.cells.shape[::-1])
+        for row in grid.cells[::-1]:
+            grey = np.select((row == FREE, row == OCCUPIED), (PGM_FREE, PGM_OCCUPIED), PGM_UNKNOWN)
+            stream.write(grey.astype(np.uint8).data)
 
 
 def write_grid_description(path: Path, grid: Grid) -> None:

@@ -21,6 +21,7 @@ from planeslam_ros.results.top_view import (
     OBSTACLE_INKS,
     PAPER,
     PATH_STYLES,
+    STRIP_ROWS,
     WALL,
     TopView,
 )
@@ -59,6 +60,16 @@ def write_picture(path: Path, view: TopView, summary: Mapping[str, Any]) -> None
         picture.save(partial, "PNG", compress_level=3)
 
 
+def _reduced(backdrop: Image.Image, factor: int) -> Image.Image:
+    """Without its obstacles and in RGB, which takes four bytes a pixel and so is done strip by strip."""
+    reduced = Image.new("RGB", (math.ceil(backdrop.width / factor), math.ceil(backdrop.height / factor)))
+    without_obstacles, rows = [0 if ink in OBSTACLE_INKS else ink for ink in range(256)], STRIP_ROWS // factor + 1
+    for top in range(0, reduced.height, rows):
+        strip = backdrop.crop((0, top * factor, backdrop.width, min((top + rows) * factor, backdrop.height)))
+        reduced.paste(strip.point(without_obstacles).convert("RGB").reduce(factor), (0, top))
+    return reduced
+
+
 class _Sheet:
     """The enlarged map, drawn on in metres. It is turned so that most walls are square to the picture."""
 
@@ -80,8 +91,7 @@ class _Sheet:
     def _floor(self) -> Image.Image:
         """The backdrop without its obstacles, resampled to the picture."""
         (left, bottom), (right, top) = self._view.extent
-        image = self._view.backdrop.point([0 if ink in OBSTACLE_INKS else ink for ink in range(256)]).convert("RGB")
-        image = image.reduce(max(1, round(1 / (self._view.cell * self.scale))))
+        image = _reduced(self._view.backdrop, max(1, round(1 / (self._view.cell * self.scale))))
         start, across, down = self.pixels(np.array([[left, top], [right, top], [left, bottom]]))
         inverse = np.linalg.inv(np.column_stack((across - start, down - start)) / image.size)
         terms = np.column_stack((inverse, -inverse @ start)).ravel().tolist()

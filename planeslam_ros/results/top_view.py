@@ -1,12 +1,14 @@
 """A storey as seen from above: what map.png and report.html both draw, and the colours that they share."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 from PIL import Image, ImageDraw
 
+from planeslam_ros import heap
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.rooms import FloorPlan, dominant_heading
@@ -27,6 +29,8 @@ STAIRWELL_COLOUR = np.frombuffer(bytes.fromhex(FURNITURE[1:]), np.uint8)
 ROOM_TINT = 0.22
 SURROUNDS = 2.0  # m; walls farther than this outside the rooms may be left out of the picture
 CLOUD_PIXELS = 600  # across the picture of a map that has no grid
+STRIP_ROWS = 256  # of a backdrop that are worked on at once, since a large map's has tens of megabytes
+BATCH_POINTS = 100_000  # likewise
 CLOCK_JUMP = 5.0  # s; a longer step between two stamps, either way, takes no room in the timeline
 JUMP = 2.0  # m; a longer step between two frames is a gap in the path, and is not drawn
 
@@ -92,8 +96,10 @@ class TopView:
         storeys = layers.storeys()
         frames_here, keyframes_here = storeys.at(trajectory[:, 1:4]) == storey, storeys.at(storeys.bases) == storey
         cloud, grid, plan = layers.storey(storey).layers.cloud(), layers.grid(storey), layers.rooms().on(storey)
-        upright = cloud.points[np.abs(cloud.normals @ turn[2]) < MAX_UPRIGHT_NORMAL_Z] @ turn[:2].T
+        single = turn.astype(np.float32)  # so that the cloud is not copied in double precision
+        upright = cloud.points[np.abs(cloud.normals @ single[2]) < MAX_UPRIGHT_NORMAL_Z] @ single[:2].T
         backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
+        heap.trim()
         furniture, walls = _obstacles(backdrop, extent, upright)
         shown = np.vstack([places[frames_here], keyframes[keyframes_here], *(room.polygon for room in plan.rooms)])
         low, high = shown.min(0, initial=np.inf) - SURROUNDS, shown.max(0, initial=-np.inf) + SURROUNDS
@@ -149,17 +155,29 @@ class TopView:
 
 def _obstacles(backdrop: Image.Image, extent: Floats, points: Floats) -> list[Floats]:
     """For each obstacle ink, the mean of the points in each of its cells; the cell's middle where there are none."""
-    inks, cell = np.asarray(backdrop)[::-1], np.ptp(extent[:, 0]) / backdrop.width
-    columns, rows = np.clip((points - extent[0]) // cell, 0, np.array(backdrop.size) - 1).astype(int).T
-    found = []
-    for ink in OBSTACLE_INKS:
-        cells, own = np.flatnonzero(inks == ink), inks[rows, columns] == ink
-        owners = np.searchsorted(cells, rows[own] * backdrop.width + columns[own])
+    cell, found = np.ptp(extent[:, 0]) / backdrop.width, []
+    for cells in _cells_of(backdrop, OBSTACLE_INKS):
+        counts, sums = np.zeros((len(cells), 1)), np.zeros((len(cells), 2))
+        for part in np.array_split(points, len(points) // BATCH_POINTS + 1):
+            columns, rows = np.clip((part - extent[0]) // cell, 0, np.array(backdrop.size) - 1).astype(int).T
+            places = rows * backdrop.width + columns
+            owners = np.searchsorted(cells, places)
+            own = np.append(cells, -1)[owners] == places
+            counts[:, 0] += np.bincount(owners[own], minlength=len(cells))
+            sums += np.column_stack([np.bincount(owners[own], axis, len(cells)) for axis in part[own].T])
         middles = extent[0] + cell * (np.column_stack(np.divmod(cells, backdrop.width)[::-1]) + 0.5)
-        counts = np.bincount(owners, minlength=len(cells))[:, None]
-        sums = np.column_stack([np.bincount(owners, axis, len(cells)) for axis in points[own].T])
         found.append(np.where(counts > 0, sums / np.maximum(counts, 1), middles))
     return found
+
+
+def _cells_of(image: Image.Image, inks: Sequence[int]) -> list[Ints]:
+    """The pixels of each ink, counted row by row from the bottom."""
+    found: list[list[Ints]] = [[] for _ in inks]
+    for bottom in range(image.height, 0, -STRIP_ROWS):
+        strip = np.asarray(image.crop((0, max(bottom - STRIP_ROWS, 0), image.width, bottom)))[::-1]
+        for parts, ink in zip(found, inks, strict=True):
+            parts.append(np.flatnonzero(strip == ink) + (image.height - bottom) * image.width)
+    return [np.concatenate(parts) for parts in found]
 
 
 def room_colours(plan: FloorPlan) -> list[int]:
@@ -197,19 +215,22 @@ def _painted(inks: np.ndarray) -> Image.Image:
 
 
 def _grid_backdrop(grid: Grid, plan: FloorPlan) -> tuple[Image.Image, Floats]:
-    floor = Image.fromarray((grid.cells == FREE).astype(np.uint8))
-    draw = ImageDraw.Draw(floor)
+    image = _painted(np.zeros((1, 1))).resize((grid.cells.shape[1], len(grid.cells)), Image.Resampling.NEAREST)
+    image.paste(INKS.index(FLOOR), (0, 0, *image.size))
+    draw = ImageDraw.Draw(image)
     for room, colour in sorted(zip(plan.rooms, room_colours(plan), strict=True), key=lambda pair: -pair[0].area):
-        corners = ((room.polygon - grid.origin) / grid.resolution).ravel().tolist()
+        corners = ((room.polygon - grid.origin) / grid.resolution * (1, -1) + (0, image.height)).ravel().tolist()
         ink = len(INKS) + colour
         draw.polygon(corners, fill=ink)
         draw.line(
             corners + corners[:2], fill=ink, width=round(0.2 / grid.resolution)
         )  # an outline stops short of its walls
-    inks = np.where(grid.cells == FREE, np.asarray(floor), 0)
-    inks[grid.cells == OCCUPIED], inks[grid.low] = OBSTACLE_INKS[::-1]
+    for top in range(0, image.height, STRIP_ROWS):
+        cells, low = (each[::-1][top : top + STRIP_ROWS] for each in (grid.cells, grid.low))
+        for paint, mask in ((PAPER, cells != FREE), (WALL, cells == OCCUPIED), (FURNITURE, low)):
+            image.paste(INKS.index(paint), (0, top), Image.fromarray(np.ascontiguousarray(mask)))
     size = np.array(grid.cells.shape[::-1]) * grid.resolution
-    return _painted(inks), np.array([grid.origin, grid.origin + size])
+    return image, np.array([grid.origin, grid.origin + size])
 
 
 def _cloud_backdrop(points: Floats, walls: Floats) -> tuple[Image.Image, Floats]:

@@ -1,5 +1,6 @@
 """Writes a run's results into a folder: every file but map.db, which is written as the run goes."""
 
+import itertools
 import json
 import math
 import re
@@ -11,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from planeslam_ros import __version__, config
+from planeslam_ros import __version__, config, heap
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.mapping.layers.cloud import PointMap
@@ -75,7 +76,7 @@ def write_results(
         layers: those that a live host has kept up to date, to save making them again.
     """
     folder, notices = _Folder(out), Notices()
-    layers = layers or MapLayers(settings.map, notices)
+    layers = layers or MapLayers(settings.map, notices, growing=False)
     layers.update(snapshot)
     trajectory, frames = snapshot.trajectory(), snapshot.frames()
 
@@ -117,6 +118,7 @@ class _Folder:
         self.omitted: dict[str, str] = {}
 
     def write(self, name: str, writer: Callable[..., None], *content: Any) -> None:
+        heap.trim()
         writer(self.path / name, *content)
         self.written.append(name)
 
@@ -141,12 +143,8 @@ def _starting_storey(snapshot: Snapshot, trajectory: Floats, storeys: Storeys) -
 
 
 def _write_layers(folder: _Folder, layers: MapLayers, start: int) -> None:
-    cloud, walls, storeys = layers.cloud(), layers.walls(), layers.storeys()
-    if len(cloud.points):
-        folder.write("map.ply", files.write_ply, cloud.points, cloud.colours)
-    else:
-        folder.omit("the sensor saw nothing", "map.ply")
-    folder.write("planes.json", files.write_planes, layers.planes())
+    """The rooms come before the points, so that the memory which each needs is not needed at once."""
+    storeys = layers.storeys()
     grids = [_write_grid(folder, "map", layers, start)]
     if len(storeys) > 1:
         grids = [_write_grid(folder, f"storey_{number}", layers, number) for number in range(len(storeys))]
@@ -155,10 +153,17 @@ def _write_layers(folder: _Folder, layers: MapLayers, start: int) -> None:
         folder.write("rooms.json", files.write_rooms, layers.rooms())
     else:
         folder.omit(layers.omission, "storeys.json", "rooms.json")
-    if walls:
+    folder.write("planes.json", files.write_planes, layers.planes())
+    cloud = layers.cloud()
+    if len(cloud.points):
+        folder.write("map.ply", files.write_ply, cloud.points, cloud.colours)
+    else:
+        folder.omit("the sensor saw nothing", "map.ply")
+    walls = layers.each_wall()
+    if (first := next(walls, None)) is not None:
         plans = [layers.rooms().on(number) for number in range(len(storeys))]
         colours = np.vstack([*(ROOM_COLOURS[room_colours(plan)] for plan in plans), STAIRWELL_COLOUR])
-        folder.write("walls.ply", files.write_walls, walls, colours)
+        folder.write("walls.ply", files.write_walls, itertools.chain([first], walls), colours)
     else:
         folder.omit("wall meshes are made of the rooms that a spinning lidar saw", "walls.ply")
 

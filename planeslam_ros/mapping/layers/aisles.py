@@ -15,10 +15,8 @@ from planeslam_ros.geometry.arrays import Bools, Bytes, Ints
 from planeslam_ros.mapping.layers.clutter import LOW, TALL, UNSEEN, WALKED
 from planeslam_ros.mapping.layers.regions import boxes
 
-MIN_LANE_LENGTH, MIN_LANE_WIDTH = (
-    61,
-    11,
-)  # 6.1 by 1.1 m with no obstacle: longer than a bay, and wider than an empty one
+# 6.1 by 1.1 m with no obstacle: longer than a bay, and wider than an empty one.
+MIN_LANE_LENGTH, MIN_LANE_WIDTH = 61, 11
 LANE_END = 4  # that is cut off a lane, so that the wall at which it ends is not taken for a rack's last upright
 MIN_RACK_DEPTH = 5  # 0.5 m, as of shelves; a wall is thinner
 MAX_RACK_DEPTH = 30  # 3 m, which takes in two pallet racks back to back
@@ -31,6 +29,7 @@ MAX_AISLE_WIDTH = 50  # 5 m, for the largest forklifts; a wider space is a hall
 MIN_OPEN_SHARE = 0.5  # of that way, which must have been seen
 HEADINGS = np.radians(np.arange(0.0, 90.0, 0.5))  # half degrees keep a lane within a cell of straight
 _ACROSS = np.array([[0, 1, 0]] * 3)  # joins cells within one column only
+TURNED_MARGIN = 4  # of unseen cells round a turned image, as the grid has
 HEADING_SAMPLES = 20_000  # obstacle cells, at most, that vote for the heading
 HEADING_BIN = 3  # across which their offsets are pooled: a wall's roughness
 
@@ -50,10 +49,10 @@ class Aisles:
 
 def find_aisles(contents: Bytes) -> Aisles:
     """The racks and aisles in an image of UNSEEN to TALL, along the direction of most obstacles or across it."""
-    racks, labels = np.zeros(contents.shape, bool), np.zeros(contents.shape, np.int32)
+    racks, labels = np.zeros(contents.shape, bool), np.zeros(contents.shape, np.int16)
     if not (contents == TALL).any():
         return Aisles(racks, labels)
-    turn = _Turn(_heading(contents == TALL), contents.shape)
+    turn = _Turn(_heading(contents == TALL), contents > UNSEEN)
     turned = turn.forth(contents)
     for order in ((0, 1), (1, 0)):
         image = np.ascontiguousarray(turned.transpose(order))
@@ -61,21 +60,26 @@ def find_aisles(contents: Bytes) -> Aisles:
         if aisles is not None:
             racks |= turn.back(own_racks.transpose(order).astype(np.uint8)) > 0
             found = turn.back(aisles.transpose(order))
-            labels = np.where((found > 0) & (labels == 0), found + labels.max(), labels)
+            labels = np.where((found > 0) & (labels == 0), found + labels.max(), labels).astype(np.int16)
     labels[racks] = 0
     return Aisles(racks, labels)
 
 
 class _Turn:
-    """Resamples images of one shape so that a heading lies along their axes, and back again."""
+    """Resamples images of one shape so that a heading lies along their axes, and back again.
 
-    def __init__(self, heading: float, shape: tuple[int, ...]) -> None:
+    A turned image holds the `wanted` cells and a margin, since a building that lies aslant fills little of its box.
+    """
+
+    def __init__(self, heading: float, wanted: Bools) -> None:
         cosine, sine = np.cos(heading), np.sin(heading)
-        self._shape = shape
+        self._shape = wanted.shape
         self._rotation = np.array([[cosine, -sine], [sine, cosine]])
-        corners = (np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * shape) @ self._rotation
-        self._corner = np.floor(corners.min(0))
-        self._turned_shape = tuple((np.ceil(corners.max(0)) - self._corner).astype(int))
+        rows = np.flatnonzero(wanted.any(1))
+        columns = np.r_[wanted.argmax(1)[rows], wanted.shape[1] - wanted[:, ::-1].argmax(1)[rows]]
+        outline = np.column_stack((np.tile(rows, 2), columns)) @ self._rotation
+        self._corner = np.floor(outline.min(0)) - TURNED_MARGIN
+        self._turned_shape = tuple((np.ceil(outline.max(0)) + TURNED_MARGIN - self._corner).astype(int))
 
     def forth(self, image: np.ndarray) -> np.ndarray:
         offset = self._rotation @ self._corner

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros import heap
 from planeslam_ros.geometry.arrays import Bools, Bytes, Floats, Ints
 from planeslam_ros.mapping.layers.evidence import heights_of
 from planeslam_ros.mapping.layers.ledger import Changes, Placed
@@ -110,15 +111,15 @@ class VoxelSums:
         x, y, z = np.clip(cells + _AXIS_ORIGIN, 0, _AXIS_MASK).astype(np.int64)
         return (x << AXIS_BITS | y) << AXIS_BITS | z, terms
 
-    def points(self, occupied: TiledGrid | None) -> PointMap:
-        """The mean of each voxel; with `occupied`, only of those on static things."""
+    def points(self, occupied: TiledGrid | None, consume: bool = False) -> PointMap:
+        """The mean of each voxel; with `occupied`, only of those on static things. `consume` frees the sums."""
         size = sum(len(keys) for keys, _ in self._slabs.values())
         points, normals = np.empty((size, 3), np.float32), np.empty((size, 3), np.float32)
         counts = np.empty(size, np.float32)
         colours = np.empty((size, 3), np.uint8) if self._rows > _COLOURED else None
         end = 0
         for number in sorted(self._slabs):
-            keys, sums = self._slabs[number]
+            keys, sums = self._slabs.pop(number) if consume else self._slabs[number]
             means, directions = self._means(keys, sums)
             keep: Bools = np.ones(len(keys), bool)
             if occupied is not None:
@@ -129,6 +130,8 @@ class VoxelSums:
             if colours is not None:
                 colours[rows] = _colours(sums).T[keep]
             end = rows.stop
+            if consume:
+                heap.trim()
         return PointMap(points[:end], normals[:end], counts[:end], None if colours is None else colours[:end])
 
     def _means(self, keys: Ints, sums: Floats) -> tuple[Floats, Floats]:

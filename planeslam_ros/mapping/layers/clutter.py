@@ -6,7 +6,7 @@ from scipy import ndimage
 from planeslam_ros.geometry.arrays import Bools, Bytes, Ints
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.partition import CELL
-from planeslam_ros.mapping.layers.regions import boxes
+from planeslam_ros.mapping.layers.regions import areas_of, boxes
 
 UNSEEN, OPEN, WALKED, LOW, TALL = range(5)  # what a cell holds; of two, the later counts
 # Lengths and areas are in cells of CELL metres.
@@ -44,11 +44,11 @@ def decluttered(contents: Bytes, visited: Ints) -> tuple[Bools, Bools]:
     """
     walls, furniture, free = (contents == kind for kind in (TALL, LOW, OPEN))
     pieces = ndimage.label(free & ~ndimage.maximum_filter(furniture, 3))[0]  # a sill has gaps between its points
-    unreached = ~np.isin(pieces, [0, *pieces[tuple(visited.T)]])
-    beyond = unreached & (np.bincount(pieces.ravel()) > MAX_SHADOW_AREA)[pieces]
-    floor = ((free & ~beyond) | furniture) & ~walls
-    blobs, count = ndimage.label(~floor, np.ones((3, 3)))
-    areas, built = (np.bincount(blobs[part], minlength=count + 1) for part in (~floor, walls))
+    is_beyond = areas_of(pieces) > MAX_SHADOW_AREA
+    is_beyond[[0, *pieces[tuple(visited.T)]]] = False
+    floor = ((free & ~is_beyond[pieces]) | furniture) & ~walls
+    blobs = ndimage.label(~floor, np.ones((3, 3)))[0]
+    areas, built = (areas_of(blobs, part) for part in (~floor, walls))
     spans = np.array([0, *(max(side.stop - side.start for side in box) for box in boxes(blobs).values())])
     small = (spans <= MAX_CLUTTER_LENGTH) | ((areas <= MAX_SHADOW_AREA) & (built <= MAX_SHADOW_WALL))
     small[blobs[0, 0]] = False

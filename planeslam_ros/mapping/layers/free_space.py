@@ -5,7 +5,9 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
+from planeslam_ros import heap
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 from planeslam_ros.mapping.layers.aisles import MAX_RACK_DEPTH, Aisles, find_aisles
 from planeslam_ros.mapping.layers.clutter import contents_of, decluttered, with_path
@@ -21,11 +23,12 @@ from planeslam_ros.mapping.layers.partition import (
     MIN_WALKABLE_RADIUS,
     partition,
 )
-from planeslam_ros.mapping.layers.regions import Border, borders, connected, crops, depths, nearest_outside
+from planeslam_ros.mapping.layers.regions import Border, areas_of, borders, connected, crops, depths, nearest_outside
 from planeslam_ros.mapping.layers.rooms import MIN_CORRIDOR_ASPECT, FloorPlan, Passage, Room, signed_area
 
 # Lengths and areas are in cells of CELL metres.
 MIN_FREE_RADIUS = 2.5  # free space that holds no disc of this radius is a stray beam
+_FREE_DISC = np.hypot(*np.mgrid[-3:4, -3:4]) <= MIN_FREE_RADIUS + 0.5  # that disc, and half a cell for rounding
 UNSEEN_ALLOWANCE = 4  # the edge of what was seen is no wall: one may stand this much farther off
 DOOR_STEPS = (4.0, 7.0)  # how far before and behind a gap the way is measured: past a thin wall, and past a thick one
 MIN_DOOR_WIDENING = 6  # by how much it is wider there, if the gap is a doorway; a wall's own roughness gives less
@@ -47,13 +50,16 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
     aisles = find_aisles(with_path(contents, visited))
     walls |= aisles.racks
     floor &= ~aisles.racks
+    heap.trim()
     to_edge = depths(floor)
     if to_edge.max() < MIN_WALKABLE_RADIUS:
         return FloorPlan()
-    floor &= depths(to_edge < MIN_FREE_RADIUS) <= MIN_FREE_RADIUS + 0.5
-    to_wall = depths(~walls) if walls.any() else np.full(walls.shape, np.inf, np.float32)
-    clearance = np.minimum(to_edge + UNSEEN_ALLOWANCE, to_wall)
-    labels = _in_order_of_entry(_spaces(floor, aisles, clearance, visited), to_edge, visited)
+    floor &= ndimage.binary_dilation(to_edge >= MIN_FREE_RADIUS, _FREE_DISC)
+    is_wide, is_rim = to_edge >= MIN_RADIUS, to_edge < RIM_DEPTH
+    clearance = np.add(to_edge, UNSEEN_ALLOWANCE, out=to_edge)
+    is_by_wall = _limit_by_walls(clearance, walls)
+    heap.trim()
+    labels = _in_order_of_entry(_spaces(floor, aisles, clearance, visited), is_wide, visited)
     outlined = labels
     if aisles.racks.any():
         outlined = _spread(labels, floor | aisles.racks)
@@ -68,7 +74,7 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
         floors_inside = path[entries == label, 2]
         entered = len(floors_inside) > 0
         level = float(np.median(floors_inside)) if entered else grid.floor
-        aspect = _corridor_aspect(to_wall[crop][space & (to_edge[crop] < RIM_DEPTH)], exits[label], entered)
+        aspect = _corridor_aspect(is_by_wall[crop][space & is_rim[crop]], exits[label], entered)
         start = np.array([crop[0].start, crop[1].start])
         outline = _anticlockwise(_in_map(outline_of(outlined[crop] == label) + start, corner))
         room = Room.outlined(label - 1, outline, _in_map(_middle(space) + start, corner), level, aspect)
@@ -76,6 +82,15 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
         rooms.append(replace(room, kind="corridor") if is_aisle else room)
     rooms = _with_linking_corridors(rooms, labels, clearance, ways)
     return FloorPlan(tuple(rooms), tuple(_passage(way, rooms, walls, corner) for way in ways))
+
+
+def _limit_by_walls(clearance: Floats, walls: Bools) -> Bools:
+    """Lower the clearance to the distance from a wall. Returns the cells that are by one."""
+    if not walls.any():
+        return walls
+    to_wall = depths(~walls)
+    np.minimum(clearance, to_wall, out=clearance)
+    return to_wall < UNSEEN_ALLOWANCE
 
 
 def _spaces(floor: Bools, aisles: Aisles, clearance: Floats, visited: Ints) -> Ints:
@@ -102,9 +117,9 @@ def _anticlockwise(polygon: Floats) -> Floats:
     return polygon if signed_area(polygon) > 0 else polygon[::-1]
 
 
-def _corridor_aspect(rim_to_wall: Floats, exits: int, entered: bool) -> float:
-    """How slender a space must be to be a corridor, given the distance from each cell of its rim to a wall."""
-    walled = (rim_to_wall < UNSEEN_ALLOWANCE).sum() > MIN_WALLED_SHARE * len(rim_to_wall)
+def _corridor_aspect(rim_by_wall: Bools, exits: int, entered: bool) -> float:
+    """How slender a space must be to be a corridor, given which cells of its rim are by a wall."""
+    walled = rim_by_wall.sum() > MIN_WALLED_SHARE * len(rim_by_wall)
     if walled and exits > 1:
         return MIN_CORRIDOR_ASPECT
     if walled or entered:
@@ -157,12 +172,12 @@ def _is_doorway(ends: Floats, walls: Bools, widest: float) -> bool:
     )
 
 
-def _in_order_of_entry(labels: Ints, to_edge: Floats, visited: Ints) -> Ints:
+def _in_order_of_entry(labels: Ints, is_wide: Bools, visited: Ints) -> Ints:
     """Number the spaces from 1 as the robot entered them, and drop those of which too little was seen."""
     entries = np.full(labels.max() + 1, len(visited))
     np.minimum.at(entries, labels[tuple(visited.T)], np.arange(len(visited)))
-    areas = np.bincount(labels.ravel())
-    wide = np.bincount(labels[to_edge >= MIN_RADIUS], minlength=len(areas)) > 0
+    areas = areas_of(labels)
+    wide = areas_of(labels, is_wide) > 0
     kept = np.where(entries < len(visited), areas >= MIN_ENTERED_AREA, wide & (areas >= MIN_SEPARATE_AREA))
     kept[0] = False
     order = np.flatnonzero(kept)[np.argsort(entries[kept], kind="stable")]

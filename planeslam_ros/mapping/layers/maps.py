@@ -1,6 +1,6 @@
 """All the layers of one growing map, storey by storey, each brought up to date only when it is asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -33,13 +33,15 @@ class MapLayers:
         omission: why there is no grid, when `grid` has returned None.
     """
 
-    def __init__(self, settings: MapSettings, notices: Notices) -> None:
+    def __init__(self, settings: MapSettings, notices: Notices, growing: bool = True) -> None:
+        """Unless the map is `growing`, nothing is kept that only speeds up the next update."""
+        self._growing = growing
         self._settings = settings
         self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
         self._floor_heights = FloorHeights(settings.base_height, notices)
         self._maps: list[StoreyMap] = []
-        self._stairs = StoreyLayers(settings, notices)
+        self._stairs = StoreyLayers(settings, notices, growing)
         self._cache = Cache()
         self.omission = self._stairs.omission
 
@@ -79,9 +81,23 @@ class MapLayers:
 
     def walls(self) -> list[WallMesh]:
         """Each room's wall mesh, and that of the stairwells; none unless a spinning lidar saw it."""
-        if all(keyframe.sensor != "lidar" for keyframe in self._snapshot.keyframes):
-            return self._cache.get("walls", (), list)
-        return self._cache.get("walls", (self.cloud(), self.rooms()), self._mesh_walls)
+        sources = (self.cloud(), self.rooms()) if self._has_lidar() else ()
+        return self._cache.get("walls", sources, lambda: list(self.each_wall()))
+
+    def each_wall(self) -> Iterator[WallMesh]:
+        """The same, made one at a time and not kept."""
+        if not self._has_lidar():
+            return
+        first_id = 0
+        for number in range(len(self.storeys())):
+            yield from (replace(mesh, room=first_id + mesh.room) for mesh in self.storey(number).walls())
+            first_id += len(self.storey(number).rooms().rooms)
+        if len(self.storeys().members(BETWEEN)):
+            flights = [climb.feet for climb in self.storeys().climbs if climb.kind == "stairs"]
+            yield from stair_meshes(self._stairs.cloud(), flights)
+
+    def _has_lidar(self) -> bool:
+        return any(keyframe.sensor == "lidar" for keyframe in self._snapshot.keyframes)
 
     def _parts(self) -> list[StoreyLayers]:
         has_stairs = len(self.storeys().members(BETWEEN)) > 0
@@ -94,22 +110,11 @@ class MapLayers:
         earlier, self._maps = self._maps, []
         for number in range(len(storeys)):
             storey = _take_likest(earlier, snapshot.ids[storeys.members(number)])
-            self._maps.append(storey or StoreyMap(self._settings, self._notices))
+            self._maps.append(storey or StoreyMap(self._settings, self._notices, self._growing))
             self._maps[-1].update(snapshot, storeys, number)
         on_stairs = storeys.members(BETWEEN)
         self._stairs.update(snapshot.part(on_stairs), storeys.bases[on_stairs, 2] - STAIRS_FLOOR_DEPTH)
         return storeys
-
-    def _mesh_walls(self) -> list[WallMesh]:
-        meshes = []
-        first_id = 0
-        for storey in self._maps:
-            meshes += [replace(mesh, room=first_id + mesh.room) for mesh in storey.walls()]
-            first_id += len(storey.rooms().rooms)
-        if not len(self.storeys().members(BETWEEN)):
-            return meshes
-        flights = [climb.feet for climb in self.storeys().climbs if climb.kind == "stairs"]
-        return meshes + stair_meshes(self._stairs.cloud(), flights)
 
 
 def _take_likest(maps: list[StoreyMap], ids: Ints) -> StoreyMap | None:

@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.regions import Crop, borders, boxes, connected, crops, depths
+from planeslam_ros.mapping.layers.regions import Crop, areas_of, borders, boxes, connected, crops, depths
 
 CELL = 0.1  # m; a doorway is still several cells wide
 # A gap narrower than this share of both spaces parts them. More cuts corridors at cabinets; less misses doors.
@@ -64,7 +64,8 @@ def _basins(floor: Bools, clearance: Floats) -> Ints:
     order = order[np.argsort(-clearance.ravel()[order], kind="stable")]
     basins = _watershed(clearance.ravel(), order, floor.shape[1])
     names = np.sort(order[basins[order] == order])
-    return np.searchsorted(names, basins, "right").astype(np.int32).reshape(floor.shape)
+    basins[order] = np.searchsorted(names, basins[order], "right")
+    return basins.clip(min=0, out=basins).reshape(floor.shape)
 
 
 def width_of(space: Bools, clearance: Floats) -> float:
@@ -79,8 +80,10 @@ def _ridge(space: Bools, clearance: Floats) -> Bools:
 
 
 def _split(labels: Ints, clearance: Floats, visited: Ints, splitter: Splitter) -> Ints:
-    """Give a new label to each part that the splitter takes off a visited space, and offer it those parts in turn."""
-    labels = labels.copy()
+    """Give a new label to each part that the splitter takes off a visited space, and offer it those parts in turn.
+
+    `labels` is changed in place.
+    """
     latest = int(labels.max())
     pending = set(labels[tuple(visited.T)].tolist())
     while pending:
@@ -126,7 +129,7 @@ def _arms(space: Bools, clearance: Floats) -> list[Part]:
 def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
     """Undo needless cuts: a corridor that a cabinet or two halls' arms have halved, or a nook behind furniture."""
     widths = {}
-    areas = np.bincount(labels.ravel())
+    areas = areas_of(labels)
     for label, crop in crops(labels):
         space = labels[crop] == label
         # A hall has hardly any middle line, so its widest disc counts too.
@@ -181,7 +184,7 @@ def _watershed(clearance: Floats, order: Ints, columns: int) -> Ints:
 
     Returns each cell's basin, named by its most open cell; -1 for cells that are not in `order`.
     """
-    parent = np.full(len(clearance), -1, np.int64)
+    parent = np.full(len(clearance), -1, np.int32)
     for cell in order:
         parent[cell] = cell
         steepest = -1.0

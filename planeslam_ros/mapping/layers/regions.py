@@ -58,6 +58,15 @@ def boxes(labels: Ints) -> dict[int, Crop]:
     return dict(sorted(found.items()))
 
 
+def areas_of(labels: Ints, among: Bools | None = None) -> Ints:
+    """How many cells each label from 0 up has, of all or of some. By strips, as NumPy counts a copy in 64 bits."""
+    count = int(labels.max()) + 1
+    rows = STRIP_CELLS // labels.shape[1] + 1
+    strips = (np.s_[top : top + rows] for top in range(0, len(labels), rows))
+    parts = (labels[strip].ravel() if among is None else labels[strip][among[strip]] for strip in strips)
+    return np.sum([np.bincount(part, minlength=count) for part in parts], axis=0)
+
+
 def crops(labels: Ints, margin: int = 1) -> Iterator[tuple[int, Crop]]:
     """Each label, with the part of the image that holds it and so many cells more."""
     for label, box in boxes(labels).items():
@@ -66,8 +75,10 @@ def crops(labels: Ints, margin: int = 1) -> Iterator[tuple[int, Crop]]:
 
 
 def connected(labels: Ints) -> Ints:
-    """Give a new label to each piece of a space that is cut off from its first, as two halls are by their aisles."""
-    labels = labels.copy()
+    """Give a new label to each piece of a space that is cut off from its first, as two halls are by their aisles.
+
+    `labels` is changed in place.
+    """
     latest = int(labels.max())
     for label, crop in crops(labels):
         pieces, count = ndimage.label(labels[crop] == label)

@@ -24,7 +24,9 @@ class StoreyLayers:
         omission: why there is no grid, when `grid` has returned None.
     """
 
-    def __init__(self, settings: MapSettings, notices: Notices) -> None:
+    def __init__(self, settings: MapSettings, notices: Notices, growing: bool = True) -> None:
+        """Unless the map is `growing`, nothing is kept that only speeds up the next update."""
+        self._growing = growing
         self._settings = settings
         self._notices = notices
         self._snapshot = Snapshot((), np.zeros((0, 4, 4)), ())
@@ -47,8 +49,9 @@ class StoreyLayers:
         tiles = self._current_tiles()
         if changes := self._changes("cloud"):
             self._cache.drop("cloud")
-            self._sums.update(changes)
-        return self._cache.get("cloud", (), lambda: self._sums.points(tiles))
+            if self._growing:
+                self._sums.update(changes)
+        return self._cache.get("cloud", (), lambda: self._points(tiles))
 
     def planes(self) -> Facets:
         """The long-term vector map, largest facet first."""
@@ -65,6 +68,12 @@ class StoreyLayers:
         if tiles is None or not len(self._floors):
             return None
         return self._cache.get("grid", (), lambda: tiles.grid(float(np.median(self._floors))))
+
+    def _points(self, tiles: TiledGrid | None) -> PointMap:
+        if self._growing:
+            return self._sums.points(tiles)
+        self._sums.update(Changes(True, [], self._ledgers["cloud"].entries))
+        return self._sums.points(tiles, consume=True)
 
     def _new_ledger(self) -> Ledger:
         return Ledger(scan_planes(self._settings.obstacle_height))
@@ -90,7 +99,7 @@ class StoreyLayers:
     def _cast_rays(self, changes: Changes) -> TiledGrid:
         if up_direction(self._snapshot)[2] < 1.0:
             raise PlaneslamError("up is not known, as there was no IMU and no floor in view; set depth.mount")
-        tiles = self._tiles or TiledGrid(self._settings)
+        tiles = self._tiles or TiledGrid(self._settings, self._growing)
         self._standing.question(tiles.update(changes, self._ledgers["evidence"].entries))
         if tiles.resolution > self._settings.resolution and "grid-cells" not in self._notices.texts:
             self._notices.warn(

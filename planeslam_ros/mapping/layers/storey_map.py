@@ -1,5 +1,6 @@
 """One storey of a map: its layers, its grid without the openings in its floor, and its rooms and their walls."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -29,8 +30,8 @@ class StoreyMap:
         layers: the points, planes and plain grid of its keyframes.
     """
 
-    def __init__(self, settings: MapSettings, notices: Notices) -> None:
-        self.layers = StoreyLayers(settings, notices)
+    def __init__(self, settings: MapSettings, notices: Notices, growing: bool) -> None:
+        self.layers = StoreyLayers(settings, notices, growing)
         self._settings = settings
         self._openings = Openings()
         self._cache = Cache()
@@ -65,10 +66,9 @@ class StoreyMap:
         grid = self.grid()
         return self._cache.get("rooms", (grid,), lambda: self._cut_rooms(grid))
 
-    def walls(self) -> list[WallMesh]:
-        """The wall mesh of each of those rooms."""
-        cloud, plan = self.layers.cloud(), self.rooms()
-        return self._cache.get("walls", (cloud, plan), lambda: wall_meshes(cloud, plan, self._own.poses[:, :2, 3]))
+    def walls(self) -> Iterator[WallMesh]:
+        """The wall mesh of each of those rooms, made anew."""
+        return wall_meshes(self.layers.cloud(), self.rooms(), self._own.poses[:, :2, 3])
 
     def _without_openings(self, grid: Grid) -> Grid:
         storeys = self._storeys

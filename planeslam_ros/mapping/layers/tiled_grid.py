@@ -34,8 +34,10 @@ class TiledGrid:
         no_returns: what a laser's beams with no return have shown.
     """
 
-    def __init__(self, settings: MapSettings) -> None:
+    def __init__(self, settings: MapSettings, growing: bool) -> None:
+        """Unless the map is `growing`, nothing is kept that only speeds up the next update."""
         self._settings = settings
+        self._growing = growing
         self._bounds: dict[int, Floats] = {}  # of each keyframe that has rays, by id
         self._clear(settings.resolution)
 
@@ -152,7 +154,7 @@ class TiledGrid:
         latest_first = (
             key for number in heapq.nlargest(LIVE_KEYFRAMES, self._reached) for key in self._reached[number]
         )
-        live = set(list(dict.fromkeys(latest_first))[:MAX_LIVE_TILES])
+        live = set(list(dict.fromkeys(latest_first))[:MAX_LIVE_TILES]) if self._growing else set()
         for key in (self._live - live - keys) & self._tiles.keys():
             self._tiles[key].drop_evidence()
         self._live = live

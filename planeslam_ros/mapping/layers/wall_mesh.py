@@ -6,7 +6,7 @@ The point that a range image is taken from is called a station.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -41,22 +41,20 @@ class WallMesh:
     triangles: Ints
 
 
-def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> list[WallMesh]:
+def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> Iterator[WallMesh]:
     """A mesh for each room that has walls. `path` is (K, 2): where the robot went."""
     upright = _upright(cloud)
     fronts = cloud.points[upright, :2] + ROOM_PROBE_DISTANCE * cloud.normals[upright, :2]
-    by_x = np.argsort(fronts[:, 0])
-    xs = fronts[by_x, 0].astype(float)
-    meshes = []
+    by_x = np.argsort(fronts[:, 0]).astype(np.int32)
+    xs = fronts[by_x, 0]
     for room in plan.rooms:
-        (left, bottom), (right, top) = room.polygon.min(0), room.polygon.max(0)
+        (left, bottom), (right, top) = np.array([room.polygon.min(0), room.polygon.max(0)], xs.dtype)
         near = by_x[xs.searchsorted(left) : xs.searchsorted(right, "right")]
         near = np.sort(near[(fronts[near, 1] >= bottom) & (fronts[near, 1] <= top)])
         stations = _stations(room, path)
-        meshes.append(
-            _mesh(room.id, cloud, stations, _shares(cloud, upright[near[room.contains(fronts[near])]], stations))
-        )
-    return [mesh for mesh in meshes if len(mesh.vertices)]
+        own = upright[near[room.contains(fronts[near])]]
+        if len((mesh := _mesh(room.id, cloud, stations, _shares(cloud, own, stations))).vertices):
+            yield mesh
 
 
 def stair_meshes(cloud: PointMap, flights: Sequence[Floats]) -> list[WallMesh]:
@@ -81,7 +79,7 @@ def stair_meshes(cloud: PointMap, flights: Sequence[Floats]) -> list[WallMesh]:
 
 
 def _upright(cloud: PointMap) -> Ints:
-    return np.flatnonzero((np.abs(cloud.normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z) & cloud.normals.any(1))
+    return np.flatnonzero((np.abs(cloud.normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z) & cloud.normals.any(1)).astype(np.int32)
 
 
 def _mesh(room: int, cloud: PointMap, stations: Floats, shares: Sequence[Ints]) -> WallMesh:
@@ -95,7 +93,7 @@ def _mesh(room: int, cloud: PointMap, stations: Floats, shares: Sequence[Ints]) 
         vertices.append(places[used] + station)
         triangles.append(corners.reshape(-1, 3) + total)
         total += len(used)
-    return WallMesh(room, np.vstack(vertices).astype(np.float32), np.vstack(triangles))
+    return WallMesh(room, np.vstack(vertices).astype(np.float32), np.vstack(triangles).astype(np.int32))
 
 
 def _stations(room: Room, path: Floats) -> Floats:
