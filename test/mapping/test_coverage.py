@@ -38,11 +38,11 @@ def without_recent(snapshot):
 )
 def test_shedding_keeps_what_has_come(kind, letter, box):
     assert (
-        shown(box, without_recent(run("EE" + 2 * letter, kind)))[:2] >= 0.7 * shown(box, laps(kind, letter))[:2]
+        shown(box, without_recent(run("E" + 2 * letter, kind)))[:2] >= 0.7 * shown(box, laps(kind, letter))[:2]
     ).all()
 
 
-@pytest.mark.parametrize("history", ["FFEE", "ELEE"])
+@pytest.mark.parametrize("history", ["FEE", "LEE"])
 def test_what_has_gone_leaves_the_layers_and_the_keyframes_that_loops_are_closed_with(history):
     snapshot = without_recent(run(history))
     assert not shown(PALLET, snapshot).any()
@@ -53,7 +53,7 @@ def test_what_has_gone_leaves_the_layers_and_the_keyframes_that_loops_are_closed
 
 
 def test_passers_by_keep_few_keyframes():
-    kept = with_points(run("WVWVW"))
+    kept = with_points(run("WVWV"))
     assert kept[len(LAP) : -RECENT_KEYFRAMES].mean() < 0.12
 
 

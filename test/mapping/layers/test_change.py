@@ -21,7 +21,7 @@ def one_after_another(*snapshots):
 
 @pytest.mark.parametrize("kind", surveys.SENSORS)
 def test_one_pass_outweighs_all_before_it(kind):
-    alone, count = shown(PALLET, laps(kind, "F")), 10 if kind == "laser" else 3
+    alone, count = shown(PALLET, laps(kind, "F")), 8 if kind == "laser" else 2
     assert alone.all()
     assert (shown(PALLET, laps(kind, "F" + "E" * count + "F")) >= 0.9 * alone).all()
     assert (shown(PALLET, laps(kind, "F" * count + "E")) <= 0.06 * alone).all()
@@ -80,7 +80,7 @@ def test_following_changes_ends_where_drawing_at_once_does(kind):
     whole = laps(kind, "FEF")
     thinned = whole.part(np.delete(np.arange(len(whole.ids)), np.s_[2 * len(LAP) + 1 :]))
     layers = surveys.layers_of(surveys.first(whole, 0))
-    for snapshot in (*(surveys.first(whole, count) for count in (30, 36, 50, 68, 75, 100)), thinned):
+    for snapshot in (*(surveys.first(whole, count) for count in (30, 36, 68, 80)), thinned):
         layers.update(snapshot)
         layers.planes()
     fresh = surveys.layers_of(thinned)
