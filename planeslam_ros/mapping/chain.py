@@ -57,13 +57,13 @@ class Chain:
         graph = self._graph
         last = self._last()
         self._received.add(_identity(keyframe))
-        kept = replace(keyframe, links=keyframe.links[-1:])
+        kept = replace(keyframe, links=tuple(map(_copied, keyframe.links[-1:])))
         if last is None:
             graph.append(kept, levelled(keyframe.odom_from_base, keyframe.up), None)
         else:
             if self.continues(keyframe):
                 graph.revise(self._revised_links(keyframe))
-            link = self._link(last, keyframe)
+            link = self._link(last, replace(keyframe, links=(*keyframe.links[:-1], *kept.links)))
             graph.append(kept, graph.poses[-1] @ link.first_from_second, link)
         self._level_map(keyframe)
 
@@ -108,7 +108,8 @@ class Chain:
             if k > graph.inherited and k in graph.links:
                 previous, end = graph.keyframes[k - 1 : k + 1]
                 if (end.session, end.number) == (keyframe.session, link.number) and follows(previous, end):
-                    revised.append(Edge(k - 1, k, link.previous_from_base, link.information + MIN_INFORMATION, False))
+                    motion = link.previous_from_base.copy()
+                    revised.append(Edge(k - 1, k, motion, link.information + MIN_INFORMATION, False))
         return revised
 
 
@@ -138,6 +139,11 @@ def _missed_ride(last: Keyframe, keyframe: Keyframe) -> Link | None:
     motion = pose.inverse(by_odom) @ pose.make(np.eye(3), extra_height * keyframe.up)
     variances = _MISSED_KEYFRAME_SIGMAS**2 * (keyframe.number - last.number)
     return Link(link.number, motion, np.linalg.inv(np.linalg.inv(link.information) + np.diag(variances)))
+
+
+def _copied(link: Link) -> Link:
+    """Odometry's links are views of its whole window's arrays, which the map would otherwise keep alive."""
+    return Link(link.number, link.previous_from_base.copy(), link.information.copy())
 
 
 def _identity(keyframe: Keyframe) -> tuple[int, int, float]:

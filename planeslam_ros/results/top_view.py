@@ -98,8 +98,8 @@ class TopView:
         cloud, grid, plan = layers.storey(storey).layers.cloud(), layers.grid(storey), layers.rooms().on(storey)
         single = turn.astype(np.float32)  # so that the cloud is not copied in double precision
         upright = cloud.points[np.abs(cloud.normals @ single[2]) < MAX_UPRIGHT_NORMAL_Z] @ single[:2].T
-        backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         heap.trim()
+        backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         furniture, walls = _obstacles(backdrop, extent, upright)
         shown = np.vstack([places[frames_here], keyframes[keyframes_here], *(room.polygon for room in plan.rooms)])
         low, high = shown.min(0, initial=np.inf) - SURROUNDS, shown.max(0, initial=-np.inf) + SURROUNDS

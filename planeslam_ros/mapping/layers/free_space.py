@@ -23,7 +23,16 @@ from planeslam_ros.mapping.layers.partition import (
     MIN_WALKABLE_RADIUS,
     partition,
 )
-from planeslam_ros.mapping.layers.regions import Border, areas_of, borders, connected, crops, depths, nearest_outside
+from planeslam_ros.mapping.layers.regions import (
+    Border,
+    areas_of,
+    borders,
+    connected,
+    crops,
+    depths,
+    nearest_outside,
+    renamed,
+)
 from planeslam_ros.mapping.layers.rooms import MIN_CORRIDOR_ASPECT, FloorPlan, Passage, Room, signed_area
 
 # Lengths and areas are in cells of CELL metres.
@@ -48,6 +57,7 @@ def rooms_from_free_space(grid: Grid, path: Floats) -> FloorPlan:
     visited = np.clip((path[:, :2] - corner) // CELL, 0, np.array(contents.shape[::-1]) - 1).astype(int)[:, ::-1]
     walls, floor = decluttered(contents, visited)
     aisles = find_aisles(with_path(contents, visited))
+    del contents
     walls |= aisles.racks
     floor &= ~aisles.racks
     heap.trim()
@@ -183,7 +193,7 @@ def _in_order_of_entry(labels: Ints, is_wide: Bools, visited: Ints) -> Ints:
     order = np.flatnonzero(kept)[np.argsort(entries[kept], kind="stable")]
     numbers = np.zeros(len(areas), labels.dtype)
     numbers[order] = np.arange(1, len(order) + 1)
-    return numbers[labels]
+    return renamed(labels, numbers)
 
 
 def _middle(space: Bools) -> Floats:

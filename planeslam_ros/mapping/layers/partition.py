@@ -15,7 +15,7 @@ from scipy import ndimage
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.mapping.layers.regions import Crop, areas_of, borders, boxes, connected, crops, depths
+from planeslam_ros.mapping.layers.regions import Crop, areas_of, borders, boxes, connected, crops, depths, renamed
 
 CELL = 0.1  # m; a doorway is still several cells wide
 # A gap narrower than this share of both spaces parts them. More cuts corridors at cabinets; less misses doors.
@@ -147,7 +147,7 @@ def _rejoined(labels: Ints, clearance: Floats, visited: Ints) -> Ints:
         if small != large and (corridor or nook or scrap):
             joined[joined == small] = large
             areas[large] += areas[small]
-    return joined[labels]
+    return renamed(labels, joined)
 
 
 def _legs(space: Bools, clearance: Floats) -> list[Part]:

@@ -8,7 +8,7 @@ from scipy import ndimage
 
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 
-STRIP_CELLS = 1_000_000  # that take SciPy under 10 ms
+STRIP_CELLS = 250_000  # of an image that are worked on at once: a few milliseconds, and a few megabytes
 
 Crop = tuple[slice, slice]
 
@@ -48,9 +48,9 @@ def borders(labels: Ints, clearance: Floats) -> Iterator[Border]:
 def boxes(labels: Ints) -> dict[int, Crop]:
     """The part of the image that holds each label, by rising label. SciPy holds the GIL, so it is given strips."""
     found: dict[int, Crop] = {}
-    height = STRIP_CELLS // labels.shape[1] + 1
-    for top in range(0, len(labels), height):
-        for label, box in enumerate(ndimage.find_objects(labels[top : top + height]), 1):
+    for strip in _strips(labels):
+        top = strip.start
+        for label, box in enumerate(ndimage.find_objects(labels[strip]), 1):
             if box is not None:
                 rows, columns = found.get(label, (slice(top + box[0].start, None), box[1]))
                 left, right = min(columns.start, box[1].start), max(columns.stop, box[1].stop)
@@ -61,10 +61,20 @@ def boxes(labels: Ints) -> dict[int, Crop]:
 def areas_of(labels: Ints, among: Bools | None = None) -> Ints:
     """How many cells each label from 0 up has, of all or of some. By strips, as NumPy counts a copy in 64 bits."""
     count = int(labels.max()) + 1
-    rows = STRIP_CELLS // labels.shape[1] + 1
-    strips = (np.s_[top : top + rows] for top in range(0, len(labels), rows))
-    parts = (labels[strip].ravel() if among is None else labels[strip][among[strip]] for strip in strips)
+    parts = (labels[strip].ravel() if among is None else labels[strip][among[strip]] for strip in _strips(labels))
     return np.sum([np.bincount(part, minlength=count) for part in parts], axis=0)
+
+
+def renamed(labels: Ints, names: Ints) -> Ints:
+    """Each label replaced by its entry in `names`, in place."""
+    for strip in _strips(labels):
+        labels[strip] = names[labels[strip]]
+    return labels
+
+
+def _strips(image: np.ndarray) -> Iterator[slice]:
+    rows = STRIP_CELLS // image.shape[1] + 1
+    return (slice(top, top + rows) for top in range(0, len(image), rows))
 
 
 def crops(labels: Ints, margin: int = 1) -> Iterator[tuple[int, Crop]]:
