@@ -9,6 +9,7 @@ from PIL import Image, ImageDraw
 from planeslam_ros import heap
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.mapping.layers.cloud import PointMap
 from planeslam_ros.mapping.layers.grid import FREE, OCCUPIED, Grid
 from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.rooms import FloorPlan, dominant_heading
@@ -96,8 +97,7 @@ class TopView:
         storeys = layers.storeys()
         frames_here, keyframes_here = storeys.at(trajectory[:, 1:4]) == storey, storeys.at(storeys.bases) == storey
         cloud, grid, plan = layers.storey(storey).layers.cloud(), layers.grid(storey), layers.rooms().on(storey)
-        single = turn.astype(np.float32)  # so that the cloud is not copied in double precision
-        upright = cloud.points[np.abs(cloud.normals @ single[2]) < MAX_UPRIGHT_NORMAL_Z] @ single[:2].T
+        upright = _upright_places(cloud, turn)
         heap.trim()
         backdrop, extent = _grid_backdrop(grid, plan) if grid else _cloud_backdrop(cloud.points @ turn[:2].T, upright)
         furniture, walls = _obstacles(backdrop, extent, upright)
@@ -151,6 +151,13 @@ class TopView:
         places = self.shown @ turn.T
         margin = 0.3 + 0.025 * np.ptp(places, axis=0).max()
         return np.array([places.min(0) - margin, places.max(0) + margin])
+
+
+def _upright_places(cloud: PointMap, turn: Floats) -> Floats:
+    """(N, 2) the points on upright surfaces, from above."""
+    single, count = turn.astype(np.float32), len(cloud.points) // BATCH_POINTS + 1
+    batches = zip(np.array_split(cloud.points, count), np.array_split(cloud.normals, count), strict=True)
+    return np.vstack([at[np.abs(normals @ single[2]) < MAX_UPRIGHT_NORMAL_Z] @ single[:2].T for at, normals in batches])
 
 
 def _obstacles(backdrop: Image.Image, extent: Floats, points: Floats) -> list[Floats]:

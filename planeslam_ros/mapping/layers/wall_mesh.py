@@ -28,7 +28,7 @@ ROOM_PROBE_DISTANCE = 0.35  # m in front of a wall, where its room is looked up:
 MAX_SURFACE_DISTANCE = 0.12  # m; points farther from a ray's surface are on another one, and nearer ones are noise
 # In m. An empty ray takes a neighbour's plane if it meets it this near; farther would grow over openings.
 MAX_FILL_DISTANCE = 0.12
-MAX_PAIRS = 2_000_000  # of a point and a station that are compared at once, which bounds the memory in a large hall
+MAX_PAIRS = 200_000  # of a point and a station that are compared at once, which bounds the memory in a large hall
 NO_ROOM = -1  # in place of a room's id, for the walls of stairwells
 
 
@@ -44,7 +44,9 @@ class WallMesh:
 def wall_meshes(cloud: PointMap, plan: FloorPlan, path: Floats) -> Iterator[WallMesh]:
     """A mesh for each room that has walls. `path` is (K, 2): where the robot went."""
     upright = _upright(cloud)
-    fronts = cloud.points[upright, :2] + ROOM_PROBE_DISTANCE * cloud.normals[upright, :2]
+    fronts = cloud.points[upright, :2]
+    for axis in (0, 1):  # one at a time, which halves the memory
+        fronts[:, axis] += ROOM_PROBE_DISTANCE * cloud.normals[upright, axis]
     by_x = np.argsort(fronts[:, 0]).astype(np.int32)
     xs = fronts[by_x, 0]
     for room in plan.rooms:
