@@ -22,6 +22,8 @@ from planeslam_ros.simulation.tracer import Tracer
 
 TRACKED_LAPS = 10
 JUNCTIONS, PITCH, WIDTH = 13, 24.0, 2.4  # of the campus's corridors: how many along a side, and metres
+WING_JUNCTIONS = 4  # along a side of the wing, which is a copy of the campus's corner
+WING_OFFSET = pose.planar(1000.0, 0.0, 0.0)  # from where the campus is left to where the wing is entered
 STEP = 0.5  # m between its keyframes, and as many seconds
 LINK_SIGMAS = np.array([0.005, 0.005, 0.001, 0.0002, 0.0002, 0.001])  # m and rad
 LINK_BIAS = pose.planar(0.001, 0.0, 0.0001)
@@ -74,7 +76,23 @@ def endless_laps() -> Iterator[tuple[Keyframe, Pose]]:
 
 def campus() -> Iterator[tuple[Keyframe, Pose]]:
     """A 2D laser's way through a lattice of corridors, 290 m square, with odometry that drifts; and the true poses."""
-    return zip(_stored("campus", _scanned(_campus_building(), _campus_poses())), _campus_poses(), strict=True)
+    keyframes = _stored("campus", _scanned(_campus_building(), _campus_poses(JUNCTIONS, 400)))
+    return zip(keyframes, _campus_poses(JUNCTIONS, 400), strict=True)
+
+
+def wing(after: Keyframe | None = None) -> Iterator[Keyframe]:
+    """The same through nine blocks, whose corridors it begins to drive again; as a whole run, or as the rest of one."""
+    for keyframe in _stored("wing", _scanned(_campus_building(), _campus_poses(WING_JUNCTIONS, 40))):
+        if after is None:
+            yield keyframe
+            continue
+        number, delay = after.number + 1 + keyframe.number, after.stamp + STEP
+        link = replace(keyframe.links[0] if keyframe.links else Link(0, WING_OFFSET, np.eye(6) * 1e4), number=number)
+        odom_from_base = after.odom_from_base @ WING_OFFSET @ keyframe.odom_from_base
+        keyframe.frames["stamp"] += delay
+        yield replace(
+            keyframe, number=number, stamp=keyframe.stamp + delay, links=(link,), odom_from_base=odom_from_base
+        )
 
 
 def _campus_building() -> Building:
@@ -89,12 +107,12 @@ def _campus_building() -> Building:
     return Building(tuple(Space(*strip) for strip in (*strips, *crossing)))
 
 
-def _campus_poses() -> Iterator[Pose]:
+def _campus_poses(junctions: int, corridors: int) -> Iterator[Pose]:
     """At each junction it takes one of the corridors that it has used least."""
     rng, here, uses = np.random.default_rng(0), (0, 0), dict[frozenset[Junction], int]()
-    for _ in range(400):
+    for _ in range(corridors):
         ways = [(here[0] + dx, here[1] + dy) for dx, dy in ((1, 0), (0, 1), (-1, 0), (0, -1))]
-        ways = [way for way in ways if 0 <= min(way) <= max(way) < JUNCTIONS]
+        ways = [way for way in ways if 0 <= min(way) <= max(way) < junctions]
         there = min(ways, key=lambda way: uses.get(frozenset((here, way)), 0) + rng.random())
         uses[frozenset((here, there))] = uses.get(frozenset((here, there)), 0) + 1
         heading = np.arctan2(there[1] - here[1], there[0] - here[0])
@@ -126,4 +144,5 @@ def _scanned(building: Building, truth: Iterable[Pose]) -> Iterator[Keyframe]:
 
 if __name__ == "__main__":  # makes the keyframes, so that no measured process has to
     next(campus())
+    next(wing())
     next(endless_laps())

@@ -1,9 +1,8 @@
-"""The grid of a simulated warehouse of 300 by 300 m: `python -m benchmarks.large_grid` prints its costs as JSON.
+"""The grid of a simulated warehouse of 300 by 300 m.
 
 A 2D laser sees all of its floor, from every aisle. The poses are the true ones, so only the grid is measured.
 """
 
-import json
 import time
 from types import SimpleNamespace
 from typing import Any
@@ -23,14 +22,15 @@ from planeslam_ros.simulation.building import Box, Building, Space
 from planeslam_ros.simulation.scanners import Laser
 from planeslam_ros.simulation.tracer import Tracer
 
+SIDE = 300.0  # m
 PITCH = 10.0  # m from aisle to aisle, and from rack to rack
 STEP = 1.0  # m between keyframes
 UPDATES = 20  # keyframes at the end, that are added one at a time
 
 
-def measure(side: float = 300.0) -> dict[str, float]:
+def measure() -> dict[str, float]:
     """The cell size, and the CPU seconds of the whole grid and of one more keyframe. Run it in a process of its own."""
-    snapshot = _survey(side)
+    snapshot = _survey(SIDE)
     count = len(snapshot.keyframes)
     layers = MapLayers(Settings().map, Notices())
     layers.update(snapshot.part(range(UPDATES)))
@@ -81,7 +81,3 @@ def _survey(side: float) -> Snapshot:
             Keyframe(0, number, seen.stamp, "laser", placed, seen.base_from_sensor, pose.UP, *view, (), frames)
         )
     return Snapshot(tuple(keyframes), np.array(poses), ())
-
-
-if __name__ == "__main__":
-    print(json.dumps(measure()))

@@ -1,6 +1,6 @@
 """The back end on a large map and over many hours: `python -m benchmarks.scale CASE` prints one case's figures.
 
-Each case runs in a process of its own, through the node's `Backend`, so that the stored map is counted too.
+Each case runs in a process of its own. The graph's cases go through the node's `Backend`, so the stored map counts too.
 """
 
 import itertools
@@ -10,13 +10,13 @@ import shutil
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from benchmarks import keyframe_streams
+from benchmarks import keyframe_streams, large_grid
 from benchmarks.cache import CACHE, ROOT
 from benchmarks.peer_process import peak_memory_mb
 from benchmarks.runs import Figures, NotMeasuredError
@@ -44,23 +44,37 @@ def _cpu_seconds() -> float:
     return sum(os.times()[:4])  # with the solver's processes
 
 
-def campus(scratch: Path) -> Figures:
-    """The CPU time of a keyframe while the graph grows the last third of the way to each of SIZES.
+def _mean_ms(backend: Backend, keyframes: Iterable[Keyframe]) -> float:
+    """Map them, and give the CPU time of one."""
+    seconds = []
+    for encoded in map(record.encode, keyframes):
+        started = _cpu_seconds()
+        backend.add(encoded)
+        seconds.append(_cpu_seconds() - started)
+    return 1e3 * float(np.mean(seconds))
 
-    In that third the whole graph is optimised once.
-    """
-    backend, figures = _backend(scratch), {}
-    keyframes = (record.encode(keyframe) for keyframe, _ in keyframe_streams.campus())
+
+def campus(scratch: Path) -> Figures:
+    """The CPU time of a keyframe as the graph grows to each of SIZES; and in one wing, alone and after all that."""
+    backend, figures = _backend(scratch / "campus"), {}
+    keyframes = (keyframe for keyframe, _ in keyframe_streams.campus())
+
+    def up_to(size: int) -> Iterator[Keyframe]:
+        while len(backend.state.snapshot.keyframes) < size:
+            yield next(keyframes)
+
     for size in SIZES:
-        seconds = []
-        while (held := len(backend.state.snapshot.keyframes)) < size:
-            encoded, started = next(keyframes), _cpu_seconds()
-            backend.add(encoded)
-            if held >= size * 2 / 3:
-                seconds.append(_cpu_seconds() - started)
-        figures[f"ms_{size}"] = 1e3 * float(np.mean(seconds))
-    backend.close()
-    shutil.copy(scratch / "map.db", CAMPUS_MAP)
+        _mean_ms(backend, up_to(size * 2 // 3))
+        figures[f"ms_{size}"] = _mean_ms(backend, up_to(size))
+    shutil.copy(scratch / "campus" / "map.db", CAMPUS_MAP)
+    alone = _backend(scratch / "wing")
+    for name, host, after in (("alone", alone, None), ("after", backend, backend.state.snapshot.keyframes[-1])):
+        figures[f"wing_ms_{name}"] = _mean_ms(host, itertools.islice(keyframe_streams.wing(after), SIZES[0]))
+        figures[f"wing_closures_{name}"] = sum(
+            edge.loop and edge.second >= len(host.state.snapshot.keyframes) - SIZES[0]
+            for edge in host.state.snapshot.edges
+        )
+        host.close()
     return figures
 
 
@@ -111,7 +125,14 @@ def pauses(scratch: Path) -> Figures:
     return measure_pauses(scratch, [each for each, _ in itertools.islice(keyframe_streams.campus(), mapped, None)])
 
 
-CASES: dict[str, Callable[[Path], Figures]] = {case.__name__: case for case in (campus, pauses, mapping, localising)}
+def warehouse(_scratch: Path) -> Figures:
+    """The grid alone."""
+    return large_grid.measure()
+
+
+CASES: dict[str, Callable[[Path], Figures]] = {
+    case.__name__: case for case in (campus, pauses, mapping, localising, warehouse)
+}
 
 
 def measure(name: str) -> None:

@@ -142,11 +142,23 @@ def large() -> Rows:
     """The back end on a large map."""
     costs, pauses = scale.figures("campus"), scale.figures("pauses")
     yield "Figure", "Measured"
-    for size in scale.SIZES:
-        cost, first = costs[f"ms_{size}"], costs[f"ms_{scale.SIZES[0]}"]
-        yield f"CPU time of a keyframe at {size:,} keyframes, ms", f"{number(cost)} (x {cost / first:.2f})"
+    small, big = (f"{size:,}" for size in scale.SIZES)
+    for first, later, titles in (
+        ("wing_ms_alone", "wing_ms_after", (f"a wing of {small}, alone", f"the same wing, after {big} others")),
+        (*(f"ms_{size}" for size in scale.SIZES), (f"the lattice at {small}", f"the lattice at {big}")),
+    ):
+        for key, title in zip((first, later), titles, strict=True):
+            yield f"CPU time of a keyframe in {title}, ms", f"{number(costs[key])} (x {costs[key] / costs[first]:.2f})"
     for doing, seconds in pauses.items():
         yield f"Longest pause of `map` to `odom` at {scale.SIZES[-1]:,}, while {doing}, s", number(seconds)
+
+
+def warehouse() -> Rows:
+    """The grid of a large building."""
+    figures = scale.figures("warehouse")
+    yield "Keyframes", "Cell, m", "Known floor, m²", "Whole grid, s", "One more keyframe, s", "Memory, MB"
+    keys = "keyframes", "cell_m", "known_m2", "build_cpu_s", "update_cpu_s", "memory_mb"
+    yield [number(figures[key]) for key in keys]
 
 
 TABLES: dict[str, Callable[[], Rows]] = {
@@ -164,6 +176,7 @@ TABLES: dict[str, Callable[[], Rows]] = {
     "long": long,
     "hours": hours,
     "large": large,
+    "warehouse": warehouse,
 }
 
 
