@@ -1,9 +1,39 @@
-"""Gives freed memory back to the system. glibc keeps it otherwise, and one stage's leavings add to the next's peak."""
+"""The process's memory: giving it back to the system, and collecting garbage without long pauses."""
 
 import ctypes
+import gc
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+MAX_COLLECTION_SECONDS = 0.015  # for which Python's garbage collector may stop every thread: half a frame at 30 Hz
 
 
 def trim() -> None:
     """It takes some milliseconds, and does nothing with another C library."""
     if (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
         malloc_trim(0)
+
+
+@contextmanager
+def short_collections(max_seconds: float = MAX_COLLECTION_SECONDS) -> Iterator[None]:
+    """Keep the collector from walking long-lived objects again and again: numba's at first, and later a large map's.
+
+    What survives a long collection is frozen. It is still freed with its last reference, unless it is part of a cycle.
+    """
+    started = 0.0
+
+    def freeze_after_long_one(phase: str, _info: dict[str, int]) -> None:
+        nonlocal started
+        if phase == "start":
+            started = time.thread_time()
+        elif time.thread_time() - started > max_seconds:
+            gc.freeze()
+
+    gc.freeze()
+    gc.callbacks.append(freeze_after_long_one)
+    try:
+        yield
+    finally:
+        gc.callbacks.remove(freeze_after_long_one)
+        gc.unfreeze()

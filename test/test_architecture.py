@@ -12,7 +12,7 @@ from planeslam_ros.nodes.bringup.main import NODES
 
 PACKAGE = Path(planeslam_ros.__file__).parent
 LAYERS = (
-    ("errors", "compiled", "settings"),
+    ("errors", "compiled", "heap", "settings"),
     ("limits",),
     ("text",),
     ("config",),

@@ -115,7 +115,7 @@ class _Sheet:
     def draw_obstacles(self) -> None:
         side = round(SMOOTHING * max(THINNEST_WALL, 1.45 * self._view.cell * self.scale))
         for places, colour in ((self._view.furniture, FURNITURE), (self._view.walls, WALL)):
-            for x, y in np.rint(SMOOTHING * self.pixels(places) - side / 2).tolist():
+            for x, y in zip(*np.rint(SMOOTHING * self.pixels(places) - side / 2).T.tolist(), strict=True):
                 self._draw.rectangle((x, y, x + side - 1, y + side - 1), colour)
 
     def draw_passages(self) -> None:

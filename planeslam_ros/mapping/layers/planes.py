@@ -22,6 +22,7 @@ POSE_TURN_SIGMA = math.radians(0.7)  # likewise
 # A cheap first test of which pairs to compare. It is about three times as wide as SAME_SURFACE, so it loses few.
 MIN_CANDIDATE_COSINE = math.cos(math.radians(15.0))
 MAX_CANDIDATE_DISTANCE = 0.2  # m across, in that test
+JOINED = 500  # keyframes whose facets are joined at once, since NumPy holds the GIL meanwhile
 BATCH = 128  # sightings merged at once; the table of pairs grows with its square
 
 Test = Callable[[Facets, Ints, Ints], Floats]
@@ -70,7 +71,7 @@ class _VectorMap:
         self.merged = pooled(self._sightings, self._owners)
 
     def add(self, fresh: list[Placed], seen: list[Facets]) -> None:
-        sightings = Facets.join(seen)
+        sightings = Facets.join([Facets.join(seen[k : k + JOINED]) for k in range(0, len(seen), JOINED)])
         keyframes = np.repeat(np.array([placed.id for placed in fresh], int), [len(facets) for facets in seen])
         self._sightings = Facets.join([self._sightings, sightings])
         self._keyframes = np.r_[self._keyframes, keyframes]

@@ -1,6 +1,5 @@
 """What every node is: parameters, inputs, diagnostics, and a life that no message can end."""
 
-import gc
 import threading
 import time
 import traceback
@@ -16,6 +15,7 @@ from rclpy.qos import QoSProfile
 from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 
+from planeslam_ros import heap
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.base.diagnostics import Diagnostics
 from planeslam_ros.nodes.base.inputs import Input, WaitSetFilter
@@ -62,9 +62,8 @@ class Shell(Node):
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
         try:
             node = cls(name, stop)
-            gc.freeze()  # a full collection would walk all of numba's objects, which takes several frame periods
-            node.spin_until(stop.is_set)
-            gc.unfreeze()
+            with heap.short_collections():
+                node.spin_until(stop.is_set)
             node.finish()
             node.diagnostics.publish()
             time.sleep(LINGER_SECONDS)

@@ -1,6 +1,5 @@
 """The large outputs: latched, built only when changed, and within a share of one core."""
 
-import array
 import time
 from collections.abc import Callable
 from concurrent.futures import Future
@@ -165,9 +164,11 @@ def grid_metadata(header: Header, grid: Grid) -> MapMetaData:
 
 
 def grid_message(header: Header, grid: Grid) -> OccupancyGrid:
-    """The grid."""
-    cells = array.array("b", grid.cells.astype(np.int8).tobytes())
-    return OccupancyGrid(header=header, info=grid_metadata(header, grid), data=cells)
+    """The grid. It is copied row by row, since one copy of a large one would hold the GIL for long."""
+    message = OccupancyGrid(header=header, info=grid_metadata(header, grid))
+    for row in grid.cells:
+        message.data.frombytes(row.astype(np.int8).tobytes())
+    return message
 
 
 def path_message(header: Header, snapshot: Snapshot) -> Path:
