@@ -133,7 +133,7 @@ def _scanned(building: Building, truth: Iterable[Pose]) -> Iterator[Keyframe]:
             links = (Link(number, pose.inverse(previous) @ placed @ LINK_BIAS @ noise, np.diag(LINK_SIGMAS**-2)),)
             odom_from_base = odom_from_base @ links[0].previous_from_base
         frames = np.array(
-            [(seen.stamp, pose.to_row(odom_from_base), pose.to_row(np.eye(4)), 1, 0, 0, (1, 0, 0))], FRAME
+            [(seen.stamp, pose.to_row(odom_from_base), pose.to_row(np.eye(4)), 1, 0, 0, (1, 0, 0), 0)], FRAME
         )
         view = seen.points, seen.normals, None, seen.clear, seen.facets
         yield Keyframe(

@@ -8,7 +8,7 @@ from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import open_recording
 from planeslam_ros.results.store import load_map
 from planeslam_ros.results.writer import prepare_folder, write_results
-from planeslam_ros.sensors.measurements import Camera, DepthImage, ImuSample, Scan, Sweep, WheelSample
+from planeslam_ros.sensors.measurements import Camera, DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
 
 __all__ = [
     "Camera",
@@ -18,6 +18,7 @@ __all__ = [
     "ImuSample",
     "Mapper",
     "Notices",
+    "Picture",
     "Pipeline",
     "PlaneslamError",
     "Scan",

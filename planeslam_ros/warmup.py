@@ -17,7 +17,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY, Motion
 from planeslam_ros.odometry.outputs import Keyframe
-from planeslam_ros.sensors.measurements import Camera, DepthImage, Scan, Sweep
+from planeslam_ros.sensors.measurements import Camera, DepthImage, Picture, Scan, Sweep
 from planeslam_ros.settings import Settings
 
 _SETTINGS = Settings()
@@ -39,12 +39,13 @@ def _rays(azimuths: Floats, elevations: Floats) -> Floats:
     return np.stack((np.cos(azimuths), np.sin(azimuths), np.tan(elevations)), axis=-1)
 
 
-def _depth() -> None:
+def _depth() -> Observation:
     v, u = np.mgrid[:120, :160]
     metres = _ranges(np.stack((np.ones(u.shape), (80 - u) / 120, (60 - v) / 120), axis=-1))
     frontend, camera = DepthFrontend(_SETTINGS.depth, Notices()), Camera(120.0, 120.0, 80.0, 60.0)
-    frontend.process(DepthImage(0.0, metres, 1.0, camera))
-    frontend.process(DepthImage(0.1, (metres * 1000).astype(np.uint16), 1000.0, camera))
+    millimetres = (metres * 1000).astype(np.uint16)
+    frontend.process(DepthImage(0.0, metres, 1.0, camera, picture=Picture(0.0, millimetres.astype(np.uint8))))
+    return frontend.process(DepthImage(0.1, millimetres, 1000.0, camera, picture=Picture(0.1, millimetres)))
 
 
 def _lidar(stamp: float = 0.0) -> Observation:
@@ -67,6 +68,16 @@ def _odometry() -> list[Keyframe]:
         Motion(imu=np.array([[t, 0, 0, 0, 0, 0, STANDARD_GRAVITY] for t in np.arange(-0.1, 2.0, 0.05)]))
     )
     return [e.keyframe for stamp in np.arange(8) / 8 for e in odometry.add(_lidar(float(stamp))) if e.keyframe]
+
+
+def _texture() -> None:
+    from planeslam_ros.odometry.matching.patches import Photo
+
+    texture = _depth().texture
+    assert texture is not None
+    photo = Photo(texture, np.eye(4))
+    photo.compare(photo.patches, np.eye(4))
+    photo.patches.jacobians(photo.pinhole, np.zeros(3))
 
 
 def _mapping() -> None:
@@ -92,6 +103,7 @@ STAGES: dict[str, Callable[[], object]] = {
     "lidar": _lidar,
     "laser": _laser,
     "odometry": _odometry,
+    "texture": _texture,
     "mapping": _mapping,
 }
 

@@ -19,12 +19,19 @@ _VALUE_FLAGS = (
     ("--imu-topic", "input.imu_topic", "T", "the IMU"),
     ("--odom-topic", "input.odom_topic", "T", "the wheel odometry"),
     ("--colour-topic", "input.colour_topic", "T[,T...]", "colour the map from these images, registered to each depth"),
+    (
+        "--texture-topic",
+        "input.texture_topic",
+        "T[,T...]",
+        "the infrared, grey or colour images on each depth's pixels",
+    ),
     ("--intrinsics", "depth.intrinsics", "FX,FY,CX,CY", "the depth camera's, in pixels"),
     ("--depth-scale", "depth.scale", "UNITS_PER_METRE", "1000 for millimetres, 5000 for TUM"),
     ("--rate", "input.rate", "HZ", "the frame rate of a folder without stamps"),
 )
 _SWITCHES = (
     ("--no-imu", "imu.enabled", "leave the IMU out"),
+    ("--no-texture", "depth.texture", "leave the camera's infrared or colour image out of tracking"),
     ("--no-loops", "loops.enabled", "close no loops"),
     ("--no-calibration", "calibration.enabled", "take the mounts and clocks as given"),
 )

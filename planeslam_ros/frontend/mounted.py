@@ -14,7 +14,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.sensors.joints import JointPath
-from planeslam_ros.sensors.measurements import RangeMeasurement
+from planeslam_ros.sensors.measurements import DepthImage, RangeMeasurement
 from planeslam_ros.sensors.notices import SensorNotices
 from planeslam_ros.sensors.presets import check_preset
 from planeslam_ros.settings import Settings
@@ -37,6 +37,8 @@ class MountedFrontend:
     def process(self, measurement: RangeMeasurement) -> Observation:
         """The observation on the robot's clock, with the sensor's label, and as if its joint had stood still."""
         stamp = measurement.stamp + self._time_offset
+        if isinstance(measurement, DepthImage) and (picture := measurement.picture) is not None:
+            measurement = replace(measurement, picture=replace(picture, stamp=picture.stamp + self._time_offset))
         observation = replace(self.stage.process(replace(measurement, stamp=stamp)), frame=self._label)
         if not measurement.placed:
             return replace(observation, placed=False)

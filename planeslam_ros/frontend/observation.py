@@ -24,6 +24,24 @@ class Guess:
 
 
 @dataclass(frozen=True, eq=False)
+class Texture:
+    """A camera's picture and its planes, on one grid.
+
+    Attributes:
+        lead, depth_lead: seconds from the observation's stamp to the picture's, and to that of its planes.
+        brightness: (H, W) float32, as a logarithm.
+        inverse_depth: (H, W) float32 in 1/m; negative off the planes; zero in holes, and where the picture is clipped.
+        pinhole: the grid's fx fy cx cy.
+    """
+
+    lead: float
+    depth_lead: float
+    brightness: Floats
+    inverse_depth: Floats
+    pinhole: Floats
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     """One view of the surroundings in the base's frame, not yet deskewed. It may be empty.
 
@@ -41,6 +59,7 @@ class Observation:
         frame: the sensor's own frame.
         firing: for a spinning sensor whose order of beams is known.
         placed: false if the sensor's mount is unknown, so that all this is in its own frame.
+        texture: of a camera's picture, which may belong to an earlier observation.
     """
 
     sensor: Sensor
@@ -59,6 +78,7 @@ class Observation:
     frame: str = ""
     firing: Firing | None = None
     placed: bool = True
+    texture: Texture | None = None
 
     @property
     def source(self) -> tuple[Sensor, str]:

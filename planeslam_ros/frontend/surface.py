@@ -69,7 +69,24 @@ def observe(
     sensor: Sensor, stamp: float, base_from_sensor: Pose, surface: Surface, thinning: Thinning, guess: Guess | None
 ) -> Observation:
     """Find the surface's facets, thin it, and move both into the base's frame."""
-    regions = grow_regions(surface.points, surface.normals, surface.noise, thinning.min_cells)
+    return observe_regions(sensor, stamp, base_from_sensor, surface, regions_of(surface, thinning), thinning, guess)
+
+
+def regions_of(surface: Surface, thinning: Thinning) -> Ints:
+    """Each cell's planar region, or -1, row by row. Their cells take the fitted normals."""
+    return grow_regions(surface.points, surface.normals, surface.noise, thinning.min_cells)
+
+
+def observe_regions(
+    sensor: Sensor,
+    stamp: float,
+    base_from_sensor: Pose,
+    surface: Surface,
+    regions: Ints,
+    thinning: Thinning,
+    guess: Guess | None,
+) -> Observation:
+    """As `observe`, with the regions at hand."""
     points, normals, times, noise, labels = _thin(
         surface.points.reshape(-1, 3),
         surface.normals.reshape(-1, 3),

@@ -2,24 +2,28 @@
 
 import threading
 from collections import deque
+from dataclasses import replace
 from typing import Any
 
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.nodes.transport.frontend import FrontendNode
+from planeslam_ros.sensors.cameras import are_one_lens
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
+from planeslam_ros.sensors.measurements import Picture
 from planeslam_ros.sensors.messages import frame_of, stamp_of
 from planeslam_ros.sensors.mounts import check_optical_axis
 from planeslam_ros.sensors.notices import SensorNotices
+from planeslam_ros.sensors.pictures import QUEUE, PictureQueue
 from planeslam_ros.settings import section_name
 
 COLOUR_QUEUE = 4  # images, among which the nearest in time is sought: over 0.1 s at 30 Hz
 
 
 class DepthFrontendNode(FrontendNode):
-    """Depth images. The last camera_info is kept, and so are a few colour images: neither is ever waited for."""
+    """Depth images. The last camera_info is kept, and so are a few other images: none is ever waited for."""
 
     SENSOR, TOPIC, KINDS = "depth", "depth/image", (Image, CompressedImage, PointCloud2)
     FIXED, LIVE = (*FrontendNode.FIXED, "colour"), ("depth.",)
@@ -32,6 +36,11 @@ class DepthFrontendNode(FrontendNode):
         self._colour = None
         if self.options.colour:
             self._colour = self.listen(self.KINDS[:2], "colour/image", self._colours.extend, COLOUR_QUEUE, parked=True)
+        self._pictures = PictureQueue()
+        self._texture = None
+        if self.settings.odometry.estimator == "smoother" and self.settings.depth.texture:
+            self._texture = self.listen(self.KINDS[:2], "texture/image", self._take_pictures, QUEUE, parked=True)
+        self._depth_frame = ""
 
     def configure(self) -> None:
         """The decoder waits for the first image, whose frame tells whose settings hold."""
@@ -53,13 +62,37 @@ class DepthFrontendNode(FrontendNode):
         image = self._decoder.decode(message, base_from_sensor, self._colour_at(stamp_of(message)))
         if frame_of(message) != self.settings.frames.base and not self.settings.of("depth", self.label).mount:
             check_optical_axis(image.base_from_sensor, frame_of(message), self._own_notices)
-        return image
+        self._depth_frame = frame_of(message)
+        return replace(image, picture=self._picture_at(image.stamp))
 
     def tick(self) -> None:
         super().tick()
+        self.diagnostics.values["texture"] = (
+            "none" if self._texture is None or self._texture.silent else self._texture.name
+        )
         if self._colour is not None:
             self._colour.drain()
             self.expect(self._colour)
+
+    def _take_pictures(self, pictures: list[Any]) -> None:
+        """A picture through another lens would show the surfaces where they are not."""
+        frame = frame_of(pictures[-1])
+        lens_from_other = self._transforms.lookup(self._depth_frame, frame or self._depth_frame)
+        if lens_from_other is not None and are_one_lens(lens_from_other):
+            self._pictures.extend(pictures)
+        elif self._transforms.has_waited:
+            self.notices.warn(
+                "texture lens",
+                f"the camera's texture is not used: its frame {frame} is not at the depth's {self._depth_frame}; remap"
+                " texture/image to an image that is registered to the depth, or set depth.texture to false",
+            )
+
+    def _picture_at(self, stamp: float) -> Picture | None:
+        if self._texture is not None:
+            self._texture.drain()
+        with self.surviving("texture/image"):
+            return self._pictures.take(stamp)
+        return None
 
     def _colour_at(self, stamp: float) -> Bytes | None:
         if self._colour is not None:

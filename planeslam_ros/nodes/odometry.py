@@ -70,6 +70,8 @@ class OdometryNode(Shell):
         )
         self._started_at = time.monotonic()
         warmup.warm("odometry")
+        if self.settings.uses_texture():
+            warmup.warm("texture")
         self._stage = CalibratingOdometry(self.settings, self.notices, session=secrets.randbits(SESSION_BITS))
         self._paused = False
         self._given_stamp = math.nan
@@ -189,6 +191,7 @@ class OdometryNode(Shell):
         self.diagnostics.sent(estimate.stamp)
         self.diagnostics.values |= {
             "aid": estimate.aid or "constant velocity",
+            "filled by": estimate.filled_by or "nothing",
             "free translations": len(free.translations),
             "free rotations": len(free.rotations),
             "weakest axis": "{:.2f} {:.2f} {:.2f}".format(*free.weakest_axis.tolist()),

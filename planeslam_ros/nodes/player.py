@@ -23,6 +23,7 @@ from planeslam_ros.nodes.transport.played_rig import PlayedRig
 from planeslam_ros.recordings import open_recording
 from planeslam_ros.recordings.bags.recording import BagRecording
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, RangeMeasurement, Sweep, WheelSample
+from planeslam_ros.sensors.pictures import QUEUE
 from planeslam_ros.settings.declaration import names_in
 
 TOPICS: dict[str, dict[str, tuple[type, int]]] = {
@@ -58,6 +59,10 @@ class PlayerNode(Shell):
             for number in range(1, sensors.count(sensor) + 1)
             for topic, (kind, depth) in TOPICS[sensor].items()
         }
+        for number in (number for number, is_given in enumerate(self._recording.textures, 1) if is_given):
+            self._outputs["texture/image", number] = self.create_publisher(
+                Image, numbered("texture/image", number), QUEUE
+            )
         self._time = self.create_publisher(Clock, "/clock", 1)
         self._rig = PlayedRig(self, self._recording.labels if isinstance(self._recording, BagRecording) else {})
         self._peers = diagnostics.PeerDiagnostics(self)
@@ -114,6 +119,8 @@ class PlayerNode(Shell):
             outgoing = {}
             if measurement.colour is not None:
                 outgoing["colour/image"] = sensor_messages.picture(measurement.stamp, frame, measurement.colour, "rgb8")
+            if (picture := measurement.picture) is not None:
+                outgoing["texture/image"] = sensor_messages.texture(picture, frame)
             outgoing["depth/camera_info"] = sensor_messages.camera_info(measurement, frame)
             return outgoing | {"depth/image": sensor_messages.depth(measurement, frame)}
         if isinstance(measurement, Sweep):

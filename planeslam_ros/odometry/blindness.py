@@ -56,7 +56,7 @@ class BlindnessMonitor:
         """Take the next estimate."""
         now = estimate.filter_pose
         blind = len(estimate.degeneracy.translations) > 0
-        if self._previous is None or estimate.aid or not blind:
+        if self._previous is None or estimate.filled_by or not blind:
             self._guessing_since = now.stamp
         if blind and self._previous is not None:
             self._start = self._start or self._previous

@@ -31,6 +31,7 @@ class FrameLog:
             len(free.translations),
             len(free.rotations),
             free.weakest_axis,
+            frame.textured and free.count > 0,
         )
         self._count += 1
 

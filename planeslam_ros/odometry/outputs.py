@@ -18,6 +18,7 @@ FRAME = np.dtype(
         ("free_translations", "u1"),
         ("free_rotations", "u1"),
         ("weakest_axis", "<f4", 3),
+        ("textured", "u1"),  # as in an Estimate
     ]
 )
 """What is kept of every frame."""
@@ -38,6 +39,11 @@ class Degeneracy:
     translations: Floats
     rotations: Floats
     weakest_axis: Floats
+
+    @property
+    def count(self) -> int:
+        """How many directions are free."""
+        return len(self.translations) + len(self.rotations)
 
     def projection(self, rotation: Floats) -> Floats:
         """The 6x6 projection onto the free directions, in the fixed axes in which the base has this rotation."""
@@ -138,7 +144,8 @@ class Estimate:
         covariance: 6x6 in `odom`'s fixed axes, as in REP 103.
         twist: (6,) linear and angular velocity in the base's frame.
         twist_covariance: 6x6, likewise.
-        aid: what fills the free directions: "imu", "wheels", "imu+wheels", or "" for constant velocity.
+        aid: what predicts the motion: "imu", "wheels", "imu+wheels", or "" for constant velocity.
+        textured: some direction is free, and a camera's texture fills all such.
         keyframe: set if this frame became one.
     """
 
@@ -152,3 +159,9 @@ class Estimate:
     keyframe: Keyframe | None = None
     filter_pose: FilterPose = field(default=_AT_THE_ORIGIN, kw_only=True)
     registered: RegisteredPose | None = field(default=None, kw_only=True)
+    textured: bool = field(default=False, kw_only=True)
+
+    @property
+    def filled_by(self) -> str:
+        """All that fills the free directions: the names in `aid`, and "texture", with + between."""
+        return "+".join(name for name in (self.aid, "texture" if self.textured else "") if name)

@@ -9,6 +9,7 @@ import zlib
 from typing import Any, get_args
 
 import numpy as np
+from numpy.lib.recfunctions import require_fields
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.frontend.observation import Sensor
@@ -16,7 +17,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.outputs import FRAME, Keyframe, Link
 
-VERSION = 1  # of the record's layout
+VERSION = 2  # of the record's layout
 _MAGIC = b"PSKF"
 # Magic, version, sensor, session, number, stamp; then the counts: ups, points, colours, clear, facets, links, frames.
 _HEADER = struct.Struct("<4sHHQId7I")
@@ -26,6 +27,7 @@ _LINK = np.dtype([("number", "<u4"), ("previous_from_base", "<f8", (4, 4)), ("in
 _FACET = np.dtype(
     [("counts", "<f8"), ("centres", "<f8", 3), ("spreads", "<f8", (3, 3)), ("normals", "<f8", 3), ("noise", "<f8")]
 )
+_FRAME_1 = np.dtype(FRAME.descr[:-1])  # version 1 lacks `textured`
 _MAX_RANGE = 1e4  # m from the base; no range sensor reaches as far
 _MAX_DISTANCE = 1e8  # m from the origin; UTM coordinates stay ten times nearer
 _MAX_INFORMATION = 1e30  # 1/m^2 or 1/rad^2; products of two such still fit a float
@@ -34,7 +36,7 @@ _UNIT_TOLERANCE = 1e-2  # on the length of a unit vector, likewise
 _EIGENVALUE_TOLERANCE = 1e-5  # share of the largest, by which rounding may take the least below zero
 
 
-def _layout(counts: tuple[int, ...]) -> list[tuple[Any, tuple[int, ...]]]:
+def _layout(counts: tuple[int, ...], version: int = VERSION) -> list[tuple[Any, tuple[int, ...]]]:
     """The type and shape of each array."""
     ups, points, colours, clear, facets, links, frames = counts
     return [
@@ -46,7 +48,7 @@ def _layout(counts: tuple[int, ...]) -> list[tuple[Any, tuple[int, ...]]]:
         ("<f4", (clear, 3)),
         (_FACET, (facets,)),
         (_LINK, (links,)),
-        (FRAME, (frames,)),
+        (FRAME if version > 1 else _FRAME_1, (frames,)),
     ]
 
 
@@ -78,7 +80,9 @@ def decode(record: bytes) -> Keyframe:
         raise PlaneslamError(f"keyframe record of version {version}, but this planeslam reads {VERSION}; upgrade it")
     body = memoryview(record)[: -_CHECKSUM.size]
     _require(_CHECKSUM.unpack_from(record, len(body))[0] == zlib.crc32(body), "its checksum is wrong")
-    poses, ups, points, normals, colours, clear, facets, links, frames = _arrays(body, tuple(counts))
+    poses, ups, points, normals, colours, clear, facets, links, frames = _arrays(body, tuple(counts), version)
+    if frames.dtype != FRAME:
+        frames = require_fields(frames, FRAME)
 
     _require(sensor < len(_SENSORS) and len(colours) in (0, len(points)), "its header contradicts itself")
     _require(all(_within(part, _MAX_RANGE) for part in (points, normals, clear)), "a point is out of range")
@@ -122,8 +126,8 @@ def are_information(matrices: Floats) -> bool:
     return bool((values[:, 0] >= -_EIGENVALUE_TOLERANCE * values[:, -1]).all())
 
 
-def _arrays(body: memoryview, counts: tuple[int, ...]) -> list[np.ndarray]:
-    layout = _layout(counts)
+def _arrays(body: memoryview, counts: tuple[int, ...], version: int) -> list[np.ndarray]:
+    layout = _layout(counts, version)
     sizes = [np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in layout]
     _require(_HEADER.size + sum(sizes) == len(body), "its length is wrong")
     arrays, offset = [], _HEADER.size

@@ -71,6 +71,7 @@ class Session:
             keyframe=keyframe,
             filter_pose=FilterPose(self.name, observation.stamp, odom_from_base, world_from_base, covariance),
             registered=frame.registered,
+            textured=frame.textured and frame.degeneracy.count > 0,
         )
 
     @property

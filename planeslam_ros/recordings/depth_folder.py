@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.calibration import find_calibration
-from planeslam_ros.recordings.folder import IMAGE_SUFFIXES, Folder, Frame, stamped, unix_seconds
+from planeslam_ros.recordings.folder import IMAGE_SUFFIXES, Folder, Frame, listed_frame, stamped
+from planeslam_ros.recordings.picture_list import PictureList
 from planeslam_ros.recordings.recording import read_bytes
 from planeslam_ros.sensors.cameras import Calibration
 from planeslam_ros.sensors.depth import MILLIMETRES, DepthDecoder
@@ -39,6 +41,7 @@ class DepthFolder(Folder):
     def __init__(self, folder: Path, frames: list[Frame], listed: bool, settings: Settings, notices: Notices) -> None:
         super().__init__(folder, frames, settings, notices)
         self.sensors = ("depth",)
+        self._pictures: PictureList | None = None
         self._mount = self._lone_mount("depth")
         self._decoder = DepthDecoder(settings.depth, notices)
         names = " ".join((folder.absolute().name, *folder.resolve().parts[:-3:-1]))
@@ -67,22 +70,29 @@ class DepthFolder(Folder):
     def of_list(cls, listing: Path, settings: Settings, notices: Notices) -> DepthFolder:
         """The images of a list of `stamp file` lines, or of TUM's associations, which put the colour image beside."""
         frames: list[Frame] = []
+        pictures: list[Frame] = []
         for place, fields in text.read_rows(listing):
             if not frames and not text.is_number(fields[0]) and not fields[-1].lower().endswith(IMAGE_SUFFIXES):
                 continue
             if len(fields) == 4 and text.is_number(fields[2]):
-                fields = fields[2:] if "depth" in fields[3] else fields[:2]
+                fields, other = (fields[2:], fields[:2]) if "depth" in fields[3] else (fields[:2], fields[2:])
+                if text.is_number(other[0]):
+                    pictures.append(listed_frame(other, listing, place))
             if len(fields) < 2 or text.is_number(fields[1]):
                 raise PlaneslamError(f"{listing}, line {place}: this is not `stamp depth/name.png`; mend or remove it")
-            stamp = unix_seconds(text.numbers(fields[:1], listing, place)[0])
-            frames.append((stamp, listing.parent / " ".join(fields[1:]).replace("\\", "/")))
+            frames.append(listed_frame(fields, listing, place))
         if not frames:
             raise PlaneslamError(f"{listing} lists no images; its lines should be `stamp depth/name.png`")
-        return cls(listing.parent, sorted(frames), True, settings, notices)
+        recording = cls(listing.parent, sorted(frames), True, settings, notices)
+        if settings.uses_texture() and (found := PictureList.beside(listing.parent, pictures, notices)) is not None:
+            recording._pictures, recording.textures = found, (True,)
+            recording.notes.append(f"texture: the images in {found.folder.name}; --no-texture leaves them out")
+        return recording
 
     def _frame(self, stamp: float, path: Path) -> DepthImage:
         pixels = depth_file(read_bytes(path), str(path))
-        return self._decoder.image(stamp, pixels, self._mount, integer_units=self._units)
+        image = self._decoder.image(stamp, pixels, self._mount, integer_units=self._units)
+        return image if self._pictures is None else replace(image, picture=self._pictures.at(stamp))
 
 
 def depth_images(images: list[Path]) -> list[Path]:

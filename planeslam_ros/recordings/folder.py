@@ -44,6 +44,12 @@ def unix_seconds(stamp: float) -> float:
     return stamp * _UNIX_DIGITS.get(len(str(int(stamp))), 1.0)
 
 
+def listed_frame(fields: list[str], listing: Path, place: int) -> Frame:
+    """From the fields of a `stamp file` line."""
+    stamp = unix_seconds(text.numbers(fields[:1], listing, place)[0])
+    return stamp, listing.parent / " ".join(fields[1:]).replace("\\", "/")
+
+
 def stamped(files: list[Path], rate: float, usual_rate: float) -> tuple[list[Frame], str]:
     """The files with their stamps, and a line on where those came from: `rate`, the names, KITTI's list or usage."""
     if not rate:

@@ -28,6 +28,7 @@ class Recording(ABC):
     Attributes:
         kind: the format, in words.
         sensors: which of "depth", "lidar", "laser", "imu" and "wheels" it gives.
+        textures: for each depth camera, whether it gives pictures.
         frames: how many range frames to expect.
         dropped: how many of them could not be read, so far.
         notes: what was picked and what was passed over, a line each.
@@ -39,6 +40,7 @@ class Recording(ABC):
     def __init__(self, path: Path, settings: Settings, notices: Notices) -> None:
         self.path, self.settings, self.notices = path, settings, notices
         self.sensors: tuple[str, ...] = ()
+        self.textures: tuple[bool, ...] = ()
         self.frames = self.dropped = 0
         self.notes: list[str] = []
         self.on_robot = False

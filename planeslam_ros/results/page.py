@@ -57,7 +57,7 @@ def render_page(views: Sequence[TopView], start: int, summary: Mapping[str, Any]
         warnings=_warnings(summary["warnings"]),
         map=svg_map(views, start),
         picker=storey_picker(views, start),
-        legend=_legend(),
+        legend=_legend(views[start]),
         timeline=_timeline(views[start].timeline),
         calibration=_calibration(summary.get("turn_rates") or {}),
         timing=_timing(summary),
@@ -84,8 +84,8 @@ def _warnings(warnings: list[str]) -> Markup:
     return tag("ul", *(tag("li", warning) for warning in warnings), id="warnings")
 
 
-def _legend() -> Markup:
-    entries = (*PATH_STYLES, ("loop closure", LOOP), ("doorway", DOORWAY), ("virtual wall", MUTED))
+def _legend(view: TopView) -> Markup:
+    entries = (*view.styles, ("loop closure", LOOP), ("doorway", DOORWAY), ("virtual wall", MUTED))
     return joined(tag("span", tag("i", style=f"background:{colour}"), label) for label, colour in entries)
 
 

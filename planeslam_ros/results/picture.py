@@ -199,7 +199,7 @@ def _header(draw: ImageDraw.ImageDraw, view: TopView, summary: Mapping[str, Any]
 
 def _legend(draw: ImageDraw.ImageDraw, view: TopView, y: int) -> None:
     kinds, font, x = {passage.kind for passage in view.plan.passages}, _font(15), INSET
-    entries = [(label, colour, [(0, 22)], 4) for label, colour in PATH_STYLES]
+    entries = [(label, colour, [(0, 22)], 4) for label, colour in view.styles]
     entries += [("loop closure", LOOP, [(0, 22)], 2)] * bool(len(view.loops))
     entries += [("doorway", DOORWAY, [(0, 22)], 3)] * ("doorway" in kinds)
     entries += [("virtual wall", MUTED, [(0, 4), (9, 13), (18, 22)], 2)] * ("virtual" in kinds)

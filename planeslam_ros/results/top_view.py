@@ -24,7 +24,9 @@ PATH_STYLES = (
     ("held in all directions", "#1769d6"),
     ("one direction free", "#f59300"),
     ("two or more free", "#dc2450"),
+    ("filled by texture", "#4fb000"),
 )
+TEXTURED = 3  # the last of these styles; the others are by the number of free directions
 ROOM_COLOURS = np.frombuffer(bytes.fromhex("f3dfae 2f8bff 10c981 f4609f 9470ff 0fc4dd ff8a45"), np.uint8).reshape(-1, 3)
 STAIRWELL_COLOUR = np.frombuffer(bytes.fromhex(FURNITURE[1:]), np.uint8)
 ROOM_TINT = 0.22
@@ -38,7 +40,7 @@ JUMP = 2.0  # m; a longer step between two frames is a gap in the path, and is n
 
 @dataclass(frozen=True, eq=False)
 class Stretch:
-    """(N, 2) places along the path, over which the same number of directions was free; an index of PATH_STYLES."""
+    """(N, 2) places along the path, that share one of PATH_STYLES, by its index."""
 
     style: int
     places: Floats
@@ -109,7 +111,8 @@ class TopView:
             normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z)
         )
 
-        styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], len(PATH_STYLES) - 1)
+        styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], TEXTURED - 1)
+        styles = np.where(frames["textured"], TEXTURED, styles)
         ticks = np.diff(frames["stamp"], prepend=frames["stamp"][:1])
         seconds = np.maximum.accumulate(np.cumsum(np.where(np.abs(ticks) < CLOCK_JUMP, ticks, 0.0)))
         loops = np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int).reshape(-1, 2)
@@ -140,6 +143,11 @@ class TopView:
     def title(self) -> str:
         """The storey's id and height."""
         return f"storey {self.storey}, at {round(self.floor, 1) + 0.0:.1f} m"  # adding zero turns -0.0 into 0.0
+
+    @property
+    def styles(self) -> tuple[tuple[str, str], ...]:
+        """Those of PATH_STYLES that a legend must list."""
+        return PATH_STYLES if (self.timeline[:, 1] == TEXTURED).any() else PATH_STYLES[:TEXTURED]
 
     @property
     def cell(self) -> float:

@@ -1,6 +1,7 @@
 """A depth camera's calibration: from camera_info, or fitted to an organised cloud."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,9 @@ _FIT_SAMPLES = 4000
 _FEWEST_SAMPLES = 50
 _MIN_RESECTION_MARGIN = 30.0
 """Times by which the second best projection must miss more than the best. Many fit a view of one plane alike."""
+
+MAX_LENS_DISTANCE, MAX_LENS_ANGLE = 0.003, 0.003  # m and rad between two frames of one lens
+VIEW_TOLERANCE = 0.01  # share by which two images of one lens may differ in their proportions and their field of view
 
 
 @dataclass(frozen=True)
@@ -109,3 +113,14 @@ def resect(points: Floats) -> Pose | None:
     intrinsics, optical_from_cloud = rq(projection[:, :3])
     optical_from_cloud *= np.sign(np.diag(intrinsics))[:, None]
     return pose.make(optical_from_cloud.T, -np.linalg.solve(projection[:, :3], projection[:, 3]))
+
+
+def have_same_proportions(shape: Sequence[int], other: Sequence[int]) -> bool:
+    """Whether two images of these heights and widths can show the same view."""
+    return math.isclose(shape[0] * other[1], shape[1] * other[0], rel_tol=VIEW_TOLERANCE)
+
+
+def are_one_lens(lens_from_other: Pose) -> bool:
+    """Whether two frames that lie so to each other are those of one lens."""
+    distance, angle = pose.lengths(pose.to_vector(lens_from_other))
+    return distance < MAX_LENS_DISTANCE and angle < MAX_LENS_ANGLE

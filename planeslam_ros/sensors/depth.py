@@ -24,13 +24,18 @@ _PLAUSIBLE_MEDIAN = (0.15, 8.0)
 _SAMPLE_STRIDE = 8
 
 
+def is_rectified(topic: str) -> bool:
+    """Whether a topic's images are, by image_pipeline's names."""
+    return bool(re.search(r"(^|[/_])(rect|undistorted)", topic))
+
+
 class DepthDecoder:
     """Decodes one camera. It keeps the last calibration, and settles the unit of depth on the first real view."""
 
     def __init__(self, settings: DepthSettings, notices: Notices, topic: str = "") -> None:
-        """`topic` tells rectified images by image_pipeline's names; their camera_info still lists the distortion."""
+        """`topic` tells whether the images are rectified; their camera_info still lists the distortion."""
         self._settings, self._notices = settings, notices
-        self._rectified = bool(re.search(r"(^|[/_])(rect|undistorted)", topic))
+        self._rectified = is_rectified(topic)
         self._calibration: Calibration | None = None
         if settings.intrinsics:
             fx, fy, cx, cy = settings.intrinsics

@@ -25,6 +25,7 @@ _COLOUR_CHANNELS = {
     "mono8": (1, [0, 0, 0]),
     "8UC1": (1, [0, 0, 0]),
 }
+_LUMA_CHANNELS = {"yuv422": 1, "uyvy": 1, "yuv422_yuy2": 0, "yuyv": 0}
 _DEPTH_HEADER = struct.Struct("<iff")
 """What compressedDepth puts first: a zero, then A and B of the inverse depth q = A / z + B."""
 _FILE_SIGNATURES = (b"\x89PNG", b"II*\0", b"MM\0*", b"\xff\xd8\xff")
@@ -51,6 +52,37 @@ def decode_colour(message: Any) -> Bytes:
         raise PlaneslamError(f"colour of encoding {message.encoding[:30]!r} is not read; give an rgb8 or bgr8 topic")
     channels, order = _COLOUR_CHANNELS[message.encoding]
     return np.ascontiguousarray(_raw(message, np.dtype(np.uint8), channels)[:, :, order])
+
+
+def picture_pixels(message: Any) -> NDArray[Any]:
+    """(H, W) or (H, W, 3) uint8 or native uint16, in any order of colours. A Bayer mosaic passes for grey."""
+    if hasattr(message, "format"):
+        return picture_file(memoryview(message.data), "an image")
+    encoding, byte = message.encoding, np.dtype(np.uint8)
+    if encoding in _COLOUR_CHANNELS:
+        pixels = _raw(message, byte, _COLOUR_CHANNELS[encoding][0])
+        return pixels[:, :, 0] if pixels.shape[2] == 1 else pixels[:, :, :3]
+    if encoding in _LUMA_CHANNELS:
+        return _raw(message, byte, 2)[:, :, _LUMA_CHANNELS[encoding]]
+    if re.fullmatch(r"bayer_[rgb]{4}8", encoding):
+        return _raw(message, byte, 1)[:, :, 0]
+    if encoding not in DEPTH_ENCODINGS:
+        raise PlaneslamError(f"texture of encoding {encoding[:30]!r} is not read; give a mono8, mono16 or rgb8 topic")
+    return _sixteen_bits(depth_pixels(message))
+
+
+def picture_file(content: memoryview | bytes, name: str) -> NDArray[Any]:
+    """The (H, W) grey levels in the bytes of an image file, with 16 bits if it has them."""
+    pixels = _unpack(content, name, "L", keep_deep=True)
+    return pixels if pixels.dtype == np.uint8 else _sixteen_bits(_native(pixels))
+
+
+def _sixteen_bits(pixels: NDArray[Any]) -> NDArray[Any]:
+    """Floats are taken as counts, as libfreenect2 gives them, unless all are at most 1."""
+    if pixels.dtype == np.uint16:
+        return pixels
+    counts = np.nan_to_num(pixels).clip(0, 65535)
+    return (counts * 65535 if counts.max() <= 1 else counts).astype(np.uint16)
 
 
 def video_refusal(form: str) -> PlaneslamError | None:
@@ -127,7 +159,7 @@ def _compressed_depth(form: str, data: memoryview) -> NDArray[Any]:
         return np.where(pixels > 0, np.float32(scale) / (pixels.astype(np.float32) - offset), np.float32("nan"))
 
 
-def _unpack(content: memoryview | bytes, name: str, mode: str = "") -> NDArray[Any]:
+def _unpack(content: memoryview | bytes, name: str, mode: str = "", keep_deep: bool = False) -> NDArray[Any]:
     from PIL import Image
 
     try:
@@ -135,7 +167,8 @@ def _unpack(content: memoryview | bytes, name: str, mode: str = "") -> NDArray[A
             warnings.simplefilter("ignore")
             with Image.open(io.BytesIO(content), formats=("PNG", "TIFF", "JPEG", "PPM")) as image:
                 limits.IMAGE.check(image.width * image.height, name)
-                return np.asarray(image.convert(mode) if mode else image)
+                is_kept = not mode or (keep_deep and image.mode.startswith(("I", "F")))
+                return np.asarray(image if is_kept else image.convert(mode))
     except PlaneslamError:
         raise
     except Image.DecompressionBombError:

@@ -31,6 +31,26 @@ class Camera:
     distortion: tuple[float, ...] = ()
 
 
+MAX_PICTURE_AGE = 0.15
+"""Seconds by which a picture may be older than the depth image that it comes with: a frame and a half at 10 Hz."""
+MAX_PICTURE_LEAD = 0.04
+"""Seconds, either way, from a picture to the depth image that gives its planes: over half a frame at 15 Hz."""
+MIN_PICTURE_PERIOD = 0.06
+"""Seconds between two pictures that are used; nearer ones share their errors."""
+
+
+@dataclass(frozen=True, eq=False)
+class Picture:
+    """An infrared, grey or colour image with a depth camera's field of view, registered to its depth.
+
+    Attributes:
+        pixels: (H', W') or (H', W', 3) uint8 or native uint16, perhaps read-only.
+    """
+
+    stamp: float
+    pixels: NDArray[Any]
+
+
 @dataclass(frozen=True, eq=False)
 class DepthImage:
     """Depth along the optical axis.
@@ -39,6 +59,7 @@ class DepthImage:
         depth: (H, W) native uint16 or float32, perhaps read-only. Zero, 65535, NaN and infinities are holes.
         units_per_metre: 1000 for millimetres.
         colour: (H', W', 3) RGB with the same field of view, if the map is to be coloured.
+        picture: the camera's latest, for its texture. It may belong to an earlier depth image.
     """
 
     stamp: float
@@ -47,6 +68,7 @@ class DepthImage:
     camera: Camera
     base_from_sensor: Pose = field(default_factory=_identity)
     colour: Bytes | None = None
+    picture: Picture | None = field(default=None, kw_only=True)
     frame: str = field(default="", kw_only=True)
     joint: JointPath | None = field(default=None, kw_only=True)
     placed: bool = field(default=True, kw_only=True)

@@ -49,6 +49,10 @@ class Settings:
         """Whether the rig is calibrated. The papers' estimators take it as given."""
         return self.calibration.enabled and self.odometry.estimator == "smoother"
 
+    def uses_texture(self, label: str = "") -> bool:
+        """Whether a camera's pictures are read. The papers' estimators have no use for them."""
+        return bool(self.of("depth", label).texture) and self.odometry.estimator == "smoother"
+
     def label(self, sensor: str, frame: str, first: bool) -> str:
         """A further sensor's label is its frame. The first's is empty, or /FRAME if settings go by that frame."""
         if not first:

@@ -17,6 +17,7 @@ class InputSettings:
     scan_topic: str = setting("", "The 2D laser's scans; or several lasers'.", listed=True)
     imu_topic: str = setting("", "The IMU.")
     odom_topic: str = setting("", "The wheel odometry.")
+    texture_topic: str = setting("", "The infrared, grey or colour images of each depth camera in turn.", listed=True)
     colour_topic: str = setting(
         "", "Colour images for the map, registered to each depth in turn; empty takes none.", listed=True
     )

@@ -34,6 +34,9 @@ class DepthSettings:
     min_range: float = setting(0.4, "Nearer pixels are dropped.", "m", (0.05, 10.0))
     max_range: float = setting(4.5, "Farther pixels are dropped.", "m", (0.5, 30.0))
     voxel: float = setting(0.035, "Spacing of the thinned points at close range.", "m", (0.01, 0.5))
+    texture: bool = setting(
+        True, "Let the camera's infrared or colour image fill the directions that shape leaves free."
+    )
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.sensors.measurements import Camera, DepthImage
+from planeslam_ros.sensors.measurements import Camera, DepthImage, Picture
+from planeslam_ros.simulation.pictures import Look
 from planeslam_ros.simulation.route import Trajectory
 from planeslam_ros.simulation.sensor import EPOCH, Mount, RangeSensor
 from planeslam_ros.simulation.tracer import Tracer
@@ -21,11 +22,15 @@ _FAR = 100.0  # metres: stands for no return, so that the arithmetic stays finit
 
 @dataclass(frozen=True, kw_only=True)
 class DepthCamera(RangeSensor[DepthImage]):
-    """A camera that looks along the x axis of its mount. `shrink` divides the image's width and height."""
+    """A camera that looks along the x axis of its mount. `shrink` divides the image's width and height.
+
+    With `picture`, it also takes a second image on the depth's pixels.
+    """
 
     lens: Camera
     size: tuple[int, int]
     shrink: int = 1
+    picture: Look | None = None
     rate: float = 15.0
     mount: Mount = (0.12, 0.0, 1.15, 0.0, 0.12, 0.0)
 
@@ -54,10 +59,17 @@ class DepthCamera(RangeSensor[DepthImage]):
         distances, cosines = tracer.cast(map_from_camera[:3, 3], directions, time)
         distances, cosines = self._behind_parts(self._rays.reshape(-1, 3), distances, cosines)
         depth = np.minimum(distances, _FAR).reshape(shape) * self._rays[:, :, 2]
+        picture = None
+        if self.picture is not None:
+            points, facing = self._rays * (depth / self._rays[:, :, 2])[:, :, None], cosines.reshape(shape)
+            own_rng = np.random.default_rng(round(time * 1e6))  # so that the depth's errors are the same without it
+            picture = Picture(
+                EPOCH + time, self.picture.render(self.camera, map_from_camera, points, facing, time, own_rng)
+            )
         if self.noise:
             depth = self._spoilt(depth, cosines.reshape(shape), rng)
         millimetres = np.where((depth >= self.min_range) & (depth <= self.max_range), np.rint(1000 * depth), 0)
-        return DepthImage(EPOCH + time, millimetres.astype(np.uint16), 1000.0, self.camera, mount)
+        return DepthImage(EPOCH + time, millimetres.astype(np.uint16), 1000.0, self.camera, mount, picture=picture)
 
     @abstractmethod
     def _spoilt(self, depth: Floats, cosines: Floats, rng: np.random.Generator) -> Floats:

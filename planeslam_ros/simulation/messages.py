@@ -44,8 +44,13 @@ def messages(sensor: Sensor, measurement: Measurement) -> list[tuple[str, Any]]:
     header = _header(measurement.stamp, sensor.frame)
     match measurement:
         case DepthImage():
-            info_topic = sensor.topic.rpartition("/")[0] + "/camera_info"
-            return [(info_topic, _camera_info(header, measurement)), (sensor.topic, _image(header, measurement))]
+            folder, picture = sensor.topic.rpartition("/")[0], measurement.picture
+            sent = [(f"{folder}/camera_info", _camera_info(header, measurement))]
+            sent.append((sensor.topic, _image(header, measurement.depth)))
+            if picture is not None:
+                name = "image_ir_rect" if picture.pixels.ndim == 2 else "image_color_rect"
+                sent.append((f"{folder}/{name}", _image(_header(picture.stamp, sensor.frame), picture.pixels)))
+            return sent
         case Sweep():
             return [(sensor.topic, _cloud(header, measurement))]
         case Scan():
@@ -68,10 +73,13 @@ def _header(stamp: float, frame: str) -> Any:
     return _make("std_msgs/msg/Header", _make("builtin_interfaces/msg/Time", *divmod(nanoseconds(stamp), 10**9)), frame)
 
 
-def _image(header: Any, image: DepthImage) -> Any:
-    height, width = image.depth.shape
-    data = image.depth.astype("<u2").reshape(-1).view(np.uint8)
-    return _make("sensor_msgs/msg/Image", header, height, width, "16UC1", is_bigendian=0, step=2 * width, data=data)
+def _image(header: Any, pixels: np.ndarray) -> Any:
+    """Of one channel of 16 bits, or of RGB."""
+    encoding, rows = ("16UC1", pixels.astype("<u2")) if pixels.ndim == 2 else ("rgb8", pixels)
+    data = rows.reshape(-1).view(np.uint8)
+    return _make(
+        "sensor_msgs/msg/Image", header, *rows.shape[:2], encoding, is_bigendian=0, step=rows[0].nbytes, data=data
+    )
 
 
 def _camera_info(header: Any, image: DepthImage) -> Any:

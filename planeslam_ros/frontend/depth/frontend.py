@@ -8,8 +8,9 @@ import numpy as np
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.depth import cleaning, lens
 from planeslam_ros.frontend.depth.range_flow import RangeFlow
+from planeslam_ros.frontend.depth.texture import Textures
 from planeslam_ros.frontend.observation import Guess, Observation
-from planeslam_ros.frontend.surface import MIN_FACET_AREA, Surface, Thinning, observe
+from planeslam_ros.frontend.surface import MIN_FACET_AREA, Surface, Thinning, observe_regions, regions_of
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bytes, Floats
 from planeslam_ros.sensors.measurements import DepthImage
@@ -36,6 +37,7 @@ class DepthFrontend:
             near=NEAR_RANGE,
         )
         self._flow = RangeFlow()
+        self._textures = Textures(notices)
         self._stamp = -math.inf
         self._shape: tuple[int, ...] = ()
 
@@ -46,7 +48,10 @@ class DepthFrontend:
         smooth = cleaning.smoothed(grid, scale)
         surface = Surface(*cleaning.unproject(grid, smooth, pinhole, scale), times=np.zeros_like(grid))
         guess = self._guess(image, smooth, pinhole)
-        observation = observe("depth", image.stamp, image.base_from_sensor, surface, self._thinning, guess)
+        regions, mount = regions_of(surface, self._thinning), image.base_from_sensor
+        observation = observe_regions("depth", image.stamp, mount, surface, regions, self._thinning, guess)
+        if self._settings.texture and (texture := self._textures.take(image, smooth, regions, pinhole)) is not None:
+            observation = replace(observation, texture=texture)
         if not len(observation.points):
             self._notices.warn(
                 "empty depth",

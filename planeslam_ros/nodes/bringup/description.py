@@ -21,9 +21,23 @@ CRASHED = 70
 RANGE_SENSORS = ("depth", "lidar", "laser")
 SENSORS = (*RANGE_SENSORS, "imu", "wheels")
 PARTS = ("all", "tracking", "mapping")
-INPUTS = {"depth": ("depth/image", "depth/camera_info", "colour/image"), "lidar": ("points",), "laser": ("scan",)}
+INPUTS = {
+    "depth": ("depth/image", "depth/camera_info", "colour/image", "texture/image"),
+    "lidar": ("points",),
+    "laser": ("scan",),
+}
 """The topics of each kind of range sensor, its frames first. Each may be remapped to a list, for several sensors."""
 READ_BY_THE_PLAYER = {"depth.intrinsics": "", "depth.scale": 0.0}
+_TEXTURE_BESIDE = (
+    (r"sd/image_depth(_rect)?$", r"sd/image_ir\1"),  # kinect2_bridge
+    (r"(q?hd)/image_depth_rect$", r"\1/image_mono_rect"),
+    (r"(^|/)depth/image_rect_raw$", r"\1infra1/image_rect_raw"),  # realsense-ros
+    (r"aligned_depth_to_color/image_raw$", "color/image_raw"),
+    (r"depth_to_rgb/image_raw$", "rgb/image_raw"),  # the Azure Kinect's driver
+    (r"depth_registered/image(_raw)?$", "rgb/image_raw"),  # OpenNI, with depth_registration
+    (r"(^|/)camera/depth/image$", r"\1camera/rgb/image_raw"),
+)
+"""How drivers name the image that is registered to a depth topic."""
 
 
 @dataclass(frozen=True)
@@ -88,6 +102,7 @@ def slam(
 def _tracking(sensors: Sequence[str], parameters: Mapping[str, object], remappings: Mapping[str, str]) -> list[Process]:
     listed = {topic: names_in(names) for topic, names in remappings.items()}
     of_firsts = {topic: names[0] for topic, names in listed.items() if names}
+    of_firsts |= _texture_beside(of_firsts)
     processes, further = [], []
     for sensor in (sensor for sensor in RANGE_SENSORS if sensor in sensors):
         processes.append(Process(f"{sensor}_frontend", parameters, of_firsts))
@@ -108,12 +123,21 @@ def _further_frontend(
     given = {topic: listed[topic][number - 1] for topic in INPUTS[sensor] if len(listed.get(topic, ())) >= number}
     if "depth/image" in given:
         given.setdefault("depth/camera_info", re.sub(r"[^/]+(/compressed\w*)?$", "camera_info", given["depth/image"]))
+    given |= _texture_beside(given)
     own: dict[str, object] = {"sensor_number": number}
     if sensor == "depth" and "colour/image" not in given:
         own["colour"] = False
     remappings = {topic: numbered(topic, number) for topic in INPUTS[sensor]} | given
     name = f"{sensor}_frontend"
     return Process(name, {**parameters, **own}, remappings, node_name=numbered(name, number))
+
+
+def _texture_beside(remappings: Mapping[str, str]) -> dict[str, str]:
+    """The remapping of a camera's texture, if it has none and its depth topic tells the driver."""
+    depth = re.sub(r"/compressed\w*$", "", remappings.get("depth/image", ""))
+    found = (re.sub(pattern, name, depth) for pattern, name in _TEXTURE_BESIDE if re.search(pattern, depth))
+    texture = remappings.get("texture/image") or next(found, None)
+    return {} if texture is None else {"texture/image": texture}
 
 
 def replay(recording: Path, survey: Mapping[str, Any], parameters: Mapping[str, object]) -> list[Process]:

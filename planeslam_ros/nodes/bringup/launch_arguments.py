@@ -19,6 +19,7 @@ TOPICS = {
     "depth_topic": "depth/image",
     "camera_info_topic": "depth/camera_info",
     "colour_topic": "colour/image",
+    "texture_topic": "texture/image",
     "cloud_topic": "points",
     "scan_topic": "scan",
     "imu_topic": "imu/data",
@@ -39,6 +40,7 @@ _LIVE = {
     **{name: (TOPICS[name], f"What {TOPICS[name]} is called; with commas between, of several.") for name in _LISTED},
     **_COMMON,
     **{name: ("", OPTIONS[name].description) for name in ("colour", "publish_tf", "resume")},
+    "texture": ("", "The setting depth.texture."),
     "base_frame": ("", "The setting frames.base."),
     "use_sim_time": ("", "Follow /clock."),
     "part": ("all", "all; or tracking on the robot, and mapping on a workstation."),
@@ -136,6 +138,8 @@ class Arguments:
             )
         found: dict[str, object] = {_TEXTS[name]: text for name, text in self.given.items() if name in _TEXTS}
         found |= {name: self.is_on(name) for name in _SWITCHES if name in self.given}
+        if "texture" in self.given:
+            found["depth.texture"] = self.is_on("texture")
         if "initial_pose" in self.given:
             found["initial_pose"] = self.numbers("initial_pose", "x y yaw")
         return found

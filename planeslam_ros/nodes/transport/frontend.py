@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
+from sensor_msgs.msg import Image
 
 from planeslam_ros import warmup
 from planeslam_ros.errors import PlaneslamError
@@ -46,6 +47,8 @@ class FrontendNode(Shell):
         prefix = f"planeslam/{self.SENSOR}" + (f"_{number}" if number > 1 else "")
         self._outputs = [self.create_publisher(kind, f"{prefix}/{k}", FRAME_QUEUE) for k, kind in wire.PARTS.items()]
         self._mounts = self.create_publisher(PoseStamped, f"{prefix}/mount", latched(FRAME_QUEUE))
+        if self.SENSOR == "depth":
+            self._textures = self.create_publisher(Image, f"{prefix}/texture", FRAME_QUEUE)
         self._mount = np.zeros((4, 4))
         self._previous = math.nan
         self.label = ""
@@ -127,6 +130,8 @@ class FrontendNode(Shell):
         mount = observation.base_from_sensor
         if not np.array_equal(mount, self._mount):
             self._mounts.publish(PoseStamped(header=parts[0].header, pose=messages.pose_message(mount)))
+        if observation.texture is not None:
+            self._textures.publish(wire.texture_image(observation, observation.texture))
         for publisher, part in zip(self._outputs, parts, strict=True):
             publisher.publish(part)
         self._mount = mount

@@ -5,11 +5,13 @@ import math
 import re
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, cast
 
 import numpy as np
 from geometry_msgs.msg import PoseStamped
+from sensor_msgs.msg import Image
 
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.frontend.observation import Observation, Sensor
@@ -49,6 +51,9 @@ class Joiner:
         self._inputs = [
             node.listen([PoseStamped], f"{self._topic}/mount", self._take_mounts, latched(FRAME_QUEUE), parked=True)
         ]
+        self._textures: deque[Image] = deque(maxlen=FRAME_QUEUE)
+        if self.sensor == "depth":
+            self._inputs.append(node.listen([Image], f"{self._topic}/texture", self._take_textures, FRAME_QUEUE, True))
         for place, (part, kind) in enumerate(wire.PARTS.items()):
             self._inputs.append(node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE))
 
@@ -72,6 +77,9 @@ class Joiner:
     def _take_mounts(self, mounts: list[PoseStamped]) -> None:
         self.mounts.extendleft((stamp_of(mount), pose_of(mount.pose)) for mount in mounts)
 
+    def _take_textures(self, images: list[Image]) -> None:
+        self._textures.extend(images)
+
     def _take(self, place: int, parts: list[Any]) -> None:
         waiting = self._synchroniser.queues[place]
         for part in parts:
@@ -87,7 +95,18 @@ class Joiner:
         mount = next((mount for stamp, mount in self.mounts if stamp == stamp_of(parts[0])), self.mounts[0][1])
         observation = wire.observation(self.sensor, parts, mount, self._previous)
         self._previous = observation.stamp
-        self._on_observation(observation)
+        self._on_observation(self._with_texture(observation))
+
+    def _with_texture(self, observation: Observation) -> Observation:
+        """The latest of its camera that has come by now. None is waited for."""
+        own = [image for image in self._textures if image.header.frame_id == observation.frame]
+        due = [image for image in own if stamp_of(image) <= observation.stamp]
+        if not due:
+            return observation
+        self._textures = deque((image for image in self._textures if not any(image is one for one in due)), FRAME_QUEUE)
+        with self._node.surviving(f"{self._topic}/texture"):
+            return replace(observation, texture=wire.texture(due[-1], observation.stamp))
+        return observation
 
 
 def check_twins(joiners: Sequence[Joiner], notices: Notices) -> None:

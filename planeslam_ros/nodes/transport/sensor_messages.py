@@ -11,7 +11,7 @@ from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.transport.tables import Table
 from planeslam_ros.sensors.depth import MILLIMETRES
-from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Scan, Sweep, WheelSample
+from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
 
 _MAX_RANGE = float(np.finfo(np.float32).max)
 
@@ -32,6 +32,12 @@ def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Im
     message.step = pixels[0].nbytes
     message.data = array.array("B", pixels.tobytes())
     return message
+
+
+def texture(taken: Picture, frame: str) -> Image:
+    """A camera's picture. Tracking does not tell red from blue."""
+    encoding = "rgb8" if taken.pixels.ndim == 3 else f"mono{8 * taken.pixels.itemsize}"
+    return picture(taken.stamp, frame, taken.pixels, encoding)
 
 
 def camera_info(image: DepthImage, frame: str) -> CameraInfo:

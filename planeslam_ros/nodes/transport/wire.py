@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayout
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.frontend.firing import Firing, Timing
-from planeslam_ros.frontend.observation import Guess, Observation, Sensor
+from planeslam_ros.frontend.observation import Guess, Observation, Sensor, Texture
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.transport.sensor_messages import picture
 from planeslam_ros.nodes.transport.tables import Table, packed, unpacked
 from planeslam_ros.odometry.outputs import FilterPose
 from planeslam_ros.odometry.record import are_rigid
@@ -31,6 +32,7 @@ POINTS = Table(np.float32, x=1, y=1, z=1, normal=3, time=1, noise=1, facet=1, rg
 `share` is a point's place in a spinning sensor's order. The first rows of `firing` then hold the sweep's seconds, the
 driver's stamp less the header's, and the direction and the middle of its timing.
 """
+_TEXTURE_HEAD = 6  # numbers before a texture's grids: its two leads and its pinhole
 _FIRING_SIZE = 4  # of those numbers
 FACETS = Table(np.float64, count=1, centre=3, spread=9, normal=3, noise=1)
 MOTION = Table(np.float64, stamp=1, gyro=3, accel=3, lever=3, wheels=7, imu_rotation=4)
@@ -121,6 +123,27 @@ def _guess(message: PoseWithCovarianceStamped, previous: float) -> Guess | None:
     covariance = np.array(message.pose.covariance).reshape(6, 6)
     _require(np.isfinite(covariance).all(), "a guess has no valid covariance")
     return Guess(pose_of(message.pose.pose), covariance)
+
+
+def texture_image(observation: Observation, texture: Texture) -> Image:
+    """32FC2 of brightness and inverse depth, after a row for its other numbers. Its frame is the sensor's label."""
+    height, width = texture.brightness.shape
+    cells = np.zeros((height + 1, max(width, _TEXTURE_HEAD), 2), "<f4")
+    cells[0, :_TEXTURE_HEAD, 0] = texture.lead, texture.depth_lead, *texture.pinhole
+    cells[1:, :width] = np.dstack((texture.brightness, texture.inverse_depth))
+    return picture(observation.stamp, observation.frame, cells, "32FC2")
+
+
+def texture(image: Image, stamp: float) -> Texture:
+    """The inverse, for the observation of this stamp: one that comes too late for its own goes with the next."""
+    height, width = image.height, image.width
+    is_whole = height > 1 and width >= _TEXTURE_HEAD and len(image.data) == 8 * height * width
+    _require(is_whole and image.encoding == "32FC2", "a texture is not laid out as this version's")
+    cells = np.frombuffer(image.data, "<f4").reshape(height, width, 2)
+    leads, pinhole = np.split(cells[0, :_TEXTURE_HEAD, 0].astype(float), [2])
+    _require(_sane(cells) and (pinhole[:2] >= 1).all(), "a texture holds numbers that are not valid")
+    lead, depth_lead = (leads + (stamp_of(image) - stamp)).tolist()
+    return Texture(lead, depth_lead, cells[1:, :, 0].copy(), cells[1:, :, 1].copy(), pinhole)
 
 
 def motion_cloud(motion: Motion, base: str) -> PointCloud2:

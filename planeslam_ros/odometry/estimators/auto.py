@@ -1,4 +1,4 @@
-"""The estimator of `auto`: points, planes, the IMU and the wheels, tightly coupled in one fixed-lag smoother."""
+"""The estimator of `auto`: points, planes, texture, the IMU and the wheels, coupled in one fixed-lag smoother."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -16,6 +16,7 @@ from planeslam_ros.odometry.filter import landmarks, planes, points
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.consistency import MOVING_THINGS_CHI2
 from planeslam_ros.odometry.filter.relative_motion import MIN_FRAME_SECONDS
+from planeslam_ros.odometry.filter.texture import TextureAid
 from planeslam_ros.odometry.filter.wheels import WheelAid
 from planeslam_ros.odometry.matching.deskew import is_worth_repeating, twist_change
 from planeslam_ros.odometry.matching.frame_matcher import FrameMatcher
@@ -23,7 +24,8 @@ from planeslam_ros.odometry.matching.icp import Registration
 from planeslam_ros.odometry.matching.local_map import LocalMap
 from planeslam_ros.odometry.matching.recovery import Recovery
 from planeslam_ros.odometry.matching.sampling import sample
-from planeslam_ros.odometry.outputs import Link, RegisteredPose
+from planeslam_ros.odometry.outputs import Degeneracy, Link, RegisteredPose
+from planeslam_ros.sensors.notices import SensorNotices
 from planeslam_ros.settings import Settings
 
 MIN_POINTS = 20  # in a view and in the map; with fewer, their overlap and their chi-squared are chance
@@ -39,12 +41,16 @@ class Smoother(Estimator):
     def __init__(self, settings: Settings, history: MotionHistory, notices: Notices) -> None:
         super().__init__(settings, history, notices, settings.odometry.window, landmarks.SLOTS)
         self._history = history
+        self._notices = notices
+        self._textures: dict[Source, TextureAid] = {}
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
         self._recoveries: dict[Source, Recovery] = defaultdict(Recovery)
         self._last_frames: dict[Source, tuple[float, Pose]] = {}  # each sensor's: its stamp, and the base's pose
 
     def track(self, observation: Observation, planar: bool) -> TrackedFrame:
+        if (texture := self._texture_of(observation)) is not None:
+            texture.update_late(observation)
         interval = self.propagator.propagate(observation, planar)
         observation = self.propagator.levelled(observation, interval)
         view = self.deskew(observation, interval)
@@ -54,9 +60,13 @@ class Smoother(Estimator):
         self.monitor.check_innovation(interval, static.pose, static.information, matcher.covariance, self.was_free)
         registered = self._at_middle(observation, static)
         on_landmarks = self._update(view, static, interval)
-        self.bound_blind_drift(interval, static.degeneracy)
+        if texture is not None:
+            texture.update(observation, static.information)
+        free, unfilled = static.degeneracy, self._unfilled(static.degeneracy, interval)
+        self.bound_blind_drift(interval, unfilled)
         self._last_frames[view.source] = view.stamp, self.filter.pose
-        return TrackedFrame(view, interval, static.degeneracy, _is_novel(registration), on_landmarks, registered)
+        textured = free.count > 0 and unfilled.count == 0
+        return TrackedFrame(view, interval, free, _is_novel(registration), on_landmarks, registered, textured)
 
     def add_keyframe(self, frame: TrackedFrame) -> tuple[Link, ...]:
         assert frame.landmarks is not None
@@ -70,6 +80,8 @@ class Smoother(Estimator):
         self._map = LocalMap(self.window.size)
         self._landmarks = landmarks.Landmarks(self.filter, self.window.size)
         self._recoveries.clear()
+        for texture in self._textures.values():
+            texture.forget()
 
     def deskew(self, observation: Observation, interval: Interval, twist: Floats | None = None) -> Observation:
         """Without a gyro, the wheels tell how the twist has changed from the interval to the sweep."""
@@ -77,6 +89,18 @@ class Smoother(Estimator):
             twist = self.propagator.twist()[0] if twist is None else twist
             twist = twist + twist_change(observation, self._history, interval.start)
         return super().deskew(observation, interval, twist)
+
+    def _texture_of(self, observation: Observation) -> TextureAid | None:
+        """A camera gets one with its first picture. A lift's cabin shows nothing of the ride."""
+        if observation.texture is not None and observation.source not in self._textures:
+            notices = SensorNotices(self._notices, *observation.source)
+            self._textures[observation.source] = TextureAid(self.filter, self.propagator, notices)
+        return None if self.monitor.in_lift else self._textures.get(observation.source)
+
+    def _unfilled(self, free: Degeneracy, interval: Interval) -> Degeneracy:
+        for texture in self._textures.values():
+            free = texture.unfilled(free, interval.end)
+        return free
 
     def _matcher(self, observation: Observation, planar: bool) -> FrameMatcher:
         covariance = self.filter.relative_covariance(self.window.oldest_slot)

@@ -31,6 +31,7 @@ class TrackedFrame:
         novel: it holds much that the estimator's map lacks, so it asks for a keyframe.
         landmarks: the landmark that each of its facets lies on, or -1; None for an estimator that has none.
         registered: None for an estimator that keeps no local map, and for a frame that was not used.
+        textured: shape left some direction free, and texture fills all such.
     """
 
     view: Observation
@@ -39,6 +40,7 @@ class TrackedFrame:
     novel: bool = False
     landmarks: Ints | None = None
     registered: RegisteredPose | None = None
+    textured: bool = False
 
 
 class Estimator(ABC):

@@ -71,6 +71,9 @@ class Eskf:
         self._state = np.zeros(CORE)
         self._state[WHEEL_SCALE] = 1.0
         self._covariance = np.diag(np.append(INITIAL_SIGMAS**2, np.zeros(6 * clones)))
+        self._make_views()
+
+    def _make_views(self) -> None:
         self.world_from_base = _read_only(self._poses[0])
         self.clones = _read_only(self._poses[1:])
         self.state = _read_only(self._state)
@@ -124,6 +127,14 @@ class Eskf:
         self._state[POSE.stop :] += correction[POSE.stop : CORE]
         nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))
         return True
+
+    def add_slots(self, count: int) -> range:
+        """Make room for more clones, and return their slots. Views that were taken before no longer follow."""
+        first = len(self.clones)
+        self._poses = np.concatenate((self._poses, np.tile(np.eye(4), (count, 1, 1))))
+        self._covariance = np.pad(self._covariance, (0, 6 * count))
+        self._make_views()
+        return range(first, first + count)
 
     def clone(self, slot: int, world_from_clone: Pose, covariance: Floats | float = 0.0) -> None:
         """Put a pose that was found from the base's, with this covariance of its own, into a slot.

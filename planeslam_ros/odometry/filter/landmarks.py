@@ -53,13 +53,16 @@ class Landmarks:
     def __init__(self, filter_: Eskf, first_slot: int) -> None:
         self._filter = filter_
         self._first_slot = first_slot
-        self._planes = filter_.clones[first_slot : first_slot + SLOTS]
         self._frame = 0
         self._sightings = np.zeros(SLOTS, int)
         self._last_frame = np.full(SLOTS, -1)
         self._last_position = np.zeros((SLOTS, 3))
         self._compared = np.zeros(SLOTS, bool)
         self._is_reference = np.zeros(SLOTS, bool)
+
+    @property
+    def _planes(self) -> Floats:
+        return self._filter.clones[self._first_slot : self._first_slot + SLOTS]
 
     def associate(self, facets: Facets, world_from_base: Pose) -> PlaneMatches:
         """Match the next frame's facets, given in the base's frame, and count the sightings."""

@@ -7,6 +7,7 @@ from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags import deserialisation as kinds
 from planeslam_ros.recordings.bags.bag import Bag
 from planeslam_ros.recordings.bags.copies import other_devices
+from planeslam_ros.recordings.bags.registered import registered_picture
 from planeslam_ros.recordings.bags.rig import Rig
 from planeslam_ros.recordings.bags.survey import Source
 from planeslam_ros.sensors.mounts import missing_mount
@@ -14,7 +15,7 @@ from planeslam_ros.settings import Settings
 from planeslam_ros.settings.declaration import names_in
 
 RANGE_SENSORS = ("lidar", "depth", "laser")
-_STEMS = {"depth": "depth", "lidar": "cloud", "laser": "scan", "imu": "imu", "wheels": "odom", "colour": "colour"}
+_STEMS = {"lidar": "cloud", "laser": "scan", "wheels": "odom"} | {s: s for s in ("depth", "imu", "colour", "texture")}
 """A sensor's topic is named by the setting input.STEM_topic and the flag --STEM-topic."""
 _TYPES = {
     "depth": (kinds.IMAGE, kinds.COMPRESSED_IMAGE, kinds.CLOUD),
@@ -23,6 +24,7 @@ _TYPES = {
     "imu": (kinds.IMU,),
     "wheels": (kinds.ODOMETRY,),
     "colour": (kinds.IMAGE, kinds.COMPRESSED_IMAGE),
+    "texture": (kinds.IMAGE, kinds.COMPRESSED_IMAGE),
 }
 _WIDE_VIEW = math.radians(170)
 """A laser that sees this much is preferred to a depth camera. A scan that is cut from a depth image is narrower."""
@@ -35,7 +37,7 @@ _NAMES_LISTED = 6
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """A sensor that a run uses, with a depth camera's calibration and colour. See `Settings.label`."""
+    """A sensor that a run uses, with a depth camera's calibration, colour and texture. See `Settings.label`."""
 
     sensor: str
     source: Source
@@ -43,6 +45,7 @@ class Chosen:
     info: Source | None = None
     colour: Source | None = None
     placed: bool = True
+    texture: Source | None = None
 
 
 class Choice:
@@ -105,11 +108,11 @@ class Choice:
             further = [self._by_name(sensor, name) for name in self._named(sensor)[1:]]
         else:  # the papers' estimators follow one sensor from frame to frame
             further = self._further(sensor, first) if self._settings.method == "auto" else []
-        colours = self._named("colour") if sensor == "depth" else []
         for place, source in enumerate((first, *further)):
-            colour = self._by_name("colour", colours[place]) if place < len(colours) else None
-            self._add_range_sensor(sensor, source, place == 0, colour)
+            self._add_range_sensor(sensor, source, place)
         self._note(sensor)
+        if textures := [used.texture.topic.name for used in self.used if used.sensor == sensor and used.texture]:
+            self.notes.append(f"texture: {' and '.join(textures)}; --no-texture leaves it out")
 
     def _further(self, sensor: str, first: Source) -> list[Source]:
         """The best topic of each other device of this kind."""
@@ -124,7 +127,8 @@ class Choice:
         mount = self._rig.place("laser", laser.frame)
         return self._rig.on_robot and mount is not None and abs(mount[2, 2]) < _LEVEL_COSINE
 
-    def _add_range_sensor(self, sensor: str, source: Source, first: bool, colour: Source | None) -> None:
+    def _add_range_sensor(self, sensor: str, source: Source, place: int) -> None:
+        first = place == 0
         name, label = source.topic.name, self._settings.label(sensor, source.frame, first)
         alike = (used.source for used in self.used if used.sensor == sensor)
         if twin := next((other for other in alike if source.frame in (other.frame, "")), None):
@@ -137,7 +141,18 @@ class Choice:
                 f"info {name}", f"{name} is not used: it has no camera_info; set depth.{label}.intrinsics"
             )
         else:
-            self._add(Chosen(sensor, source, label, self._info(source) if sensor == "depth" else None, colour))
+            self._add(self._camera(source, label, place) if sensor == "depth" else Chosen(sensor, source, label))
+
+    def _camera(self, depth: Source, label: str, place: int) -> Chosen:
+        """Colour that the user names is registered by their word, and serves as texture if nothing else does."""
+        colour, texture = (
+            self._by_name(role, names[place]) if place < len(names := self._named(role)) else None
+            for role in ("colour", "texture")
+        )
+        if self._settings.uses_texture(label):
+            texture = texture or registered_picture(depth, self._sources, self._rig, self._info) or colour
+            return Chosen("depth", depth, label, self._info(depth), colour, texture=texture)
+        return Chosen("depth", depth, label, self._info(depth), colour)
 
     def _add_aid(self, sensor: str, source: Source | None) -> None:
         if source is not None:

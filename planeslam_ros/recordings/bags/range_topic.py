@@ -12,13 +12,15 @@ from planeslam_ros.recordings.bags.bag import Bag, Topic
 from planeslam_ros.recordings.bags.choice import Chosen
 from planeslam_ros.recordings.bags.deserialisation import FLOAT, deserialise
 from planeslam_ros.recordings.bags.rig import Rig
+from planeslam_ros.recordings.bags.survey import Source
 from planeslam_ros.sensors import messages
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import COLOUR_AGE, decode_colour
-from planeslam_ros.sensors.measurements import DepthImage, RangeMeasurement, duration, on_joint
+from planeslam_ros.sensors.measurements import DepthImage, Picture, RangeMeasurement, duration, on_joint
 from planeslam_ros.sensors.mounts import check_optical_axis, missing_mount
 from planeslam_ros.sensors.notices import SensorNotices
+from planeslam_ros.sensors.pictures import PictureQueue
 from planeslam_ros.settings import Settings
 
 
@@ -26,7 +28,7 @@ class RangeTopic:
     """Gives each measurement its mount and its sensor's label. Two lasers may share a topic: their frames differ.
 
     Attributes:
-        companions: the topics of a camera's calibration and colour.
+        companions: the topics of a camera's calibration, colour and texture.
     """
 
     def __init__(
@@ -34,10 +36,11 @@ class RangeTopic:
     ) -> None:
         self._chosen, self._rig, self._settings, self._notes = chosen, rig, settings, notes
         self._notices = SensorNotices(notices, chosen.sensor, chosen.label)
-        self.companions = [source.topic for source in (chosen.info, chosen.colour) if source is not None]
+        self.companions = [source.topic for source in (chosen.info, chosen.colour, chosen.texture) if source]
         self._lidar = CloudDecoder(self._notices)
         self._camera = self._depth_decoder(bag)
         self._colour: Any = None
+        self._pictures = PictureQueue()
 
     def _depth_decoder(self, bag: Bag) -> DepthDecoder:
         name, depth = self._chosen.source.topic.name, self._settings.of("depth", self._chosen.label)
@@ -54,10 +57,13 @@ class RangeTopic:
 
     def accompany(self, topic: Topic, message: Any) -> None:
         """Take a message of any sensor's `companions`."""
-        if self._chosen.info is not None and topic is self._chosen.info.topic:
+        info, colour, texture = self._chosen.info, self._chosen.colour, self._chosen.texture
+        if info is not None and topic is info.topic:
             self._camera.set_info(message)
-        elif topic in self.companions:
+        if colour is not None and topic is colour.topic:
             self._colour = message
+        if texture is not None and topic is texture.topic:
+            self._pictures.extend([message])
 
     def decode(self, message: Any, stamp: float | None) -> RangeMeasurement:
         """The measurement of a message. `stamp` stands in for its own."""
@@ -81,7 +87,8 @@ class RangeTopic:
         if self._chosen.sensor == "laser":
             return messages.decode_scan(message, mount)
         if self._chosen.sensor == "depth":
-            return self._camera.decode(message, mount, self._colour_at(messages.stamp_of(message)))
+            stamp = messages.stamp_of(message)
+            return replace(self._camera.decode(message, mount, self._colour_at(stamp)), picture=self._picture_at(stamp))
         known, sweep = self._lidar.timing, self._lidar.decode(message, mount)
         if self._lidar.timing and not known:
             whose = f" of {self._chosen.source.topic.name}" if self._chosen.label else ""
@@ -94,6 +101,17 @@ class RangeTopic:
         try:
             return decode_colour(self._colour)
         except PlaneslamError as error:
-            name = self.companions[-1].name
-            self._notices.warn(f"damaged {name}", f"a message on {name} was skipped: {error}")
+            self._skip(self._chosen.colour, error)
             return None
+
+    def _picture_at(self, stamp: float) -> Picture | None:
+        try:
+            return self._pictures.take(stamp)
+        except PlaneslamError as error:
+            self._skip(self._chosen.texture, error)
+            return None
+
+    def _skip(self, source: Source | None, error: PlaneslamError) -> None:
+        assert source is not None
+        name = source.topic.name
+        self._notices.warn(f"damaged {name}", f"a message on {name} was skipped: {error}")

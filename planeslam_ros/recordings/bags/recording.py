@@ -57,6 +57,7 @@ class BagRecording(Recording):
             sensor: [used.label for used in choice.used if used.sensor == sensor] for sensor in RANGE_SENSORS
         }
         self.sensors = tuple(used.sensor for used in choice.used) + (("wheels",) if choice.odometry_link else ())
+        self.textures = tuple(used.texture is not None for used in choice.used if used.sensor == "depth")
         self.frames = sum(topic.count(self._start, self._end) for topic in self._ranging)
         self.on_robot = self._rig.on_robot
 
