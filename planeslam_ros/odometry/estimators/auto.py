@@ -54,10 +54,12 @@ class Smoother(Estimator):
         interval = self.propagator.propagate(observation, planar)
         observation = self.propagator.levelled(observation, interval)
         view = self.deskew(observation, interval)
-        matcher = self._matcher(observation, planar)
+        matcher = self._matcher(observation, interval)
         view, registration = self._register(matcher, observation, view, interval)
         static = self._reject_moving_things(matcher, registration, interval)
         self.monitor.check_innovation(interval, static.pose, static.information, matcher.covariance, self.was_free)
+        if _is_wary(observation, interval):
+            self._map.score(static.surfel_indices, static.inlier_weights)
         registered = self._at_middle(observation, static)
         on_landmarks = self._update(view, static, interval)
         if texture is not None:
@@ -102,11 +104,10 @@ class Smoother(Estimator):
             free = texture.unfilled(free, interval.end)
         return free
 
-    def _matcher(self, observation: Observation, planar: bool) -> FrameMatcher:
+    def _matcher(self, observation: Observation, interval: Interval) -> FrameMatcher:
         covariance = self.filter.relative_covariance(self.window.oldest_slot)
-        return FrameMatcher(
-            self._map.target(self.filter.clones), self.filter.pose, covariance, observation.sensor, planar
-        )
+        target = self._map.target(self.filter.clones, _is_wary(observation, interval))
+        return FrameMatcher(target, self.filter.pose, covariance, observation.sensor, interval.planar)
 
     def _register(
         self, matcher: FrameMatcher, observation: Observation, view: Observation, interval: Interval
@@ -189,6 +190,11 @@ class Smoother(Estimator):
         if len(residuals.values):
             self.filter.update(residuals.innovation(self.filter))
         return matches.landmarks
+
+
+def _is_wary(observation: Observation, interval: Interval) -> bool:
+    """With no aid to contradict them, passers-by would drag a lidar along a corridor."""
+    return observation.sensor == "lidar" and not interval.aids
 
 
 def _mean_twist(interval: Interval, registration: Registration) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.odometry.matching.degeneracy import Directions, analyse
 from planeslam_ros.odometry.matching.sampling import SampledPoints
 from planeslam_ros.odometry.matching.surfels import MovedSurfels, Surfels
@@ -121,9 +121,11 @@ def align(
 
         start_variances = (jacobians @ covariance * jacobians).sum(1) * ANNEALING**iteration
         inlier_weights = _geman_mcclure(residuals, variances + start_variances)
-        directions, jacobians = analyse(jacobians, arms, normals, sampled.min_cosines[matched], inlier_weights, planar)
+        counts = _counts(sampled, matched, target, nearest[matched])
+        support = inlier_weights * counts
+        directions, jacobians = analyse(jacobians, arms, normals, sampled.min_cosines[matched], support, planar)
 
-        point_information = sampled.weights[matched] / variances
+        point_information = counts * sampled.weights[matched] / variances
         prior_gradient = prior_information @ directions.free_part(pose.difference(estimate, predicted))
         step = np.zeros(6)
         for reweighting in range(REWEIGHTINGS):
@@ -139,6 +141,11 @@ def align(
     roots = np.sqrt(inlier_weights * point_information / CORRELATED_POINTS)
     whitened = jacobians * roots[:, None], residuals * roots
     return Registration(sampled, estimate, directions, matched, nearest[matched], *whitened, inlier_weights)
+
+
+def _counts(sampled: SampledPoints, matched: Ints, target: MovedSurfels, surfel_indices: Ints) -> Bools | bool:
+    """Which matches may move the pose: all but those of small things on surfels that are not proven to stand still."""
+    return True if target.unproven is None else sampled.wide[matched] | ~target.unproven[surfel_indices]
 
 
 def _linearise(

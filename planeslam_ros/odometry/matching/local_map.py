@@ -7,6 +7,7 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.odometry.matching.icp import MIN_INLIER_WEIGHT
 from planeslam_ros.odometry.matching.surfels import MovedSurfels, Surfels
 
 
@@ -33,6 +34,10 @@ RESOLUTIONS = {
 }
 SAME_SURFACE_SIGMAS = 3.0  # of a point's noise; one that lies farther off a surfel's plane is on another surface
 
+PROVEN_SCORE, MAX_SCORE = 2, 6  # frames that found a surfel in its place; someone who walks is there for one at most
+MISS_SCORE = -2  # for a frame that finds its surface near it, but not on it
+MIN_HIT_WEIGHT = 0.5  # of a match that is on it: within 1.6 standard deviations
+
 
 class LocalMap:
     """A surfel is the weighted mean of the points that fell on it, and stays for as long as keyframes keep seeing it.
@@ -47,14 +52,23 @@ class LocalMap:
         self.owners = np.zeros(0, np.int32)
         self._weights = np.zeros(0, np.float32)
         self._last_seen = np.zeros(0, np.int32)  # by the keyframe's number
+        self._scores = np.zeros(0, np.int8)  # of standing still
         self._owner_from_world = np.tile(np.eye(4), (window, 1, 1))  # when the surfels were placed
 
     def __len__(self) -> int:
         return len(self._surfels)
 
-    def target(self, clones: Floats) -> MovedSurfels:
-        """The surfels, with how far each keyframe has moved since they were placed."""
-        return MovedSurfels(self._surfels, self.owners, clones[: self._window] @ self._owner_from_world)
+    def target(self, clones: Floats, wary: bool = False) -> MovedSurfels:
+        """The surfels, with how far each keyframe has moved since they were placed; if `wary`, and which may move."""
+        motions = clones[: self._window] @ self._owner_from_world
+        return MovedSurfels(self._surfels, self.owners, motions, self._scores < PROVEN_SCORE if wary else None)
+
+    def score(self, surfel_indices: Ints, inlier_weights: Floats) -> None:
+        """Take a frame's matches as evidence of which surfels stand still."""
+        changes = np.zeros(len(self), np.int8)
+        changes[surfel_indices[inlier_weights < MIN_INLIER_WEIGHT]] = MISS_SCORE
+        changes[surfel_indices[inlier_weights > MIN_HIT_WEIGHT]] = 1
+        self._scores = np.clip(self._scores + changes, MISS_SCORE, MAX_SCORE)
 
     def add(self, view: Observation, world_from_base: Pose, number: int, clones: Floats) -> None:
         """Take in keyframe `number`. Its slot in `clones` still holds the oldest keyframe."""
@@ -72,6 +86,8 @@ class LocalMap:
         owners = np.where(self.owners == slot, self._last_seen % self._window, self.owners)
         self.owners = np.concatenate((owners[kept], np.full(len(new), slot)), dtype=np.int32)
         self._last_seen = np.concatenate((self._last_seen[kept], np.full(len(new), number)), dtype=np.int32)
+        first_scores = np.full(len(new), 0 if len(kept) else PROVEN_SCORE, np.int8)
+        self._scores = np.concatenate((self._scores[kept], first_scores))
         self._weights = np.concatenate((self._weights[kept], view.noise[new] ** -2))
         points = np.concatenate((points.take(kept, 0), seen_points.take(new, 0)))
         normals = np.concatenate((normals.take(kept, 0), seen_normals.take(new, 0)))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.compiled import kernel
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 
 AGREEING_COSINE = 0.8  # normals more than 37 degrees apart belong to different surfaces
 MIN_BUCKETS = 16  # a power of two, as every size of the hash is
@@ -41,6 +41,7 @@ class MovedSurfels:
     surfels: Surfels
     owners: Ints
     motions: Floats
+    unproven: Bools | None = None
 
     @classmethod
     def unmoved(cls, surfels: Surfels) -> "MovedSurfels":
