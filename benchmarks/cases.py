@@ -11,6 +11,7 @@ from planeslam_ros.simulation.bag import BAG, TRUTH, write_bag
 from planeslam_ros.simulation.cameras import Kinect
 from planeslam_ros.simulation.messages import TYPES, messages
 from planeslam_ros.simulation.motion_sensors import Imu
+from planeslam_ros.simulation.pictures import Look
 from planeslam_ros.simulation.scenes import CORRIDOR_REACH, simulate
 from planeslam_ros.simulation.simulation import Simulation
 
@@ -76,6 +77,7 @@ class Case:
     voxels: dict[str, float] = field(default_factory=dict)
     reach: float = 0.0
     has_imu: bool = False
+    has_texture: bool = False
 
 
 def _seeded(scene: str) -> tuple[Simulated, ...]:
@@ -88,6 +90,12 @@ def _seeded(scene: str) -> tuple[Simulated, ...]:
             simulation = replace(simulation, sensors=(Kinect(shrink=2, rate=10.0), Imu()))
         sources.append(Simulated(f"{scene}-{seed}", simulation))
     return tuple(sources)
+
+
+def _pictured(seed: int) -> Simulated:
+    """The corridor with a hand-held camera alone, whose colour image shows faint stains."""
+    camera = Kinect(shrink=2, rate=10.0, picture=Look(infrared=False, stains=0.04))
+    return Simulated(f"corridor-texture-{seed}", replace(simulate("corridor-kinect", seed), sensors=(camera,)))
 
 
 def _tum(name: str, sequence: str) -> Case:
@@ -124,9 +132,12 @@ CORRIDOR_VLP16 = Case(
     has_imu=True,
 )
 CORRIDOR_LASER = Case("corridor-laser", _seeded("corridor-laser"), LASER)
+CORRIDOR_TEXTURE = Case(
+    "corridor-texture", tuple(map(_pictured, SEEDS)), (), {"Open3D": 0, "Open3D hybrid": 0}, 4.5, has_texture=True
+)
 FR1, FR3 = _tum("fr1_xyz", "freiburg1_xyz"), _tum("fr3_far", "freiburg3_structure_notexture_far")
 INTEL, ACES = _log("intel"), _log("aces")
 
-TRACKED = (OFFICE_KINECT, OFFICE_VLP16, CORRIDOR_VLP16, CORRIDOR_LASER, FR1, FR3)
+TRACKED = (OFFICE_KINECT, OFFICE_VLP16, CORRIDOR_VLP16, CORRIDOR_LASER, CORRIDOR_TEXTURE, FR1, FR3)
 """The cases with a true trajectory; the logs have relations."""
 LOGS = (INTEL, ACES)

@@ -34,18 +34,20 @@ def cloud(record: Record) -> tuple[np.ndarray, np.ndarray]:
 
 
 class Open3D:
-    """Point-to-plane odometry from one depth image to the next."""
+    """Odometry from one depth image to the next: point to plane, or its hybrid of depth and intensity."""
 
     def __init__(self, name: str, voxel: float, max_range: float) -> None:
         import open3d
 
         self._open3d, self._max_range = open3d, max_range
+        self._method = "Hybrid" if name.endswith("hybrid") else "PointToPlane"
         self._previous, self._pose = None, np.eye(4)
 
     def track(self, record: Record) -> np.ndarray:
         shapes, odometry, tensor = self._open3d.t.geometry, self._open3d.t.pipelines.odometry, self._open3d.core.Tensor
         depth, (fx, fy, cx, cy) = record["depth"], record["intrinsics"]
-        image = shapes.RGBDImage(shapes.Image(np.zeros((*depth.shape, 3), np.uint8)), shapes.Image(depth))
+        colour = record["colour"] if self._method == "Hybrid" else np.zeros((*depth.shape, 3), np.uint8)
+        image = shapes.RGBDImage(shapes.Image(colour), shapes.Image(depth))
         previous, self._previous = self._previous, image
         if previous is not None:
             found = odometry.rgbd_odometry_multi_scale(
@@ -54,7 +56,7 @@ class Open3D:
                 tensor(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])),
                 depth_scale=float(record["units_per_metre"]),
                 depth_max=self._max_range,
-                method=odometry.Method.PointToPlane,
+                method=getattr(odometry.Method, self._method),
             )
             self._pose = self._pose @ found.transformation.numpy()
         return self._pose @ np.linalg.inv(record["mount"])
@@ -114,7 +116,7 @@ def peak_memory_mb() -> float:
 
 def main(name: str, voxel: str, max_range: str, out: str) -> None:
     """Track every frame. One that the peer refuses keeps the pose before."""
-    kind: Any = {"Open3D": Open3D, "KISS-ICP": Icp, "GenZ-ICP": Icp, "RKO-LIO": Rko}[name]
+    kind: Any = {"Open3D": Open3D, "KISS-ICP": Icp, "GenZ-ICP": Icp, "RKO-LIO": Rko}[name.split()[0]]
     peer, cpu_seconds = kind(name, float(voxel), float(max_range)), 0.0
     stamps, poses = list[float](), list[list[list[float]]]()
     for record in records():

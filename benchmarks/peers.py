@@ -55,6 +55,8 @@ def _packed(measurement: Measurement) -> bytes:
             intrinsics = camera.fx, camera.fy, camera.cx, camera.cy
             fields = {"depth": measurement.depth, "units_per_metre": measurement.units_per_metre}
             fields["intrinsics"] = intrinsics
+            if measurement.picture is not None and measurement.picture.stamp == measurement.stamp:
+                fields["colour"] = measurement.picture.pixels
         case Sweep():
             fields = {"points": measurement.points, "times": measurement.times}
         case ImuSample():

@@ -12,7 +12,9 @@ LOG_SECONDS = 600  # of each laser log, for the ablations
 
 
 def auto(case: Case) -> list[Contender]:
-    """Our defaults; also without the IMU, since most peers have none."""
+    """Our defaults; also without the IMU, since most peers have none, or without the texture."""
+    if case.has_texture:
+        return [AUTO, Ours("auto, no texture", "--no-texture")]
     return [AUTO, Ours("auto, no IMU", "--no-imu")] if case.has_imu else [AUTO]
 
 

@@ -165,8 +165,8 @@ TABLES: dict[str, Callable[[], Rows]] = {
     **{case.name: partial(comparison, case) for case in TRACKED},
     "in-map": in_map,
     "logs": logs,
-    "stages-simulated": partial(stages, TRACKED[:4]),
-    "stages-real": partial(stages, (*TRACKED[4:], *LOGS)),
+    "stages-simulated": partial(stages, TRACKED[:5]),
+    "stages-real": partial(stages, (*TRACKED[5:], *LOGS)),
     "projection": projection,
     "constraints-simulated": partial(
         constraints, (OFFICE_KINECT, CORRIDOR_LASER), {"ATE, m": "ate_rmse", "RPE, m": "rpe_translation"}

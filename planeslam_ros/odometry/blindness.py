@@ -1,6 +1,7 @@
 """What the range sensors together leave free, and a warning when they have been blind for too long."""
 
 import math
+from collections import deque
 from collections.abc import Hashable
 
 import numpy as np
@@ -13,6 +14,8 @@ from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, Degeneracy, Estimate
 MAX_UNAIDED_SECONDS = 3.0  # blind and without an aid; a guess at the speed is good for about that long
 MIN_SIGHTED_SECONDS = 1.0  # that end a blind stretch; a glimpse of something does not
 RECENT_SECONDS = 0.25  # for which one sensor's view holds the base while another's is tracked: a slow period
+UNCERTAIN_ANGLE = 0.052  # rad; it misplaces a door 10 m on by as much as an uncertain position does
+TURN_SECONDS = 3.0  # within which that much uncertainty is no ordinary drift
 HELD_SINE = 0.3  # of the angle between one sensor's free axis and all of another's, beyond which the other holds it
 
 
@@ -51,6 +54,7 @@ class BlindnessMonitor:
         self._start: FilterPose | None = None
         self._blind_at = self._guessing_since = -math.inf
         self._warned = False
+        self._recent: deque[FilterPose] = deque()
 
     def check(self, estimate: Estimate) -> None:
         """Take the next estimate."""
@@ -66,6 +70,7 @@ class BlindnessMonitor:
         elif now.stamp - self._blind_at > MIN_SIGHTED_SECONDS:
             self._start = None
             self._warned = False
+        self._check_heading(estimate)
         self._previous = now
 
     def _check_duration(self, now: FilterPose) -> None:
@@ -75,6 +80,23 @@ class BlindnessMonitor:
                 "blind",
                 f"for over {MAX_UNAIDED_SECONDS:g} s the range sensor could not see motion along some direction, and no"
                 " IMU or wheels helped: distances there are guessed. Add an IMU or wheel odometry",
+            )
+
+    def _check_heading(self, estimate: Estimate) -> None:
+        """An unaided turn can go wrong in a moment, with no direction wholly free. A keyframe makes that last."""
+        now, recent = estimate.filter_pose, self._recent
+        recent.append(now)
+        while now.stamp - recent[0].stamp > TURN_SECONDS:
+            recent.popleft()
+        if estimate.keyframe is None or estimate.aid:
+            return
+        if np.linalg.eigvalsh(now.covariance_since(recent[0])[3:, 3:])[-1] > UNCERTAIN_ANGLE**2:
+            self._recent = deque([now])
+            self._notices.warn(
+                "uncertain heading",
+                "the orientation is uncertain: the range sensor saw too little to follow a turn, which added over"
+                f" {math.degrees(UNCERTAIN_ANGLE):.0f} degrees of standard deviation; turn more slowly before bare"
+                " walls, or add an IMU",
             )
 
     def _check_growth(self, start: FilterPose, now: FilterPose, aid: str) -> None:

@@ -22,6 +22,9 @@ from planeslam_ros.odometry.odom_frame import OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, FilterPose, Keyframe, Link
 from planeslam_ros.settings.odometry import OdometrySettings
 
+# m and rad; a depth camera bends its view by a centimetre or so, and otherwise from each viewpoint
+CAMERA_BIAS_COVARIANCE = np.diag(np.repeat([0.012, 0.01], 3) ** 2)
+
 
 class Session:
     """Runs an estimator, chooses keyframes, and records every frame relative to them."""
@@ -63,7 +66,7 @@ class Session:
         return Estimate(
             stamp=observation.stamp,
             odom_from_base=odom_from_base,
-            covariance=self._odom.covariance(covariance),
+            covariance=self._odom.covariance(covariance) + self._bias_covariance,
             twist=twist,
             twist_covariance=twist_covariance,
             degeneracy=frame.degeneracy,
@@ -176,6 +179,12 @@ class Session:
         return replace(
             observation, guess=replace(guess, previous_from_base=previous_from_own @ guess.previous_from_base)
         )
+
+    @property
+    def _bias_covariance(self) -> Floats | float:
+        """The filter knows a camera's noise, but not the distortion that all its frames share."""
+        is_camera_alone = all(sensor == "depth" for sensor, _ in self._last_poses)
+        return CAMERA_BIAS_COVARIANCE if is_camera_alone else 0.0
 
     @property
     def _imu_tells_up(self) -> bool:

@@ -46,11 +46,10 @@ def messages(sensor: Sensor, measurement: Measurement) -> list[tuple[str, Any]]:
         case DepthImage():
             folder, picture = sensor.topic.rpartition("/")[0], measurement.picture
             sent = [(f"{folder}/camera_info", _camera_info(header, measurement))]
-            sent.append((sensor.topic, _image(header, measurement.depth)))
             if picture is not None:
                 name = "image_ir_rect" if picture.pixels.ndim == 2 else "image_color_rect"
                 sent.append((f"{folder}/{name}", _image(_header(picture.stamp, sensor.frame), picture.pixels)))
-            return sent
+            return [*sent, (sensor.topic, _image(header, measurement.depth))]
         case Sweep():
             return [(sensor.topic, _cloud(header, measurement))]
         case Scan():

@@ -244,3 +244,23 @@ def test_a_dump_starts_a_node_the_same_way_again_but_in_a_new_folder(planned, tm
     write(tmp_path / "out/map.db", "")
     with pytest.raises(PlaneslamError, match="already holds results"):
         planned("slam", params, sensors="laser")
+
+
+@pytest.mark.parametrize(
+    ("file", "arguments", "expected"),
+    [
+        ("kinect2", {}, "kinect2/sd/image_ir_rect"),
+        ("kinect2", {"depth_topic": "kinect2/qhd/image_depth_rect"}, "kinect2/qhd/image_mono_rect"),
+        ("xtion", {}, "camera/rgb/image_raw"),
+        ("slam", {"depth_topic": "/camera/camera/depth/image_rect_raw"}, "/camera/camera/infra1/image_rect_raw"),
+        ("slam", {"depth_topic": "cam/aligned_depth_to_color/image_raw/compressedDepth"}, "cam/color/image_raw"),
+        ("kinect2", {"texture_topic": "mine"}, "mine"),
+        ("slam", {"depth_topic": "unheard_of"}, None),
+    ],
+)
+def test_a_cameras_texture_is_found_beside_its_depth(planned, file, arguments, expected):
+    assert planned(file, **arguments)["depth_frontend"].remappings.get("texture/image") == expected
+
+
+def test_texture_can_be_left_out(planned):
+    assert planned("kinect2", texture="false")["depth_frontend"].parameters["depth.texture"] is False

@@ -23,6 +23,7 @@ from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.measurements import Camera
 from planeslam_ros.sensors.messages import decode_scan, stamp_of
 from planeslam_ros.simulation.cameras import Kinect
+from planeslam_ros.simulation.pictures import Look
 from planeslam_ros.simulation.scanners import Laser, Vlp16
 
 SETTINGS = config.load_settings()
@@ -143,3 +144,16 @@ def test_free_directions_are_arrows_that_replace_the_last():
     clearing, *arrows = shown.markers
     assert clearing.action == clearing.DELETEALL
     assert [arrow.points[1].x for arrow in arrows] == [1.0, -1.0]
+
+
+def test_a_texture_arrives_as_it_left_and_a_late_one_keeps_its_time():
+    left = DepthFrontend(SETTINGS.depth, Notices()).process(measurements(Kinect(shrink=4, picture=Look()))[0])
+    message = sent(wire.texture_image(left, left.texture))
+    arrived = wire.texture(message, left.stamp + 0.1)
+    assert (arrived.lead, arrived.depth_lead) == pytest.approx((-0.1, -0.1), abs=1e-6)
+    assert arrived.pinhole == pytest.approx(left.texture.pinhole)
+    for name in ("brightness", "inverse_depth"):
+        assert np.array_equal(getattr(arrived, name), getattr(left.texture, name))
+    message.height += 1
+    with pytest.raises(PlaneslamError, match="not laid out"):
+        wire.texture(message, left.stamp)

@@ -44,7 +44,7 @@ class Deskewer:
             self._notices.warn(
                 "too fast",
                 f"by their stamps the sweeps move faster than {MAX_SPEED:g} m/s, so they are not deskewed;"
-                " if they were picked from a longer recording, give their true --rate",
+                " if they were picked from a longer recording, give their true --rate; otherwise the pose is lost",
             )
             self.twist = np.zeros(6)
             return observation

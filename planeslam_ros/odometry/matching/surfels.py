@@ -36,6 +36,7 @@ class MovedSurfels:
     Attributes:
         owners: (N,) each surfel's index into `motions`.
         motions: (K, 4, 4).
+        unproven: (N,) which may be on something that moves, if that is asked.
     """
 
     surfels: Surfels
