@@ -8,6 +8,7 @@ from typing import Any
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
 
 from planeslam_ros.geometry.arrays import Bytes, Pose
+from planeslam_ros.nodes.base.inputs import Input
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.cameras import are_one_lens
 from planeslam_ros.sensors.depth import DepthDecoder
@@ -37,10 +38,9 @@ class DepthFrontendNode(FrontendNode):
         if self.options.colour:
             self._colour = self.listen(self.KINDS[:2], "colour/image", self._colours.extend, COLOUR_QUEUE, parked=True)
         self._pictures = PictureQueue()
-        self._texture = None
-        if self.settings.odometry.estimator == "smoother" and self.settings.depth.texture:
-            self._texture = self.listen(self.KINDS[:2], "texture/image", self._take_pictures, QUEUE, parked=True)
+        self._texture: Input | None = None
         self._depth_frame = ""
+        self._listen_for_texture()
 
     def configure(self) -> None:
         """The decoder waits for the first image, whose frame tells whose settings hold."""
@@ -67,12 +67,18 @@ class DepthFrontendNode(FrontendNode):
 
     def tick(self) -> None:
         super().tick()
+        self._listen_for_texture()
         self.diagnostics.values["texture"] = (
             "none" if self._texture is None or self._texture.silent else self._texture.name
         )
         if self._colour is not None:
             self._colour.drain()
             self.expect(self._colour)
+
+    def _listen_for_texture(self) -> None:
+        """Only once it is wanted, since a driver starts a stream for its first subscriber."""
+        if self._texture is None and self.settings.uses_texture(self.label):
+            self._texture = self.listen(self.KINDS[:2], "texture/image", self._take_pictures, QUEUE, parked=True)
 
     def _take_pictures(self, pictures: list[Any]) -> None:
         """A picture through another lens would show the surfaces where they are not."""
