@@ -1,12 +1,12 @@
 # Each target does all the set-up that it needs.
 PYTHON ?= python3
 export PYTHON
-WORKERS ?= 2
+WORKERS ?= 3
 VENV := .venv
 BIN := $(VENV)/bin
 ENVIRONMENT := $(VENV)/.installed-$(or $(ROS_DISTRO),without-ros)
 
-.PHONY: setup demo replay test lint bench
+.PHONY: setup demo replay test lint test-packages bench
 
 setup: $(VENV)/.compiled
 
@@ -17,9 +17,13 @@ demo: setup
 replay: setup
 	@$(BIN)/python -m planeslam_ros.nodes.bringup.replay "$$INPUT" $${OUT:+--out "$$OUT"} $(ARGS)
 
-test: setup lint
-	@tools/system_packages.sh tests
+# The three that come before pytest do not depend on each other, so they share the cores.
+test: $(VENV)/.tools
+	@$(MAKE) --no-print-directory --jobs 3 setup lint test-packages
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
+
+test-packages:
+	@tools/system_packages.sh tests
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

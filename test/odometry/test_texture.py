@@ -129,3 +129,17 @@ def test_it_comes_back_when_it_agrees_again_and_a_vague_match_says_nothing():
         trust.check(0.4, error, sigma)
         usable.append(trust.is_usable)
     assert usable == [True, True, True, False, False, False, True]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_textures_of_every_size_and_content_are_survived(seed):
+    rng = np.random.default_rng(seed)
+
+    def wild(texture):
+        size = np.s_[: rng.choice([1, 13, 30, 999]), : rng.choice([6, 14, 999])]
+        scales = rng.choice([0, 1, 1, 1, -1, 1e-6, 1e6], 2).astype(np.float32)
+        brightness, inverse_depth = scales[0] * texture.brightness[size], scales[1] * texture.inverse_depth[size]
+        return replace(texture, lead=rng.choice([0, 0, -0.1, 5]), brightness=brightness, inverse_depth=inverse_depth)
+
+    events = with_textures(STAINED, lambda textures: list(map(wild, textures)))[20:50]
+    assert np.isfinite(track(STAINED, events).errors).all()

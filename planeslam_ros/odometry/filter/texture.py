@@ -19,9 +19,7 @@ from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.sensors.measurements import MAX_PICTURE_AGE
 
 REFERENCES = 2  # earlier pictures that are kept: one to align with, and its successor, which has not moved enough yet
-RENEWAL_PARALLAX = (
-    0.1  # travel over depth, after which a picture is due: some cells of shift, and little change of scale
-)
+RENEWAL_PARALLAX = 0.1  # travel over depth, after which a picture is due: some cells of shift, and little of scale
 RENEWAL_ANGLE = 0.15  # rad, likewise: a tenth of the view
 RENEWAL_SECONDS = 0.4  # without a match, likewise; from an older picture the search would be too wide
 SEARCH_SECONDS = 0.25  # between two searches that find nothing, since each costs as much as a frame
@@ -36,8 +34,6 @@ FILLED_SIGMA = 0.05  # m or rad, under which a match fills a direction; a guess 
 
 class TextureAid:
     """That of one camera. It takes its clones from the filter when it is made."""
-
-    name = "texture"
 
     def __init__(self, filter_: Eskf, propagator: Propagator, notices: Notices) -> None:
         self._filter = filter_

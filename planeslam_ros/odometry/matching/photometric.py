@@ -20,23 +20,21 @@ MIN_SIGNAL_SHARE = 0.4  # of a patch's squared gradients, that noise does not ex
 PLAIN_SIGNAL_SHARE = 0.7  # beyond it no patch is preferred: the strongest contrast may well be a reflection's
 MAX_PATCHES = 40  # that are used, which bounds the cost
 MIN_PATCHES = 4  # fewer can fit by chance, or be one reflection
-MIN_SHIFT = 2.0  # cells that a patch must have moved; the blur spreads a dot over about as much
+MIN_SHIFT = 2.0  # samples that a patch must have moved; the blur spreads a dot over about as much
 MIN_RIDING_CORRELATION = 0.4  # with what travels along; noise stays under it
 MAX_SEARCHED_RIDING_CORRELATION = 0.7  # a patch that fits so well without any motion would also fit one tile on
 CORRELATED_CELLS = 5.0  # that share their noise after the blur
 MODEL_ERROR = 0.15  # share of a patch's contrast, by which the blur of two views differs
 ITERATIONS = 6  # at most; two are usual
-CONVERGED_SHIFT = 0.05  # cells, of the last step
-MIN_CORRELATION = (
-    0.35  # of the gradients along a direction, for it to be seen; half of the patches on wrong tiles give 0
-)
+CONVERGED_SHIFT = 0.05  # samples, of the last step
+MIN_CORRELATION = 0.35  # of the gradients along a direction, for it to be seen; a pose on wrong tiles gives about 0
 MIN_SIGMAS = 5.0  # of that correlation over what noise gives, also as the best of some hundred tries
-MAX_DIRECT_SIGMA = 2.0  # cells of uncertainty up to which no search is needed to rule out the next tile
-SEARCH_SIGMAS = 3.0
-SEARCH_STEP = 1.3  # cells; Gauss-Newton converges from half as far
+MAX_DIRECT_SIGMA = 2.0  # samples of uncertainty up to which no search is needed to rule out the next tile
+SEARCH_SIGMAS = 3.0  # of the prior, to either side
+SEARCH_STEP = 1.3  # samples; Gauss-Newton converges from half as far
 MAX_SEARCH_STEPS = (24, 10, 4)  # to either side, in a search along one, two or three directions
-SEARCH_PATCHES = 16  # which are enough to rank the poses
-RIVAL_SHIFT = 3.0  # cells from the best pose, beyond which another is no longer the same peak
+SEARCH_PATCHES = 16  # are enough to rank the poses
+RIVAL_SHIFT = 3.0  # samples from the best pose, beyond which another is no longer the same peak
 RIVAL_SHARE = 0.7  # of the best score, from which on a rival makes the match ambiguous
 RIVAL_CHI2 = 9.0  # more than the best's under the prior, which rules a rival out
 UNSEEN_SIGMAS = 5.0  # of the prior, that count as noise along a weak direction which the texture does not show either
@@ -89,7 +87,7 @@ class Aligner:
         return float(correlations[correlations != 0].mean()) if np.count_nonzero(correlations) >= MIN_PATCHES else None
 
     def _uncertain_steps(self) -> tuple[Floats, Floats]:
-        """The prior's principal steps as rows, each of which moves the patches by a cell; and their sigmas, falling."""
+        """The prior's principal steps as rows, each moving the patches by a sample; and their sigmas, falling."""
         flows = self._jacobians(self._predicted).reshape(-1, 6)
         root = np.linalg.cholesky(self._covariance)
         variances, axes = np.linalg.eigh(root.T @ flows.T @ flows @ root / len(self._patches))
