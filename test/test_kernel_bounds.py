@@ -9,7 +9,7 @@ TESTS = Path(__file__).parent
 
 
 def test_no_input_makes_a_kernel_read_out_of_bounds(tmp_path):
-    environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_OPT": "0", "NUMBA_CACHE_DIR": str(tmp_path)}
+    environment = {**os.environ, "NUMBA_BOUNDSCHECK": "1", "NUMBA_CACHE_DIR": str(tmp_path)}
     folders = [str(TESTS / name) for name in ("frontend", "sensors", "recordings", "odometry")]
     command = [sys.executable, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-k", "test_any_ or damage", *folders]
     checked = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=900)

@@ -83,12 +83,14 @@ class BlindnessMonitor:
             )
 
     def _check_heading(self, estimate: Estimate) -> None:
-        """An unaided turn can go wrong in a moment, with no direction wholly free. A keyframe makes that last."""
+        """An unaided turn can go wrong in a blind moment, with no rotation wholly free. A keyframe makes it last."""
         now, recent = estimate.filter_pose, self._recent
+        if self._previous is None:  # the first pose is exact by definition, so the second's own error would seem added
+            return
         recent.append(now)
         while now.stamp - recent[0].stamp > TURN_SECONDS:
             recent.popleft()
-        if estimate.keyframe is None or estimate.aid:
+        if estimate.keyframe is None or estimate.aid or now.stamp - self._blind_at > MIN_SIGHTED_SECONDS:
             return
         if np.linalg.eigvalsh(now.covariance_since(recent[0])[3:, 3:])[-1] > UNCERTAIN_ANGLE**2:
             self._recent = deque([now])

@@ -39,8 +39,8 @@ def test_a_keyframe_with_nothing_in_it_survives(keyframe):
 
 def test_a_newer_record_asks_for_an_upgrade(keyframe):
     record = bytearray(encode(keyframe))
-    record[4] = 2
-    with pytest.raises(PlaneslamError, match=r"version 2.*upgrade"):
+    record[4] = 3
+    with pytest.raises(PlaneslamError, match=r"version 3.*upgrade"):
         decode(resealed(record))
 
 

@@ -93,7 +93,7 @@ def test_rooms_json_names_rooms_and_their_adjacency(out):
 
 def test_the_picture_colours_the_path_by_what_was_free(out):
     picture = np.array(Image.open(out / "map.png"))[:-60]  # without the legend
-    held, one, more = ((picture == ImageColor.getrgb(colour)).all(2).sum() for _, colour in PATH_STYLES)
+    held, one, more = ((picture == ImageColor.getrgb(colour)).all(2).sum() for _, colour in PATH_STYLES[:3])
     assert one / (held + one) == pytest.approx(4 / 15, abs=0.06)
     assert more == 0
 

@@ -46,7 +46,7 @@ def survey(building, poses, kind, sensor=None):
         standing = SimpleNamespace(poses=lambda times, placed=placed: np.tile(placed, (len(times), 1, 1)))
         seen = frontend.process((sensor or usual).capture(tracer, standing, 0.7 * number, rng))
         frames = np.zeros(1, FRAME)
-        frames[0] = (seen.stamp, pose.to_row(placed), pose.to_row(np.eye(4)), 1.0, 0, 0, (1, 0, 0))
+        frames[0] = (seen.stamp, pose.to_row(placed), pose.to_row(np.eye(4)), 1.0, 0, 0, (1, 0, 0), 0)
         links = ()
         if number:
             links = (Link(number, pose.inverse(poses[number - 1]) @ placed, 1e4 * np.eye(6)),)

@@ -3,7 +3,7 @@
 from planeslam_ros.errors import Notices
 
 MAX_ERROR_SHARE = 0.2  # of the travel; a lamp's reflection in a floor is off by a third and more
-MAX_ERROR_SIGMAS = 3.0
+MAX_ERROR_SIGMAS = 3.0  # of a match, which noise explains
 MAX_STRIKES = 2  # contradictions more than agreements, that set it aside; as many agreements bring it back
 
 

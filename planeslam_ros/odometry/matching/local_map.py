@@ -38,6 +38,9 @@ PROVEN_SCORE, MAX_SCORE = 2, 6  # frames that found a surfel in its place; someo
 MISS_SCORE = -2  # for a frame that finds its surface near it, but not on it
 MIN_HIT_WEIGHT = 0.5  # of a match that is on it: within 1.6 standard deviations
 
+MIN_MOVING_SURFELS = 10  # new ones that a frame misses, to show that something moves; edges alone give fewer
+WARY_FRAMES = 50  # after that, for which new surfels must prove themselves: someone may be out of sight for seconds
+
 
 class LocalMap:
     """A surfel is the weighted mean of the points that fell on it, and stays for as long as keyframes keep seeing it.
@@ -53,6 +56,7 @@ class LocalMap:
         self._weights = np.zeros(0, np.float32)
         self._last_seen = np.zeros(0, np.int32)  # by the keyframe's number
         self._scores = np.zeros(0, np.int8)  # of standing still
+        self._wary_frames = 0
         self._owner_from_world = np.tile(np.eye(4), (window, 1, 1))  # when the surfels were placed
 
     def __len__(self) -> int:
@@ -61,13 +65,17 @@ class LocalMap:
     def target(self, clones: Floats, wary: bool = False) -> MovedSurfels:
         """The surfels, with how far each keyframe has moved since they were placed; if `wary`, and which may move."""
         motions = clones[: self._window] @ self._owner_from_world
-        return MovedSurfels(self._surfels, self.owners, motions, self._scores < PROVEN_SCORE if wary else None)
+        return MovedSurfels(
+            self._surfels, self.owners, motions, self._scores < PROVEN_SCORE if wary and self._wary_frames else None
+        )
 
     def score(self, surfel_indices: Ints, inlier_weights: Floats) -> None:
         """Take a frame's matches as evidence of which surfels stand still."""
         changes = np.zeros(len(self), np.int8)
         changes[surfel_indices[inlier_weights < MIN_INLIER_WEIGHT]] = MISS_SCORE
         changes[surfel_indices[inlier_weights > MIN_HIT_WEIGHT]] = 1
+        moving = np.count_nonzero((changes < 0) & (self._scores < PROVEN_SCORE))
+        self._wary_frames = WARY_FRAMES if moving >= MIN_MOVING_SURFELS else max(self._wary_frames - 1, 0)
         self._scores = np.clip(self._scores + changes, MISS_SCORE, MAX_SCORE)
 
     def add(self, view: Observation, world_from_base: Pose, number: int, clones: Floats) -> None:

@@ -67,7 +67,7 @@ class Aligner:
         self._patches, self._signal = patches[clear], signal[clear]
         self._photo = photo
         self._predicted = predicted
-        self._covariance = covariance + model_covariance
+        self._prior_covariance = covariance + model_covariance
         self._weak = weak
         self._model_covariance = model_covariance
 
@@ -89,7 +89,7 @@ class Aligner:
     def _uncertain_steps(self) -> tuple[Floats, Floats]:
         """The prior's principal steps as rows, each moving the patches by a sample; and their sigmas, falling."""
         flows = self._jacobians(self._predicted).reshape(-1, 6)
-        root = np.linalg.cholesky(self._covariance)
+        root = np.linalg.cholesky(self._prior_covariance)
         variances, axes = np.linalg.eigh(root.T @ flows.T @ flows @ root / len(self._patches))
         sigmas = np.sqrt(np.maximum(variances[::-1], 1e-12))
         return (root @ axes[:, ::-1] / sigmas).T, sigmas
@@ -121,7 +121,7 @@ class Aligner:
     def _refine(self, estimate: Pose) -> PhotometricMatch | None:
         """Gauss-Newton under the prior. Each patch is weighted by its own residuals, which makes it robust."""
         patches, riding = self._patches, self._riding(estimate)
-        prior = np.linalg.inv(self._covariance)
+        prior = np.linalg.inv(self._prior_covariance)
         min_variances = MODEL_ERROR**2 * np.square(patches.values[:, 0]).mean(1)
         for iteration in range(ITERATIONS):
             compared, jacobians = self._photo.compare(patches, estimate), self._jacobians(estimate)
