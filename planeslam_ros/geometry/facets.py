@@ -37,9 +37,12 @@ class Facets:
     @classmethod
     def from_moments(cls, counts: Floats, centres: Floats, spreads: Floats, sides: Floats, noise: Floats) -> Facets:
         """Facets whose normals are fitted to the moments, each on the side that `sides` points to."""
-        normals = np.linalg.eigh(spreads)[1][:, :, 0]
+        variances, axes = np.linalg.eigh(spreads)
+        normals = axes[:, :, 0]
         flip = np.where((normals * sides).sum(1) < 0, -1.0, 1.0)
-        return cls(counts, centres, spreads, normals * flip[:, None], noise)
+        facets = cls(counts, centres, spreads, normals * flip[:, None], noise)
+        vars(facets)["ellipses"] = _ellipses(variances, axes)  # as the cached property would, by the same decomposition
+        return facets
 
     @classmethod
     def fit(cls, points: Floats, labels: Ints, noise: Floats, viewpoint: Floats, upright: bool = False) -> Facets:
@@ -83,13 +86,16 @@ class Facets:
     @cached_property
     def ellipses(self) -> Floats:
         """(K, 2, 3) the major and minor semi-axis vectors of the evenly filled ellipse with the same moments."""
-        variances, axes = np.linalg.eigh(self.spreads)
-        return (axes * 2 * np.sqrt(np.maximum(variances, 0.0))[:, None, :]).transpose(0, 2, 1)[:, :0:-1]
+        return _ellipses(*np.linalg.eigh(self.spreads))
 
-    @property
+    @cached_property
     def areas(self) -> Floats:
         """(K,) the areas of the ellipses."""
         return np.pi * np.linalg.norm(self.ellipses, axis=2).prod(1)
+
+
+def _ellipses(variances: Floats, axes: Floats) -> Floats:
+    return (axes * 2 * np.sqrt(np.maximum(variances, 0.0))[:, None, :]).transpose(0, 2, 1)[:, :0:-1]
 
 
 @kernel

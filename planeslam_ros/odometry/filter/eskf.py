@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.linalg import blas
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
@@ -122,7 +123,7 @@ class Eskf:
         if not normalised @ normalised <= max_chi2:
             return False
         gain = whiten @ cross
-        self._covariance -= gain.T.copy() @ gain
+        blas.dgemm(-1.0, gain.T, gain.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)  # in place
         correction = normalised @ gain
         self._state[POSE.stop :] += correction[POSE.stop : CORE]
         nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))

@@ -28,6 +28,7 @@ MIN_BEND = 0.004  # m; a pair that is bent less shows nothing under the range no
 # The least bend that is tried rises with each pair and sinks with time. So a few dozen pairs are tried at the start,
 # then only those that could show more than the ones before, and one in some hundred frames.
 BEND_GROWTH = 1.07  # factor at each pair
+CONFIRMED_GROWTH = 1.3  # the same once the believed direction has clearly won, so that a sound sensor costs little
 BEND_DECAY = 0.9995  # factor at each frame
 DESCRIPTIONS = {
     "none": "all beams taken at the stamp, as from a simulator or after deskewing",
@@ -72,9 +73,10 @@ class BeamTiming:
         self._least_bend = max(self._least_bend * BEND_DECAY, MIN_BEND)
         if pair is None or pair.bend < self._least_bend:
             return False
-        self._least_bend *= BEND_GROWTH
         self._vote(pair)
         believed = self._found or pair.late.firing.timing
+        is_confirmed = self._directions.confirm(believed.direction) and self._middles.confirm(believed.middle)
+        self._least_bend *= CONFIRMED_GROWTH if is_confirmed else BEND_GROWTH
         if (found := self._elect(believed)) is not None:
             self._found = found
             self._tell(observation, found)

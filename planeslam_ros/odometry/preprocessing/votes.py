@@ -26,6 +26,11 @@ class Votes:
         gains = (differences - differences.clip(-self._noise, self._noise)) / self._lead
         self._leads = (self._leads + gains.clip(-MAX_GAIN, MAX_GAIN)).clip(-MAX_LEADS, MAX_LEADS)
 
+    def confirm(self, held: float) -> bool:
+        """Whether the candidate nearest to `held` clearly leads all others."""
+        holder = int(np.abs(self._candidates - held).argmin())
+        return bool(np.count_nonzero(self._leads[holder] > 1) == len(self._candidates) - 1)
+
     def winner(self, held: float) -> float | None:
         """The candidate that leads all others, and clearly leads the one nearest to `held`; None if there is none."""
         holder = int(np.abs(self._candidates - held).argmin())
