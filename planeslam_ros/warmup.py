@@ -5,6 +5,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
@@ -24,8 +25,9 @@ _SETTINGS = Settings()
 _ROOM = np.array([[-2.5, -2.0, -0.6], [3.5, 3.0, 1.5]])  # its lowest and highest corner
 
 
+@cache
 def warm(stage: str) -> None:
-    """Make one of `STAGES` ready."""
+    """Make one of `STAGES` ready, once."""
     STAGES[stage]()
 
 

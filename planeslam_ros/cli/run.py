@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from planeslam_ros import config
+from planeslam_ros import config, warmup
 from planeslam_ros.calibration.survey import Calibration
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides
@@ -116,6 +116,7 @@ def _map(
             prepare_folder(out)
             for line in recording.notes:
                 terminal.note(line)
+            _load_kernels(recording)
             stop = writing.enter_context(terminal.stop_request())
             store = writing.enter_context(closing(MapStore(out / "map.db")))
             store.note("config.yaml", config.to_yaml(settings))
@@ -152,6 +153,13 @@ def _begun(recording: Recording) -> Iterator[Measurement]:
         if isinstance(measurement, RangeMeasurement):
             break
     return itertools.chain(head, measurements)
+
+
+def _load_kernels(recording: Recording) -> None:
+    """As the nodes do, so that this one-off cost is not reported as the time of a frame."""
+    for stage in (*recording.sensors, "odometry", *(["texture"] if any(recording.textures) else [])):
+        if stage in warmup.STAGES:
+            warmup.warm(stage)
 
 
 def _track(
