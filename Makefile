@@ -20,7 +20,7 @@ replay: setup
 # The three that come before pytest do not depend on each other, so they share the cores.
 test: $(VENV)/.tools
 	@$(MAKE) --no-print-directory --jobs 3 setup lint test-packages
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
 
 test-packages:
 	@tools/system_packages.sh tests
@@ -38,7 +38,7 @@ $(ENVIRONMENT): setup.py tools/environment.sh
 	@touch $@
 
 $(VENV)/.tools: $(ENVIRONMENT)
-	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[test,lint]" \
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile --editable ".[test,lint]" \
 		"numpy==$$($(BIN)/python -c 'import numpy; print(numpy.__version__)')"
 	@touch $@
 

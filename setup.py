@@ -56,7 +56,7 @@ setup(
         "velodyne-decoder>=3",
     ],
     extras_require={
-        "test": ["evo", "psutil", "pytest", "pytest-xdist"],
+        "test": ["evo", "psutil", "pytest", "pytest-xdist>=3.8"],
         "lint": ["mypy", "ruff", "types-PyYAML"],
         # For machines without ROS only: beside a real one, these wheels' start-up hook crashes rclpy.
         "ros-wheels": [

@@ -22,3 +22,12 @@ def data():
 def pytest_make_parametrize_id(val, argname):
     """Bytes go by their argument's name: they may hold a time, as gzip's do, and all workers must name tests alike."""
     return argname if isinstance(val, bytes) else None
+
+
+def pytest_collection_modifyitems(items):
+    """Spread the modules that start processes among the others, and early: they are slow, and mostly wait."""
+    modules = dict.fromkeys(item.path for item in items)
+    slow = [path for path in modules if path.parent.name == "nodes" or path.stem == "test_kernel_bounds"]
+    places = {path: k / len(modules) for k, path in enumerate(modules)}
+    places |= {path: 0.6 * k / len(slow) for k, path in enumerate(slow)}
+    items.sort(key=lambda item: (places[item.path], item.path))

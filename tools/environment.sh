@@ -5,7 +5,7 @@ set -euo pipefail
 venv=$(realpath -m "$1")
 python=${PYTHON:-python3}
 tools=$(cd "$(dirname "$0")" && pwd)
-install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check "$@"; }
+install() { "$venv/bin/python" -m pip install --quiet --disable-pip-version-check --no-compile "$@"; }
 
 build_tf2_msgs() {
   "$tools/system_packages.sh" compiler

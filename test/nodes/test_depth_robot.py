@@ -31,8 +31,9 @@ from planeslam_ros.sensors.measurements import DepthImage
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation import motion_sensors
 from planeslam_ros.simulation.cameras import Kinect
+from planeslam_ros.simulation.pictures import Look
 
-TRIP = round_the_lab(Kinect(shrink=4, rate=10), motion_sensors.Imu(), seconds=12)
+TRIP = round_the_lab(Kinect(shrink=4, rate=10, picture=Look()), motion_sensors.Imu(), seconds=12)
 PAINT = (250, 120, 10)
 RVIZ = yaml.safe_load((Path(__file__).parents[2] / "rviz/planeslam.rviz").read_text())["Visualization Manager"]
 DISPLAY_TYPES = {
@@ -52,6 +53,7 @@ class PaintedRobot(Robot):
         if isinstance(measurement, DepthImage):
             colour = np.full((*measurement.depth.shape, 3), PAINT, np.uint8)
             self.publish("colour/image", sensor_messages.picture(measurement.stamp + 0.01, "", colour, "rgb8"))
+            self.publish("texture/image", sensor_messages.texture(measurement.picture, sensor.frame))
         super().send(sensor, measurement)
 
 

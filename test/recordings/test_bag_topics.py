@@ -89,7 +89,7 @@ def test_of_a_kinects_topics_the_rectified_depth_is_taken_and_the_others_named(r
     got = reading(topics)
     assert [(image.depth[0, 0], image.camera.fx) for image in got.measurements] == [(1502, 60)]
     assert "--depth-topic picks /kinect2/qhd/image_depth_rect or /kinect2/sd/image_depth" in got.notes
-    assert "image_ir" not in got.notes
+    assert got.notes.count("image_ir") == 1 and "texture: /kinect2/sd/image_ir;" in got.notes
     assert reading(topics, {"input.depth_topic": "/kinect2/qhd/image_depth_rect"}).measurements[0].camera.fx == 9
 
 
