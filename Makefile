@@ -2,11 +2,12 @@
 PYTHON ?= python3
 export PYTHON
 WORKERS ?= 3
+MARKS := not thorough
 VENV := .venv
 BIN := $(VENV)/bin
 ENVIRONMENT := $(VENV)/.installed-$(or $(ROS_DISTRO),without-ros)
 
-.PHONY: setup demo replay test lint test-packages bench
+.PHONY: setup demo replay test test-all lint test-packages bench
 
 setup: $(VENV)/.compiled
 
@@ -20,7 +21,10 @@ replay: setup
 # The three that come before pytest do not depend on each other, so they share the cores.
 test: $(VENV)/.tools
 	@$(MAKE) --no-print-directory --jobs 3 setup lint test-packages
-	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder -m "$(MARKS)" $(ARGS)
+
+test-all:
+	@$(MAKE) --no-print-directory test MARKS=
 
 test-packages:
 	@tools/system_packages.sh tests

@@ -98,6 +98,7 @@ def test_odom_holds_the_root_until_a_base_sends_it_and_then_planeslam_gives_way(
         assert "Traceback" not in robot.logs()
 
 
+@pytest.mark.thorough
 def test_an_explicit_publish_tf_stands_and_the_rival_is_named(tmp_path):
     with RobotWithFootprint(tmp_path, publish_tf=True) as robot:
         robot.driving = True
@@ -113,6 +114,7 @@ def test_an_explicit_publish_tf_stands_and_the_rival_is_named(tmp_path):
         assert robot.odometry[-1].header.frame_id == "odom"
 
 
+@pytest.mark.thorough
 def test_a_driver_that_floods_tf_static_hides_no_mount_and_a_changed_one_is_taken(tmp_path):
     laser = TRIP.sensors[0]
     scan = next(measurement for _, sensor, measurement in TRIP.events() if sensor is laser)

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 from support.rigs import through_the_lab
 from support.robot import Robot
 
@@ -11,6 +12,7 @@ from planeslam_ros.simulation.scanners import Laser
 from planeslam_ros.simulation.sensor import EPOCH
 
 
+@pytest.mark.thorough
 def test_tracking_goes_on_without_it_shows_the_progress_and_takes_it_in(tmp_path):
     laser = Laser(beams=181)
     events = [

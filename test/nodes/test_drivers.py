@@ -11,8 +11,12 @@ from planeslam_ros.nodes.bringup import launch_plan
 from planeslam_ros.nodes.bringup.description import PACKAGE
 from planeslam_ros.nodes.bringup.replay import ros_arguments
 
+ONE_OF_EACH_SENSOR = ("kinect2-um7", "vlp16-microstrain", "hokuyo-on-a-base")
 
-@pytest.mark.parametrize("name", CASES)
+
+@pytest.mark.parametrize(
+    "name", [name if name in ONE_OF_EACH_SENSOR else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
+)
 def test_a_launch_file_tracks_from_its_drivers_messages(tmp_path, name):
     case, prefix = CASES[name], install(tmp_path / "prefix")
     with Bench(tmp_path, case) as bench:

@@ -45,6 +45,7 @@ def resume(robot, events):
     pytest.fail(robot.logs())
 
 
+@pytest.mark.thorough
 def test_any_node_can_start_late_or_be_killed(tmp_path):
     """The robot stands still while its front end, and then its odometry, are gone."""
     trip = replace(TRIP, route=replace(TRIP.route, steps=((12.4, 5.9), (9, 6), Rest(9), (8.6, 3), Rest(9), (12, 3.1))))
@@ -76,6 +77,7 @@ def test_any_node_can_start_late_or_be_killed(tmp_path):
     assert np.linalg.norm(np.diff(positions(robot.odometry), axis=0), axis=1).max() < 0.2
 
 
+@pytest.mark.thorough
 def test_a_node_that_falls_behind_drops_frames_and_counts_them(tmp_path):
     events = between(list(TRIP.events()), 0, 2.5)
     with Robot(tmp_path, **{"laser.mount": "0.2 0 0.35 0 0 0"}) as robot:
@@ -92,6 +94,7 @@ def test_a_node_that_falls_behind_drops_frames_and_counts_them(tmp_path):
         assert len(events) > 2 * BACKLOG
 
 
+@pytest.mark.thorough
 def test_in_slam_toolboxs_place_while_the_clock_jumps_both_ways(tmp_path):
     trip = round_the_lab(Laser(), Wheels(scale_error=0.1), seconds=9)
     events = between(list(trip.events()), 0, 9)

@@ -4,6 +4,7 @@ import array
 from functools import partial
 
 import numpy as np
+import pytest
 from sensor_msgs.msg import LaserEcho, MultiEchoLaserScan, PointCloud2
 from support import forms
 from support.robot import Robot
@@ -38,6 +39,7 @@ def is_answered(robot, message, heard):
     return heard and heard[-1].header.stamp.sec == message.header.stamp.sec
 
 
+@pytest.mark.thorough
 def test_the_lasers_front_end_observes_the_same_from_every_form(tmp_path):
     scan = next(round_the_lab(LASER).measurements())
     expected = LaserFrontend(load_settings().laser, Notices()).process(scan).points

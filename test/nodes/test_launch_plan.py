@@ -220,6 +220,7 @@ def dump(robot, name):
     return {key: value.tolist() if hasattr(value, "tolist") else value for key, value in found.items()}
 
 
+@pytest.mark.thorough
 def test_a_dump_starts_a_node_the_same_way_again_but_in_a_new_folder(planned, tmp_path):
     name = "graph_optimizer"
     with Robot(tmp_path, **{"laser.mount": "0.2 0 0.35 0 0 0", "map.resolution": 0.1}) as robot:

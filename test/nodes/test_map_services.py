@@ -109,6 +109,7 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         assert load_map(robot.out / "map.db").inherited == len(stored.keyframes) and "Traceback" not in robot.logs()
 
 
+@pytest.mark.thorough
 def test_an_initial_pose_stands_in_a_bare_corridor_and_the_diagnostics_call_it_uncertain(tmp_path):
     trip = Simulation(Building((Space(-40, -1, 40, 1),)), Route(((0, 0), (9, 0))), (Laser(max_range=5.0), Wheels()))
     map_recording(write_bag(trip, tmp_path / "bag"), tmp_path / "stored", config.load_settings())
@@ -125,6 +126,7 @@ def test_an_initial_pose_stands_in_a_bare_corridor_and_the_diagnostics_call_it_u
         assert robot.status["graph_optimizer"].level == DiagnosticStatus.WARN
 
 
+@pytest.mark.thorough
 def test_a_run_that_is_resumed_elsewhere_publishes_no_pose_until_it_knows_where(tmp_path):
     map_recording(write_bag(TRIP, tmp_path / "bag"), tmp_path / "out", config.load_settings())
     with Robot(tmp_path, resume=True) as robot:

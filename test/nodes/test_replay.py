@@ -65,6 +65,7 @@ def stored(path):
     return len(load_map(path).keyframes) if path.exists() and path.stat().st_size else 0
 
 
+@pytest.mark.thorough
 def test_a_cut_between_robot_and_workstation_loses_no_keyframe(tmp_path, link):
     trip, out = round_the_lab(Laser(), seconds=13), tmp_path / "out"
     survey = {"sensors": ["laser"], "parameters": {}}

@@ -33,6 +33,7 @@ def test_a_list_of_topics_starts_a_front_end_for_each():
     assert nodes["odometry"].parameters["further_sensors"] == "depth_2,laser_2"
 
 
+@pytest.mark.thorough
 def test_a_replay_uses_a_fixed_laser_and_one_on_a_joint_with_its_own_settings(tmp_path):
     rear = Laser(topic="/scan_rear", frame="rear", field=2.4, beams=200, mount=(-0.2, 0.0, 0.35, 0.0, 0.0, 3.14))
     trip, out = round_the_lab(Laser(field=2.4, beams=200), Swinging.of(rear), Wheels(), seconds=3), tmp_path / "out"
