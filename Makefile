@@ -9,7 +9,7 @@ ENVIRONMENT := $(VENV)/.installed-$(or $(ROS_DISTRO),without-ros)
 
 .PHONY: setup demo replay test test-all lint test-packages bench
 
-setup: $(VENV)/.compiled
+setup: $(VENV)/.compiled $(VENV)/.bytecode
 
 demo: setup
 	$(BIN)/planeslam demo
@@ -18,9 +18,9 @@ demo: setup
 replay: setup
 	@$(BIN)/python -m planeslam_ros.nodes.bringup.replay "$$INPUT" $${OUT:+--out "$$OUT"} $(ARGS)
 
-# The three that come before pytest do not depend on each other, so they share the cores.
+# Those that come before pytest do not depend on each other, so they share the cores.
 test: $(VENV)/.tools
-	@$(MAKE) --no-print-directory --jobs 3 setup lint test-packages
+	@$(MAKE) --no-print-directory --jobs 4 setup lint test-packages
 	$(BIN)/python -m pytest --numprocesses $(WORKERS) --dist loadfile --no-loadscope-reorder -m "$(MARKS)" $(ARGS)
 
 test-all:
@@ -48,5 +48,11 @@ $(VENV)/.tools: $(ENVIRONMENT)
 
 $(VENV)/.compiled: $(ENVIRONMENT) $(shell find planeslam_ros -name '*.py')
 	@echo "Compiling the kernels"
+	@$(BIN)/python -m compileall -q planeslam_ros
 	@$(BIN)/python -m planeslam_ros.warmup
+	@touch $@
+
+# Python would else compile each library at every start, where it may not write bytecode. Some ship files that do not compile.
+$(VENV)/.bytecode: $(ENVIRONMENT)
+	@$(BIN)/python -m compileall -qq -x '/tests?/' $(VENV)/lib || true
 	@touch $@

@@ -12,8 +12,8 @@ from planeslam_ros.nodes.bringup.main import NODES
 
 PACKAGE = Path(planeslam_ros.__file__).parent
 LAYERS = (
-    ("errors", "compiled", "heap", "settings"),
-    ("limits",),
+    ("errors", "kernel_cache", "heap", "settings"),
+    ("limits", "compiled"),
     ("text",),
     ("config",),
     ("geometry",),
