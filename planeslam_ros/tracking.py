@@ -1,10 +1,10 @@
 """The stages up to odometry, in one process: measurements in, estimates out."""
 
-import time
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from planeslam_ros import compiled
 from planeslam_ros.calibration.stage import CalibratingOdometry
 from planeslam_ros.calibration.survey import Survey
 from planeslam_ros.errors import Notices
@@ -54,18 +54,18 @@ class Tracking:
 
     @contextmanager
     def timed(self, stage: str) -> Iterator[None]:
-        """Count the CPU time of a block to this stage."""
-        started = time.process_time()
+        """Count the CPU time of a block to this stage, but for that of compiling or loading kernels."""
+        started = compiled.process_time()
         try:
             yield
         finally:
-            self.cpu_seconds[stage] += time.process_time() - started
+            self.cpu_seconds[stage] += compiled.process_time() - started
 
     def _observe(self, measurement: RangeMeasurement) -> Observation:
         source = SENSOR_OF[type(measurement)], measurement.frame
         if source not in self._frontends:
             self._frontends[source] = MountedFrontend(*source, self._settings, self._notices)
-        return self._frontends[source].process(measurement)
+        return self._frontends[source].process(measurement, self._odometry.needs_guess)
 
     def _check_frames_in_settings(self) -> None:
         heard = {(sensor, label.lstrip("/")) for sensor, label in self._frontends}

@@ -8,8 +8,6 @@ its acceleration in the world, integrated under a triangle. No velocity is unkno
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
-from scipy.interpolate import CubicHermiteSpline
 from scipy.spatial.transform import Rotation
 
 from planeslam_ros.calibration import fit, fitting
@@ -168,6 +166,10 @@ def _forces(track: Track, rows: Floats, gyro: Turns, offset: float) -> _Forces:
     # The gyro carries the forces into one frame. There the triangle's integral is a second difference of a double one.
     times = rows[:, 0] + offset
     attitudes = _attitudes(gyro)
+    # These take a third of a second to import, and a sound rig never gets here.
+    from scipy.integrate import cumulative_trapezoid
+    from scipy.interpolate import CubicHermiteSpline
+
     velocities = cumulative_trapezoid(np.einsum("nij,nj->ni", attitudes, rows[:, 4:]), times, axis=0, initial=0)
     places = cumulative_trapezoid(velocities, times, axis=0, initial=0)
     places = CubicHermiteSpline(times, places, velocities)(stamps)

@@ -56,6 +56,11 @@ class CalibratingOdometry:
         self._look_at = FIRST_LOOK_TURN
         self._trying_seconds = self._tried_at = 0.0
 
+    @property
+    def needs_guess(self) -> bool:
+        """As `Odometry.needs_guess`. A sensor that is being calibrated is tracked without the IMU."""
+        return self.odometry.needs_guess or bool(self.suspects)
+
     def add_motion(self, motion: Motion) -> list[Estimate]:
         """As `Odometry.add_motion`."""
         if self._enabled:

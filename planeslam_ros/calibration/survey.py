@@ -68,6 +68,8 @@ class Survey:
         is_complete: whether it needs no more.
     """
 
+    needs_guess = True  # it tracks without the aids
+
     def __init__(self, settings: Settings) -> None:
         self.odometry = Odometry(settings, Notices())
         self._calibrator = Calibrator(settings)

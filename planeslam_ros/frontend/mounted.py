@@ -34,8 +34,10 @@ class MountedFrontend:
         self._time_offset = own.time_offset
         self._previous_mount = np.eye(4)
 
-    def process(self, measurement: RangeMeasurement) -> Observation:
+    def process(self, measurement: RangeMeasurement, needs_guess: bool = True) -> Observation:
         """The observation on the robot's clock, with the sensor's label, and as if its joint had stood still."""
+        if isinstance(self.stage, DepthFrontend):
+            self.stage.guesses = needs_guess
         stamp = measurement.stamp + self._time_offset
         if isinstance(measurement, DepthImage) and (picture := measurement.picture) is not None:
             measurement = replace(measurement, picture=replace(picture, stamp=picture.stamp + self._time_offset))

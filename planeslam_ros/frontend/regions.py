@@ -31,7 +31,6 @@ def grow_regions(points: Floats, normals: Floats, noise: Floats, min_cells: int)
     labels = np.full(height * width, -1, np.int32)
     rejected = np.zeros(height * width, np.bool_)
     members = np.empty(height * width, np.int32)
-    sums = np.empty(9)  # of a region's x, y and z, and of their six products
     count = 0
     for reach in (WIDE_SEED_REACH, 1):  # wide surfaces go first, so that no crease seeds a sliver of them
         if height > MIN_ROWS_PER_REACH * reach:
@@ -44,7 +43,7 @@ def grow_regions(points: Floats, normals: Floats, noise: Floats, min_cells: int)
             for seed in range(row * width + reach, (row + 1) * width - reach, reach):
                 if labels[seed] >= 0 or rejected[seed] or not _is_flat(directions, seed, reach, rise * width):
                     continue
-                size, nx, ny, nz = _grow(cells, directions, sigmas, width, seed, count, labels, members, sums)
+                size, nx, ny, nz = _grow(cells, directions, sigmas, width, seed, count, labels, members)
                 if size >= min_cells:
                     for cell in members[:size]:
                         directions[cell, 0], directions[cell, 1], directions[cell, 2] = nx, ny, nz
@@ -96,14 +95,13 @@ def _grow(
     label: int,
     labels: Ints,
     members: Ints,
-    sums: Floats,
 ) -> tuple[int, Real, Real, Real]:
     """Flood one region into `labels` and `members`, fitting its plane anew whenever it has grown by half."""
     ox, oy, oz = points[seed, 0], points[seed, 1], points[seed, 2]
     nx, ny, nz = np.float64(normals[seed, 0]), np.float64(normals[seed, 1]), np.float64(normals[seed, 2])
     upright = width == len(noise)
     offset = 0.0
-    sums[:] = 0.0
+    sx = sy = sz = xx = xy = xz = yy = yz = zz = 0.0
     labels[seed] = label
     members[0] = seed
     size = 1
@@ -114,7 +112,7 @@ def _grow(
         done += 1
         if normals[cell, 0] == 0 and normals[cell, 1] == 0 and normals[cell, 2] == 0:
             continue
-        column = cell % width
+        column = np.uint32(cell) % np.uint32(width)
         left = cell - 1 if column else -1
         right = cell + 1 if column + 1 < width else -1
         for other in (left, right, cell - width, cell + width):
@@ -129,18 +127,23 @@ def _grow(
             labels[other] = label
             members[size] = other
             size += 1
-            for k, term in enumerate((x, y, z, x * x, x * y, x * z, y * y, y * z, z * z)):
-                sums[k] += term
+            sx, sy, sz = sx + x, sy + y, sz + z
+            xx, xy, xz, yy, yz, zz = xx + x * x, xy + x * y, xz + x * z, yy + y * y, yz + y * z, zz + z * z
         if size >= refit:
-            nx, ny, nz, offset = _refit(sums, size, nx, ny, nz, upright)
+            nx, ny, nz, offset = _refit((sx, sy, sz, xx, xy, xz, yy, yz, zz), size, nx, ny, nz, upright)
             refit = size + size // 2
-    nx, ny, nz, offset = _refit(sums, size, nx, ny, nz, upright)
+    nx, ny, nz, offset = _refit((sx, sy, sz, xx, xy, xz, yy, yz, zz), size, nx, ny, nz, upright)
     return size, nx, ny, nz
 
 
 @kernel
-def _refit(sums: Floats, size: int, nx: Real, ny: Real, nz: Real, upright: bool) -> tuple[Real, Real, Real, Real]:
-    """The normal and offset of the best plane, by inverse iteration from the last normal."""
+def _refit(
+    sums: tuple[float, ...], size: int, nx: Real, ny: Real, nz: Real, upright: bool
+) -> tuple[Real, Real, Real, Real]:
+    """The normal and offset of the best plane, by inverse iteration from the last normal.
+
+    `sums` are those of a region's x, y and z, and of their six products.
+    """
     x, y, z = sums[0] / size, sums[1] / size, sums[2] / size
     xx = sums[3] / size - x * x + SEED_VARIANCE * (SEED_DIAGONAL - nx * nx)
     xy = sums[4] / size - x * y - SEED_VARIANCE * nx * ny

@@ -105,8 +105,9 @@ def observe_regions(
 
 def renumbered(labels: Ints, kept: Bools) -> Ints:
     """The labels counted from 0 over those that are kept. The others become -1, and -1 stays."""
-    numbers = np.where(kept, np.cumsum(kept) - 1, -1)
-    return np.append(numbers, -1).astype(np.int32)[labels]
+    numbers = np.full(len(kept) + 1, -1, np.int32)
+    numbers[:-1][kept] = np.arange(np.count_nonzero(kept))
+    return numbers.take(labels)
 
 
 @kernel

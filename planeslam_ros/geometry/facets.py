@@ -11,6 +11,7 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
+from planeslam_ros.geometry.small_matrices import eigh_in_place
 
 SEGMENT_HEIGHT = 1.0
 """A 2D laser's line segment is a vertical facet of this nominal height, in metres."""
@@ -37,11 +38,9 @@ class Facets:
     @classmethod
     def from_moments(cls, counts: Floats, centres: Floats, spreads: Floats, sides: Floats, noise: Floats) -> Facets:
         """Facets whose normals are fitted to the moments, each on the side that `sides` points to."""
-        variances, axes = np.linalg.eigh(spreads)
-        normals = axes[:, :, 0]
-        flip = np.where((normals * sides).sum(1) < 0, -1.0, 1.0)
-        facets = cls(counts, centres, spreads, normals * flip[:, None], noise)
-        vars(facets)["ellipses"] = _ellipses(variances, axes)  # as the cached property would, by the same decomposition
+        normals, ellipses, semi_axes, areas = _shapes(_as_doubles(spreads), _as_doubles(sides))
+        facets = cls(counts, centres, spreads, normals, noise)
+        vars(facets)["_shape"] = ellipses, semi_axes, areas  # as the cached property would, by the same decomposition
         return facets
 
     @classmethod
@@ -70,7 +69,10 @@ class Facets:
         return len(self.counts)
 
     def __getitem__(self, which: Ints | Bools | slice | list[int]) -> Facets:
-        return Facets(*(column[which] for column in self._columns()))
+        chosen = Facets(*(column[which] for column in self._columns()))
+        if "_shape" in vars(self):
+            vars(chosen)["_shape"] = tuple(column[which] for column in self._shape)
+        return chosen
 
     def moved(self, a_from_b: Pose) -> Facets:
         """These facets, given in b, in a (eq. 16 and 17, which central moments reduce to a rotation)."""
@@ -83,19 +85,48 @@ class Facets:
         """(K,) the d of each plane n . x = d."""
         return (self.normals * self.centres).sum(1)
 
-    @cached_property
+    @property
     def ellipses(self) -> Floats:
         """(K, 2, 3) the major and minor semi-axis vectors of the evenly filled ellipse with the same moments."""
-        return _ellipses(*np.linalg.eigh(self.spreads))
+        return self._shape[0]
 
-    @cached_property
+    @property
+    def semi_axes(self) -> Floats:
+        """(K, 2) the lengths of those."""
+        return self._shape[1]
+
+    @property
     def areas(self) -> Floats:
         """(K,) the areas of the ellipses."""
-        return np.pi * np.linalg.norm(self.ellipses, axis=2).prod(1)
+        return self._shape[2]
+
+    @cached_property
+    def _shape(self) -> tuple[Floats, ...]:
+        return _shapes(_as_doubles(self.spreads), _as_doubles(self.normals))[1:]
 
 
-def _ellipses(variances: Floats, axes: Floats) -> Floats:
-    return (axes * 2 * np.sqrt(np.maximum(variances, 0.0))[:, None, :]).transpose(0, 2, 1)[:, :0:-1]
+def _as_doubles(values: Floats) -> Floats:
+    return np.array(values, np.float64, order="C")
+
+
+@kernel
+def _shapes(spreads: Floats, sides: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The normals, ellipses, semi-axes and areas of these covariances, which are spoilt."""
+    count = len(spreads)
+    normals, ellipses = np.empty((count, 3)), np.empty((count, 2, 3))
+    semi_axes, areas = np.empty((count, 2)), np.empty(count)
+    variances, axes = np.empty(3), np.empty((3, 3))
+    for k in range(count):
+        eigh_in_place(spreads[k], variances, axes)
+        facing = axes[0, 0] * sides[k, 0] + axes[1, 0] * sides[k, 1] + axes[2, 0] * sides[k, 2]
+        major, minor = 2 * np.sqrt(max(variances[2], 0.0)), 2 * np.sqrt(max(variances[1], 0.0))
+        for a in range(3):
+            normals[k, a] = -axes[a, 0] if facing < 0 else axes[a, 0]
+            ellipses[k, 0, a] = major * axes[a, 2]
+            ellipses[k, 1, a] = minor * axes[a, 1]
+        semi_axes[k, 0], semi_axes[k, 1] = major, minor
+        areas[k] = np.pi * major * minor
+    return normals, ellipses, semi_axes, areas
 
 
 @kernel

@@ -15,6 +15,7 @@ import numpy as np
 from planeslam_ros.geometry.arrays import Floats, Pose
 
 UP = np.array([0.0, 0.0, 1.0])
+_IDENTITY, _IDENTITY_6 = np.eye(4), np.eye(6)
 
 
 def skew(vector: Floats) -> Floats:
@@ -41,16 +42,22 @@ def _rotation(x: float, y: float, z: float, w: float) -> Floats:
 
 def quaternion_from_rotation(rotation: Floats) -> Floats:
     """The unit quaternion with w >= 0."""
+    return np.array(_quaternion(rotation))
+
+
+def _quaternion(rotation: Floats) -> tuple[float, float, float, float]:
     (a, b, c), (d, e, f), (g, h, i) = rotation.tolist()
-    # Each row is the quaternion times one of its components; the largest component gives the most exact row.
-    rows = (
-        (1 + a - e - i, b + d, c + g, h - f),
-        (b + d, 1 - a + e - i, f + h, c - g),
-        (c + g, f + h, 1 - a - e + i, d - b),
-        (h - f, c - g, d - b, 1 + a + e + i),
-    )
-    row = rows[max(range(4), key=lambda k: rows[k][k])]
-    return np.array(row) / math.copysign(math.hypot(*row), row[3])
+    # Each case is the quaternion times one of its components; the largest component gives the most exact one.
+    if a + e + i > max(a, e, i):
+        x, y, z, w = h - f, c - g, d - b, 1 + a + e + i
+    elif a >= max(e, i):
+        x, y, z, w = 1 + a - e - i, b + d, c + g, h - f
+    elif e >= i:
+        x, y, z, w = b + d, 1 - a + e - i, f + h, c - g
+    else:
+        x, y, z, w = c + g, f + h, 1 - a - e + i, d - b
+    length = math.copysign(math.hypot(x, y, z, w), w)
+    return x / length, y / length, z / length, w / length
 
 
 def exp(rotation_vector: Floats) -> Floats:
@@ -63,26 +70,31 @@ def exp(rotation_vector: Floats) -> Floats:
 
 def log(rotation: Floats) -> Floats:
     """The rotation vector of a rotation matrix."""
-    x, y, z, w = quaternion_from_rotation(rotation).tolist()
+    return np.array(_log(rotation))
+
+
+def _log(rotation: Floats) -> tuple[float, float, float]:
+    x, y, z, w = _quaternion(rotation)
     sine = math.hypot(x, y, z)
     scale = 2 * math.atan2(sine, w) / sine if sine > 1e-9 else 2.0
-    return np.array([scale * x, scale * y, scale * z])
+    return scale * x, scale * y, scale * z
 
 
 def shortest_arc(start: Floats, end: Floats) -> Floats:
     """The least rotation that turns the direction `start` into `end` (Cho, eq. 9)."""
-    lengths = float(np.linalg.norm(start) * np.linalg.norm(end))
+    lengths = math.hypot(*start.tolist()) * math.hypot(*end.tolist())
     scalar = float(start @ end) + lengths
     if scalar > 1e-12 * lengths:
-        return rotation_from_quaternion(np.append(skew(start) @ end, scalar))
+        return _rotation(*skew(start).dot(end).tolist(), scalar)
     # Opposite directions: half a turn about any perpendicular.
     return rotation_from_quaternion(np.append(skew(start)[:, np.abs(start).argmin()], 0.0))
 
 
 def make(rotation: Floats, translation: Floats) -> Pose:
     """The pose with this rotation matrix and translation."""
-    pose = np.empty((4, 4))
-    pose[:3, :3], pose[:3, 3], pose[3] = rotation, translation, (0.0, 0.0, 0.0, 1.0)
+    pose = _IDENTITY.copy()
+    pose[:3, :3] = rotation
+    pose[:3, 3] = translation
     return pose
 
 
@@ -98,8 +110,9 @@ def yaw_of(pose: Pose) -> float:
 
 def inverse(a_from_b: Pose) -> Pose:
     """`b_from_a`."""
-    rotation = a_from_b[:3, :3].T
-    return make(rotation, -rotation @ a_from_b[:3, 3])
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), _ = a_from_b.tolist()
+    u, v, w = a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z
+    return np.array((a, d, g, -u, b, e, h, -v, c, f, i, -w, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
 def apply(a_from_b: Pose, points: Floats) -> Floats:
@@ -114,7 +127,7 @@ def from_vector(vector: Floats) -> Pose:
 
 def to_vector(pose: Pose) -> Floats:
     """The inverse of `from_vector`."""
-    return np.concatenate((pose[:3, 3], log(pose[:3, :3])))
+    return np.array((*pose[:3, 3].tolist(), *_log(pose[:3, :3])))
 
 
 def from_row(row: Floats) -> Pose:
@@ -124,23 +137,23 @@ def from_row(row: Floats) -> Pose:
 
 def to_row(pose: Pose) -> Floats:
     """The inverse of `from_row`."""
-    return np.concatenate((pose[:3, 3], quaternion_from_rotation(pose[:3, :3])))
+    return np.array((*pose[:3, 3].tolist(), *_quaternion(pose[:3, :3])))
 
 
 def nudged(pose: Pose, step: Floats) -> Pose:
     """The pose after a step in fixed axes."""
-    return make(exp(step[3:6]) @ pose[:3, :3], pose[:3, 3] + step[:3])
+    return make(exp(step[3:6]).dot(pose[:3, :3]), pose[:3, 3] + step[:3])
 
 
 def difference(pose: Pose, origin: Pose) -> Floats:
     """The step in fixed axes that `nudged` takes from `origin` to `pose`."""
-    return np.concatenate((pose[:3, 3] - origin[:3, 3], log(pose[:3, :3] @ origin[:3, :3].T)))
+    return np.array((*(pose[:3, 3] - origin[:3, 3]).tolist(), *_log(pose[:3, :3].dot(origin[:3, :3].T))))
 
 
 def lengths(step: Floats) -> tuple[float, float]:
     """The distance and the angle of a six-vector."""
-    distance, angle = np.linalg.norm(step.reshape(2, 3), axis=1).tolist()
-    return distance, angle
+    entries = step.tolist()
+    return math.hypot(*entries[:3]), math.hypot(*entries[3:])
 
 
 def interpolate(start: Pose, end: Pose, share: float) -> Pose:
@@ -157,7 +170,7 @@ def turn_axes(rotation: Floats) -> Floats:
 
 def rigid_step(origin: Floats, point: Floats) -> Floats:
     """The 6x6 matrix that takes a body's step at `origin`, in fixed axes, to the same motion at `point`."""
-    carry = np.eye(6)
+    carry = _IDENTITY_6.copy()
     carry[:3, 3:] = skew(origin - point)
     return carry
 

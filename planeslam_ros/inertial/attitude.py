@@ -12,6 +12,7 @@ from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 _TIME_CONSTANT_SECONDS = (
     3.0  # over which gravity corrects the tilt: longer than a robot accelerates, shorter than drift
 )
+_SAMPLES_A_STEP = 5  # that are summed as one turn; their axes differ too little for the order to matter
 _MAX_STEP_SECONDS = 0.5  # between two samples; the turn over a longer gap is unknown
 _MAX_TILT = 0.25  # rad between the driver's vertical and ours; a hard stop tilts ours by less
 _MAX_DISAGREEING_SECONDS = 5.0  # beyond that tilt, after which the driver's orientation is given up: ours has converged
@@ -37,9 +38,13 @@ class Attitude:
         steps[(steps < 0) | (steps > _MAX_STEP_SECONDS)] = 0.0
         rotation = self.world_from_base
         force_integral = np.zeros(3)
-        for turn, impulse in zip(imu[:, 1:4] * steps[:, None], imu[:, 4:] * steps[:, None], strict=True):
-            rotation = rotation @ pose.exp(turn)
-            force_integral += rotation @ impulse
+        increments = imu[:, 1:] * steps[:, None]
+        for first in range(0, len(imu), _SAMPLES_A_STEP):
+            turn, impulse = increments[first : first + _SAMPLES_A_STEP].sum(0).reshape(2, 3)
+            half = pose.exp(turn / 2)
+            rotation = rotation.dot(half)
+            force_integral += rotation.dot(impulse)
+            rotation = rotation.dot(half)
         elapsed = float(steps.sum())
         self._stamp = imu[-1, 0]
         self._age += elapsed

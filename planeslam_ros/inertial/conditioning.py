@@ -49,6 +49,11 @@ class Conditioner:
         """How many samples were out of order, repeated or not finite."""
         return self._imu.dropped + self._wheels.dropped
 
+    @property
+    def newest_stamps(self) -> list[float]:
+        """Of each aid that has been heard, with its time offset."""
+        return [rows.newest_stamp for rows in (self._imu, self._wheels) if not math.isnan(rows.newest_stamp)]
+
     def add(self, sample: ImuSample | WheelSample) -> None:
         """Take one sample; that of a sensor which is switched off is ignored."""
         if isinstance(sample, WheelSample):

@@ -30,6 +30,11 @@ class OrderedRows:
         self._period = _MAX_STEP_SECONDS
         self._far: Row | None = None  # the row before, if its stamp was far off: a stray, or the first after a jump
 
+    @property
+    def newest_stamp(self) -> float:
+        """That of the last row accepted; NaN before the first."""
+        return self._last_stamp
+
     def add(self, row: Row | None) -> bool:
         """Take a row that begins with its stamp, or None for one that is not finite. True if it was accepted."""
         if row is None or not math.isfinite(row[0]):

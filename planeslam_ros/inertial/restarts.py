@@ -65,12 +65,14 @@ class WheelOrigin:
         That shows a restart near the origin, or after a silence, whose step a base could have driven. A heading of
         zero alone is common, so a silence that ends with one shows nothing.
         """
-        usual = np.array(pose.lengths(self._step))
-        from_zero = np.array([math.hypot(*odom_from_base[:2, 3]), abs(pose.yaw_of(odom_from_base))])
-        at_zero = from_zero < np.minimum(usual, _MAX_FIRST_STEP) + _ZERO_TOLERANCE
+        usual = pose.lengths(self._step)
+        from_zero = math.hypot(*odom_from_base[:2, 3].tolist()), abs(pose.yaw_of(odom_from_base))
+        at_zero = [from_zero[k] < min(usual[k], _MAX_FIRST_STEP) + _ZERO_TOLERANCE for k in range(2)]
         period = min(seconds, self._step_seconds) if at_zero[0] else seconds
-        sudden = np.array(pose.lengths(step)) > 2 * usual + _MIN_SUDDEN_STEPS + _MAX_ACCELERATION * period**2 / 2
-        return bool(sudden.any() and at_zero[sudden].all())
+        gained = _MAX_ACCELERATION * period**2 / 2
+        lengths = pose.lengths(step)
+        sudden = [k for k in range(2) if lengths[k] > 2 * usual[k] + _MIN_SUDDEN_STEPS[k] + gained]
+        return bool(sudden) and all(at_zero[k] for k in sudden)
 
     def _note_restart(self, step: Floats) -> None:
         self._has_restarted = True

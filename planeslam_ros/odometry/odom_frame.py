@@ -1,5 +1,7 @@
 """The pose in `odom`, which follows the filter's but never jumps (REP 105)."""
 
+import math
+
 import numpy as np
 
 from planeslam_ros.geometry import pose
@@ -44,7 +46,7 @@ class OdomFrame:
         """
         rotation = self._odom_from_world[:3, :3]
         tilt = pose.shortest_arc(rotation @ up, pose.UP)
-        self._follows_imu = self._follows_imu or bool(np.linalg.norm(pose.log(tilt)) > TILT_SIGMAS * sigma)
+        self._follows_imu = self._follows_imu or math.hypot(*pose.log(tilt).tolist()) > TILT_SIGMAS * sigma
         if self._follows_imu:
             levelled = tilt @ rotation
             self._odom_from_world = pose.make(levelled, self._odom_from_world[:3, 3] + (rotation - levelled) @ pivot)
@@ -63,9 +65,9 @@ class OdomFrame:
     def covariance(self, in_world: Floats) -> Floats:
         """The filter's 6x6 covariance in `odom`'s axes. What is still to be taken in counts as an error."""
         axes = pose.turn_axes(self._odom_from_world[:3, :3])
-        return axes @ in_world @ axes.T + np.outer(self._lag, self._lag)
+        return axes @ in_world @ axes.T + self._lag[:, None] * self._lag
 
 
 def _shortened(vector: Floats, length: float) -> Floats:
-    norm = float(np.linalg.norm(vector))
+    norm = math.hypot(*vector.tolist())
     return vector * (1 - length / norm) if norm > length else np.zeros(3)

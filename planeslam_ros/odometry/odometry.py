@@ -81,6 +81,18 @@ class Odometry:
         """Whether the predictions have held of late."""
         return self._session.is_consistent
 
+    @property
+    def needs_guess(self) -> bool:
+        """Whether the front ends should guess the motion of their next frames."""
+        return self._session.needs_guess
+
+    @property
+    def awaited_stamp(self) -> float | None:
+        """Up to which the next frame lacks the aids' samples; None if none waits for those."""
+        if not (self._waiting and self._awaits_motion(self._waiting[0])):
+            return None
+        return _end_of(self._waiting[0]) + max(self._history.imu_delay, 0.0)
+
     def is_set_aside(self, source: Source) -> bool:
         """Whether this range sensor's frames are left out for their clock."""
         return self._clocks.is_set_aside(source)
@@ -198,9 +210,11 @@ class Odometry:
             return False  # another range sensor may yet send an earlier frame
         if self._last is None and self._clocks.differs_from_aids(stamp):
             return False  # another range sensor may yet turn out to keep their clock
-        end = stamp + float(observation.times.max(initial=0.0))
-        since = self._tracked_stamp if self._tracked_stamp > -math.inf else end
-        return not self._history.awaits(end, since)
+        return not self._awaits_motion(observation)
+
+    def _awaits_motion(self, observation: Observation) -> bool:
+        end = _end_of(observation)
+        return self._history.awaits(end, since=self._tracked_stamp if self._tracked_stamp > -math.inf else end)
 
     def _track(self, observation: Observation) -> Estimate:
         estimate = self._preprocessor(observation).track(observation, self._session)
@@ -208,3 +222,7 @@ class Odometry:
         self._tracked_stamp = observation.stamp
         self._blindness.check(estimate)
         return estimate
+
+
+def _end_of(observation: Observation) -> float:
+    return observation.stamp + float(observation.times.max(initial=0.0))

@@ -82,6 +82,12 @@ class Session:
         """Whether the predictions have held of late."""
         return self._estimator.monitor.is_consistent
 
+    @property
+    def needs_guess(self) -> bool:
+        """Whether a front end's own guess of the motion is of any use. Beside a trusted IMU it is not."""
+        estimator, interval = self._estimator, self._estimator.propagator.interval
+        return not (isinstance(estimator, Smoother) and interval is not None and estimator.monitor.trusts_imu(interval))
+
     def renew(self, imu: bool) -> None:
         """The IMU, or else the wheels, have a new calibration."""
         monitor, propagator = self._estimator.monitor, self._estimator.propagator

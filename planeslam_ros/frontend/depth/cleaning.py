@@ -63,11 +63,24 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
 
 def noise_scale(grid: Floats) -> float:
     """How many times noisier this image is than the model, at least 1. Views are mostly flat, so the median tells."""
-    rows = grid[::NOISE_ROW_STRIDE]
-    before, middle, after = rows[:, :-4], rows[:, 2:-2], rows[:, 4:]  # two cells apart
-    bends = np.abs(before + after - 2 * middle) / (FAR_NOISE + NEAR_NOISE * middle**2)
-    bends = bends[before * middle * after > 0]
-    return float(np.clip(np.median(bends) / MEDIAN_BEND_SIGMAS, 1.0, MAX_NOISE_SCALE)) if len(bends) else 1.0
+    bends = _bends(grid)
+    if not len(bends):
+        return 1.0
+    bends.partition(len(bends) // 2)
+    return min(max(float(bends[len(bends) // 2]) / MEDIAN_BEND_SIGMAS, 1.0), MAX_NOISE_SCALE)
+
+
+@kernel
+def _bends(grid: Floats) -> Floats:
+    """The second differences along some rows, between cells that are two apart, in sigmas of the model."""
+    bends, count = np.empty(grid.size, np.float32), 0
+    for v in range(0, grid.shape[0], NOISE_ROW_STRIDE):
+        for u in range(grid.shape[1] - 4):
+            before, middle, after = grid[v, u], grid[v, u + 2], grid[v, u + 4]
+            if before * middle * after > 0:
+                bends[count] = abs(before + after - 2 * middle) / (FAR_NOISE + NEAR_NOISE * middle * middle)
+                count += 1
+    return bends[:count]
 
 
 @kernel

@@ -24,7 +24,11 @@ NEAR_RANGE = 1.5  # m at which the voxel doubles, since cells and their noise gr
 
 
 class DepthFrontend:
-    """Cleans a depth image, finds its facets, thins it, and guesses the motion by range flow."""
+    """Cleans a depth image, finds its facets, thins it, and guesses the motion by range flow.
+
+    Attributes:
+        guesses: may be turned off while odometry has a better prediction.
+    """
 
     def __init__(self, settings: DepthSettings, notices: Notices) -> None:
         self._settings = settings
@@ -36,6 +40,7 @@ class DepthFrontend:
             voxel=settings.voxel,
             near=NEAR_RANGE,
         )
+        self.guesses = True
         self._flow = RangeFlow()
         self._textures = Textures(notices)
         self._stamp = -math.inf
@@ -78,6 +83,9 @@ class DepthFrontend:
             self._flow.forget()
         self._shape = image.depth.shape
         self._stamp = image.stamp
+        if not self.guesses:
+            self._flow.skip(grid, pinhole)
+            return None
         flow = self._flow.track(grid, pinhole)
         if flow is None:
             return None

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.compiled import kernel
+from planeslam_ros.geometry.arrays import Floats, Ints
 from planeslam_ros.sensors.measurements import Camera
 
 _COEFFICIENTS = 8  # of the rational model; a camera that gives fewer has zero for the rest
@@ -26,14 +27,28 @@ def rectified(depth: NDArray[Any], camera: Camera) -> NDArray[Any]:
     """The image that a perfect pinhole would have taken. Depths are picked, never blended across an edge."""
     if not any(camera.distortion):
         return depth
-    sources, inside = _sources(camera, *depth.shape)
-    return np.where(inside, depth.ravel().take(sources), depth.dtype.type(0))
+    pixels = np.ascontiguousarray(depth).reshape(-1).view()
+    pixels.flags.writeable = False  # one compiled kernel then serves every source
+    return _copied(pixels, _runs(camera, *depth.shape)).reshape(depth.shape)
 
 
 @lru_cache(maxsize=2)
-def _sources(camera: Camera, height: int, width: int) -> tuple[Ints, Bools]:
+def _runs(camera: Camera, height: int, width: int) -> Ints:
+    """Neighbouring pixels mostly come from neighbours. Each such run is a row: its first pixel, source and length."""
     rows, columns = np.mgrid[:height, :width]
     with np.errstate(all="ignore"):
         u, v = np.rint(project(camera, (columns - camera.cx) / camera.fx, (rows - camera.cy) / camera.fy))
         inside = (u >= 0) & (u < width) & (v >= 0) & (v < height)
-        return np.where(inside, v * width + u, 0).astype(np.intp), inside
+    pixels, sources = np.flatnonzero(inside), (v[inside] * width + u[inside]).astype(int)
+    starts = np.flatnonzero((np.diff(pixels, prepend=-2) != 1) | (np.diff(sources, prepend=-2) != 1))
+    return np.column_stack((pixels[starts], sources[starts], np.diff(starts, append=len(pixels)))).astype(np.uint32)
+
+
+@kernel
+def _copied(pixels: NDArray[Any], runs: Ints) -> NDArray[Any]:
+    copied = np.zeros(len(pixels), pixels.dtype)
+    for run in range(len(runs)):
+        first, source = runs[run, 0], runs[run, 1]
+        for k in range(runs[run, 2]):
+            copied[first + np.uint32(k)] = pixels[source + np.uint32(k)]
+    return copied

@@ -12,6 +12,8 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.depth.cleaning import FAR_NOISE, NEAR_NOISE, is_straight
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.rotation_kernels import nudge_in_place
+from planeslam_ros.geometry.small_matrices import eigh, solve
 
 # For each level from the coarsest: the most iterations, and the slack in m that is added to a residual's sigma. Coarse
 # levels are cheap and start far off, so they get more of both.
@@ -38,23 +40,31 @@ class RangeFlow:
 
     def __init__(self) -> None:
         self._previous: list[Level] = []
+        self._skipped: tuple[Floats, Floats] | None = None
         self._motion = np.eye(4)
 
     def forget(self) -> None:
         """Take the next image as the first."""
         self._previous = []
+        self._skipped = None
         self._motion = np.eye(4)
+
+    def skip(self, grid: Floats, pinhole: Floats) -> None:
+        """Only keep an image, for the next to be tracked from."""
+        self.forget()
+        self._skipped = grid, pinhole
 
     def track(self, grid: Floats, pinhole: Floats) -> tuple[Pose, Floats] | None:
         """`previous_from_camera` and its covariance in body axes; None if the images have too little in common."""
-        previous = self._previous
+        previous = self._previous if self._skipped is None else _pyramid(*self._skipped)
+        self._skipped = None
         self._previous = pyramid = _pyramid(grid, pinhole)
         solution = _solve(previous, pyramid, self._motion) if previous else None
         if solution is None:
             self._motion = np.eye(4)
             return None
         motion, information = solution
-        eigenvalues, axes = np.linalg.eigh(information)
+        eigenvalues, axes = eigh(information)
         eigenvalues = np.maximum(eigenvalues - NOISE_INFORMATION_SHARE * eigenvalues.mean(), 1 / MAX_VARIANCE)
         # Along an unseen direction the result is noise, and would run away if the next image started from it.
         seen = axes[:, eigenvalues > 1 / MAX_VARIANCE]
@@ -63,20 +73,37 @@ class RangeFlow:
         return self._motion, axes / eigenvalues @ axes.T
 
 
-def _solve(previous: list[Level], present: list[Level], motion: Pose) -> tuple[Pose, Floats] | None:
-    """Gauss-Newton from `motion`, coarse to fine: the motion and its information, or None if too few cells match."""
+def _solve(previous: list[Level], present: list[Level], start: Pose) -> tuple[Pose, Floats] | None:
+    """From `start`, coarse to fine: the motion and its information, or None if too few cells match."""
+    motion = start.copy()
     for before, now, (iterations, slack) in zip(previous, present, SCHEDULE, strict=True):
-        for _ in range(iterations):
-            information, gradient, cells = _normal_equations(before.cells, now.cells, before.pinhole, motion, slack)
-            if cells < MIN_CELLS:
-                break
-            step = np.linalg.solve(information + DAMPING * information.trace() / 6 * np.eye(6), -gradient)
-            motion = pose.nudged(motion, step)
-            if np.abs(step).max() * before.pinhole[0] < MIN_STEP_CELLS:
-                break
+        information, cells = _refine(before.cells, now.cells, before.pinhole, motion, iterations, slack)
     if cells < MIN_CELLS:
         return None
     return motion, information * (EQUIVALENT_CELLS / cells)
+
+
+@kernel
+def _refine(
+    before: Floats, now: Floats, pinhole: Floats, motion: Pose, iterations: int, slack: float
+) -> tuple[Floats, int]:
+    """Gauss-Newton on one level, which moves `motion` in place. Returns the last information, and its cells."""
+    for _ in range(iterations):
+        information, descent, cells = _normal_equations(before, now, pinhole, motion, slack)
+        if cells < MIN_CELLS:
+            break
+        damped, trace, largest = information.copy(), 0.0, 0.0
+        for a in range(6):
+            trace += information[a, a]
+        for a in range(6):
+            damped[a, a] += DAMPING * trace / 6
+        step = solve(damped, descent)
+        nudge_in_place(motion.reshape(1, 4, 4), step.reshape(1, 6))
+        for a in range(6):
+            largest = max(largest, abs(step[a]))
+        if largest * pinhole[0] < MIN_STEP_CELLS:
+            break
+    return information, cells
 
 
 def _pyramid(grid: Floats, pinhole: Floats) -> list[Level]:
@@ -130,7 +157,7 @@ def _normal_equations(
     Written in inverse depth w, a row of eq. 7 is the plane through the earlier cell: (fx w_u, fy w_v, ...) . P = 1.
     """
     fx, fy, cx, cy = pinhole[0], pinhole[1], pinhole[2], pinhole[3]
-    rows = np.empty((7, now.shape[0] * now.shape[1]), np.float32)  # six of the Jacobian, and the residual
+    rows = np.empty((7, now.shape[0] * now.shape[1]), np.float32)  # six of the Jacobian, and minus the residual
     count = 0
     for v in range(now.shape[0]):
         for u in range(now.shape[1]):
@@ -153,7 +180,7 @@ def _normal_equations(
             residual = a * x + b * y + c * z - 1.0
             sigma = NEAR_NOISE + FAR_NOISE * z * z + slack
             root = 1.0 / np.sqrt((a * a + b * b + c * c) * sigma * sigma + residual * residual)  # of Cauchy's weight
-            for k, term in enumerate((a, b, c, ry * c - rz * b, rz * a - rx * c, rx * b - ry * a, residual)):
+            for k, term in enumerate((a, b, c, ry * c - rz * b, rz * a - rx * c, rx * b - ry * a, -residual)):
                 rows[k, count] = term * root
             count += 1
     products = np.empty((7, 7))
@@ -163,4 +190,4 @@ def _normal_equations(
             for k in range(count):
                 total += rows[p, k] * rows[q, k]
             products[p, q] = products[q, p] = total
-    return products[:6, :6], products[6, :6], count
+    return products[:6, :6].copy(), products[6, :6].copy(), count

@@ -7,6 +7,7 @@ import numpy as np
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import solve
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.evidence import GyroEvidence, SeenStep
@@ -113,7 +114,7 @@ class ConsistencyMonitor:
         """
         innovation = pose.difference(measured, self._filter.world_from_base)
         # r' (P + R)^-1 r, in a form that allows the information to lack directions.
-        chi2 = float(innovation @ np.linalg.solve(np.eye(6) + information @ covariance, information @ innovation))
+        chi2 = float(innovation @ solve(np.eye(6) + information @ covariance, information @ innovation))
         if chi2 > DIVERGED_CHI2:
             self._inflate(interval, innovation, was_free)
         factor = NOISE_GROWTH ** min(chi2 / DIVERGED_CHI2, 1.0) if chi2 > INCONSISTENT_CHI2 else NOISE_DECAY

@@ -11,9 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import blas
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.geometry.rotation_kernels import nudge_in_place
+from planeslam_ros.geometry.small_matrices import product, whiten_in_place
 from planeslam_ros.odometry.filter.state import (
     ANGULAR_VELOCITY,
     CORE,
@@ -106,28 +108,26 @@ class Eskf:
         self._covariance[:, :CORE] = rows.T
 
     def chi2(self, innovation: Innovation) -> float:
-        """The normalised innovation squared (NIS), r' (H P H' + I)^-1 r, for a Jacobian over the whole state."""
-        jacobian, value = innovation.jacobian, innovation.value
-        return float(value @ np.linalg.solve(jacobian @ self._covariance @ jacobian.T + np.eye(len(value)), value))
+        """The normalised innovation squared (NIS), r' (H P H' + I)^-1 r."""
+        normalised = self._whitened(innovation)[0]
+        return float(normalised @ normalised)
 
     def update(self, innovation: Innovation, max_chi2: float = np.inf) -> bool:
         """The Kalman update, unless the innovation's chi-squared is over the gate. Returns whether it was made.
 
         With H P H' + I = L L' and G = L^-1 H P, the correction is G' L^-1 r and the covariance becomes P - G' G.
         """
-        jacobian = innovation.jacobian
-        count, columns = jacobian.shape
-        cross = jacobian @ self._covariance[:columns]
-        whiten = np.linalg.inv(np.linalg.cholesky(cross[:, :columns] @ jacobian.T + np.eye(count)))
-        normalised = whiten @ innovation.value
+        normalised, gain = self._whitened(innovation)
         if not normalised @ normalised <= max_chi2:
             return False
-        gain = whiten @ cross
         blas.dgemm(-1.0, gain.T, gain.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)  # in place
         correction = normalised @ gain
         self._state[POSE.stop :] += correction[POSE.stop : CORE]
         nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))
         return True
+
+    def _whitened(self, innovation: Innovation) -> tuple[Floats, Floats]:
+        return _whitened(np.array(innovation.jacobian, order="C"), np.array(innovation.value), self._covariance)
 
     def add_slots(self, count: int) -> range:
         """Make room for more clones, and return their slots. Views that were taken before no longer follow."""
@@ -199,14 +199,39 @@ class Eskf:
         `by_base` is (N, 6), over the base's pose. Moving the base and the clone together must change nothing, which
         gives the clone's columns.
         """
-        jacobian = np.zeros((len(slots), len(self._covariance)))
-        jacobian[:, POSE] = by_base
-        x, y, z = (self._poses[0, :3, 3] - self.clones[slots, :3, 3]).T
-        tx, ty, tz, rx, ry, rz = by_base.T
-        by_clone = np.array((tx, ty, tz, rx + y * tz - z * ty, ry + z * tx - x * tz, rz + x * ty - y * tx))
-        columns = CORE + 6 * slots + np.arange(6)[:, None]
-        jacobian[np.arange(len(slots)), columns] = -by_clone
-        return jacobian
+        return _relative_jacobian(np.array(slots, np.int64), np.array(by_base, order="C"), self._poses)
+
+
+@kernel
+def _whitened(jacobian: Floats, value: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """L^-1 r and L^-1 H P, where L L' = H P H' + I. Most of H is zero."""
+    count = len(value)
+    cross = product(jacobian, covariance)
+    of_innovation = np.zeros((count, count))
+    for i in range(count):
+        of_innovation[i, i] = 1.0
+        for k in range(jacobian.shape[1]):
+            factor = jacobian[i, k]
+            if factor != 0:
+                for j in range(i + 1):
+                    of_innovation[i, j] += factor * cross[j, k]
+    whiten_in_place(of_innovation.copy(), value.reshape(count, 1))
+    whiten_in_place(of_innovation, cross)
+    return value, cross
+
+
+@kernel
+def _relative_jacobian(slots: Ints, by_base: Floats, poses: Floats) -> Floats:
+    jacobian = np.zeros((len(slots), CORE + 6 * (len(poses) - 1)))
+    for i in range(len(slots)):
+        first = CORE + 6 * slots[i]
+        for a in range(3):
+            b, c = (a + 1) % 3, (a + 2) % 3
+            lever_b, lever_c = poses[0, b, 3] - poses[1 + slots[i], b, 3], poses[0, c, 3] - poses[1 + slots[i], c, 3]
+            jacobian[i, a], jacobian[i, 3 + a] = by_base[i, a], by_base[i, 3 + a]
+            jacobian[i, first + a] = -by_base[i, a]
+            jacobian[i, first + 3 + a] = lever_c * by_base[i, b] - lever_b * by_base[i, c] - by_base[i, 3 + a]
+    return jacobian
 
 
 def _read_only(array: Floats) -> Floats:

@@ -11,6 +11,7 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import eigh, inverse
 from planeslam_ros.odometry.filter.state import POSITION, ROTATION
 
 FIRM_SIGMA = 0.025  # m or rad, of a step along a firmly held direction: a dozen points face it, and not just a post
@@ -40,17 +41,17 @@ class SeenStep:
     @classmethod
     def between(cls, start: Pose, start_information: Floats, end: Pose, end_information: Floats) -> "SeenStep":
         """From two registered poses."""
-        covariance = np.linalg.inv(np.array((start_information, end_information)) + MIN_INFORMATION).sum(0)
+        covariance = inverse(start_information + MIN_INFORMATION) + inverse(end_information + MIN_INFORMATION)
         held = np.zeros((6, 6))
         for part in (POSITION, ROTATION):
-            variances, axes = np.linalg.eigh(covariance[part, part])
+            variances, axes = eigh(covariance[part, part].copy())
             firm = axes[:, variances < FIRM_SIGMA**2]
             held[part, part] = firm @ firm.T
         return cls(start[:3, :3], pose.difference(end, start), held)
 
     def misses(self, travel: Floats) -> bool:
         """Whether most of this travel, in the base's frame, would go unseen; for none, most of a step forward."""
-        if np.linalg.norm(travel) < MIN_TRAVEL:
+        if math.hypot(*travel.tolist()) < MIN_TRAVEL:
             travel = np.eye(3)[0]
         seen = self.held[POSITION, POSITION] @ self.rotation @ travel
         return bool(2 * seen @ seen <= travel @ travel)

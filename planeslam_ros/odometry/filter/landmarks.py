@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.filter import parallel_planes
 from planeslam_ros.odometry.filter.eskf import Eskf
@@ -32,6 +33,7 @@ class PlaneMatches:
     Attributes:
         landmarks: (F,) the landmark's index, or -1.
         slots: (F,) its slot in the filter.
+        normals: (F, 3) its normal.
         arms: (F, 3, 3) in the world's axes: from the base to the facet's centre, and a sigma of each of its two axes.
         offsets: (F, 3) in metres across the landmark: the centre's distance, and how far each of those axes leans.
         sigmas: (F,) the length of `offsets` over the facet's noise.
@@ -39,6 +41,7 @@ class PlaneMatches:
 
     landmarks: Ints
     slots: Ints
+    normals: Floats
     arms: Floats
     offsets: Floats
     sigmas: Floats
@@ -67,33 +70,27 @@ class Landmarks:
     def associate(self, facets: Facets, world_from_base: Pose) -> PlaneMatches:
         """Match the next frame's facets, given in the base's frame, and count the sightings."""
         self._frame += 1
-        rotation = world_from_base[:3, :3]
-        normals, origins = self._planes[:, :3, 2], self._planes[:, :3, 3]
-        arms = np.concatenate((facets.centres[:, None], facets.ellipses / 2), axis=1) @ rotation.T
+        rotation = world_from_base[:3, :3].T
+        arms = np.concatenate((facets.centres[:, None], facets.ellipses / 2), axis=1).reshape(-1, 3).dot(rotation)
+        arms = arms.reshape(-1, 3, 3)
         centres = arms[:, 0] + world_from_base[:3, 3]
-        offsets = arms @ normals.T
-        offsets[:, 0] = centres @ normals.T - (origins * normals).sum(1)
-        sigmas = np.sqrt((offsets**2).sum(1)) / facets.noise[:, None]
-
-        aligned = facets.normals @ (normals @ rotation).T > MATCH_COSINE
-        near = ((centres[:, None] - self._last_position) ** 2).sum(2) < MATCH_DISTANCE**2
         in_sight = self._last_frame >= self._frame - 1
-        fits = aligned & (sigmas < MATCH_SIGMAS) & (near | in_sight) & (self._sightings > 0)
-        # Of two landmarks that fit, the longer known wins, and its duplicate falls out of use.
-        landmarks = np.where(fits.any(1), np.where(fits, self._sightings, 0).argmax(1), -1)
+        known = self._planes, self._sightings, in_sight, self._last_position
+        landmarks, normals, offsets, sigmas = _best_fits(
+            centres, arms, facets.normals.dot(rotation), facets.noise, *known
+        )
 
         matched = landmarks >= 0
-        self._sightings[landmarks[matched]] += 1
-        self._last_frame[landmarks[matched]] = self._frame
-        self._last_position[landmarks[matched]] = centres[matched]
-        each = np.arange(len(landmarks))
-        slots = self._first_slot + landmarks
-        return PlaneMatches(landmarks, slots, arms, offsets[each, :, landmarks], sigmas[each, landmarks])
+        seen = landmarks[matched]
+        self._sightings[seen] += 1
+        self._last_frame[seen] = self._frame
+        self._last_position[seen] = centres[matched]
+        return PlaneMatches(landmarks, self._first_slot + landmarks, normals, arms, offsets, sigmas)
 
     def add_keyframe(self, facets: Facets, landmarks: Ints) -> None:
         """Make landmarks of a keyframe's wide facets that lie on none, and compare those that have converged."""
         facets = facets.moved(self._filter.pose)
-        semi_axes = np.linalg.norm(facets.ellipses, axis=2)
+        semi_axes = facets.semi_axes
         flat = np.einsum("ki,kij,kj->k", facets.normals, facets.spreads, facets.normals) < facets.noise**2
         wide = (facets.areas >= WIDE_AREA) & (semi_axes[:, 1] >= MIN_WIDTH)
         for k in sorted(np.flatnonzero((landmarks < 0) & flat & wide).tolist(), key=lambda k: -facets.areas[k]):
@@ -136,3 +133,43 @@ class Landmarks:
 def offset_sigmas(facets: Facets) -> Floats:
     """The standard deviation of each facet's place across its plane. It is never less than one point's noise."""
     return facets.noise * np.sqrt(1 + SHARED_NOISE_POINTS / facets.counts)
+
+
+@kernel
+def _best_fits(
+    centres: Floats,
+    arms: Floats,
+    normals: Floats,
+    noise: Floats,
+    planes: Floats,
+    sightings: Ints,
+    in_sight: Bools,
+    last_positions: Floats,
+) -> tuple[Ints, Floats, Floats, Floats]:
+    """Each facet's landmark, with its normal, the offsets and the sigmas of `PlaneMatches`.
+
+    Of two landmarks that fit, the longer known wins, and its duplicate falls out of use.
+    """
+    count = len(centres)
+    landmarks, their_normals = np.full(count, -1), np.zeros((count, 3))
+    offsets, sigmas = np.zeros((count, 3)), np.zeros(count)
+    for k in range(count):
+        most_sightings = 0
+        for landmark in range(len(planes)):
+            cosine = across = major = minor = square_distance = 0.0
+            for a in range(3):
+                normal = planes[landmark, a, 2]
+                cosine += normal * normals[k, a]
+                across += normal * (centres[k, a] - planes[landmark, a, 3])
+                major += normal * arms[k, 1, a]
+                minor += normal * arms[k, 2, a]
+                square_distance += (centres[k, a] - last_positions[landmark, a]) ** 2
+            misfit = np.sqrt(across * across + major * major + minor * minor) / noise[k]
+            is_near = in_sight[landmark] or square_distance < MATCH_DISTANCE**2
+            if cosine > MATCH_COSINE and misfit < MATCH_SIGMAS and is_near and sightings[landmark] > most_sightings:
+                most_sightings = sightings[landmark]
+                landmarks[k], sigmas[k] = landmark, misfit
+                offsets[k, 0], offsets[k, 1], offsets[k, 2] = across, major, minor
+                for a in range(3):
+                    their_normals[k, a] = planes[landmark, a, 2]
+    return landmarks, their_normals, offsets, sigmas

@@ -18,7 +18,7 @@ def residuals(filter_: Eskf, registration: Registration, owners: Ints, used: Boo
     """
     used = np.ones(len(registration.residuals), bool) if used is None else used
     levers = registration.pose[:3, 3] - filter_.clones[:, :3, 3]
-    slots = owners[registration.surfel_indices]
+    slots = owners.take(registration.surfel_indices)
     information, gradient = _normal_equations(registration.jacobians, registration.residuals, slots, used, levers)
     roots = information_roots(information[:, POSE])
     whiten = roots / (roots * roots).sum(1)[:, None]
@@ -30,22 +30,23 @@ def _normal_equations(
     jacobians: Floats, residuals: Floats, slots: Ints, used: Bools, levers: Floats
 ) -> tuple[Floats, Floats]:
     """J' H and J' r, where J is the matches' Jacobian over the base's pose and H is `Eskf.relative_jacobian` of it."""
-    information = np.zeros((6, CORE + 6 * len(levers)))
+    by_slot = np.zeros((len(levers), 6, 6))
     gradient = np.zeros(6)
-    by_clone = np.empty(6)
     for i in range(len(residuals)):
-        if not used[i]:
-            continue
-        slot = slots[i]
-        for a in range(3):
-            b, c = (a + 1) % 3, (a + 2) % 3
-            by_clone[a] = jacobians[i, a]
-            by_clone[3 + a] = (
-                jacobians[i, 3 + a] + levers[slot, b] * jacobians[i, c] - levers[slot, c] * jacobians[i, b]
-            )
-        for a in range(6):
-            gradient[a] += jacobians[i, a] * residuals[i]
-            for b in range(6):
-                information[a, b] += jacobians[i, a] * jacobians[i, b]
-                information[a, CORE + 6 * slot + b] -= jacobians[i, a] * by_clone[b]
+        if used[i]:
+            for a in range(6):
+                gradient[a] += jacobians[i, a] * residuals[i]
+                for b in range(6):
+                    by_slot[slots[i], a, b] += jacobians[i, a] * jacobians[i, b]
+    information = np.zeros((6, CORE + 6 * len(levers)))
+    for slot in range(len(levers)):
+        for row in range(6):
+            sums = by_slot[slot, row]
+            for a in range(3):
+                b, c = (a + 1) % 3, (a + 2) % 3
+                information[row, a] += sums[a]
+                information[row, 3 + a] += sums[3 + a]
+                information[row, CORE + 6 * slot + a] = -sums[a]
+                carried = levers[slot, b] * sums[c] - levers[slot, c] * sums[b]
+                information[row, CORE + 6 * slot + 3 + a] = -sums[3 + a] - carried
     return information, gradient

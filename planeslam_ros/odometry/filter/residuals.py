@@ -1,11 +1,13 @@
 """Residuals that are linearised where ICP ended, and not at the prediction, as in an iterated Kalman filter."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import eigh
 from planeslam_ros.odometry.filter.eskf import Eskf, Innovation
 from planeslam_ros.odometry.filter.state import POSE
 
@@ -28,7 +30,9 @@ class Residuals:
 
     def weighted(self, weight: float) -> "Residuals":
         """With their information multiplied by the weight."""
-        root = np.sqrt(weight)
+        if weight == 1.0:
+            return self
+        root = math.sqrt(weight)
         return Residuals(self.world_from_base, root * self.jacobian, root * self.values)
 
     def innovation(self, filter_: Eskf) -> Innovation:
@@ -39,6 +43,6 @@ class Residuals:
 
 def information_roots(information: Floats) -> Floats:
     """Rows R with R' R equal to the information, one for each direction that it holds."""
-    eigenvalues, axes = np.linalg.eigh(information)
+    eigenvalues, axes = eigh(np.array(information, order="C"))
     held = eigenvalues > max(MIN_INFORMATION_SHARE * eigenvalues[-1], MIN_INFORMATION)
     return (axes[:, held] * np.sqrt(eigenvalues[held])).T

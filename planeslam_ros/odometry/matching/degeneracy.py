@@ -6,11 +6,13 @@ directions. One is held if a few points truly face it, and if it is weak, only t
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.geometry.small_matrices import eigh, inverse, product
 from planeslam_ros.odometry.outputs import Degeneracy
 
 MIN_SUPPORT = 3.0  # points that must face a direction in 3D; one or two can be false matches
@@ -20,7 +22,7 @@ FREE_SIGMAS = np.repeat([0.5, 0.05], 3)  # m and rad by which a free direction m
 PLANAR = np.array([True, True, False, False, False, True])
 """The entries of a pose's six-vector that a base on the plane can change: x, y and yaw."""
 # For a base on the plane, these moments stand for z, roll and pitch. They are so large that those sort last.
-_OFF_PLANE_MOMENT = np.diag([0.0, 0.0, 3e3, 1e9, 2e9, 0.0])
+_OFF_PLANE_MOMENTS = np.array([0.0, 0.0, 3e3, 1e9, 2e9, 0.0])
 _SORTED_LAST = np.array([False, False, True, False, True, True])
 
 
@@ -44,26 +46,29 @@ class Directions:
         fixed = ~PLANAR if planar else np.zeros(6, bool)
         return cls(np.eye(6), ~fixed, fixed)
 
-    def without_free(self, jacobians: Floats) -> tuple[Floats, Floats]:
+    @cached_property
+    def measured_part(self) -> Floats | None:
+        """The 6x6 projection that takes the free and the fixed directions out of a step; None if there are none."""
+        unmeasured = self.free | self.fixed
+        return (self.steps * ~unmeasured).dot(inverse(self.steps)) if unmeasured.any() else None
+
+    def without_free(self, jacobians: Floats) -> tuple[Floats, Floats | None]:
         """(N, 6) whitened Jacobians over the pose, with nothing left of them along the free directions.
 
-        A residual may still truly depend a little on those. That is noise to it now, and the (N, N) matrix that comes
-        second whitens the rows again.
+        A residual may still truly depend a little on those. That is noise to it now, and the rows' (N, N) covariance
+        comes second; or None, if they are still white.
         """
-        unmeasured = self.free | self.fixed
-        if not unmeasured.any():
-            return jacobians, np.eye(len(jacobians))
-        by_step = jacobians @ self.steps
-        noise_root = by_step * np.where(self.free, FREE_SIGMAS, 0.0)
-        whiten = np.linalg.inv(np.linalg.cholesky(np.eye(len(noise_root)) + noise_root @ noise_root.T))
-        return np.where(unmeasured, 0.0, by_step) @ np.linalg.inv(self.steps), whiten
+        if self.measured_part is None:
+            return jacobians, None
+        measured = jacobians.dot(self.measured_part)
+        if not self.free.any():
+            return measured, None
+        noise_root = jacobians.dot(self.steps * (self.free * FREE_SIGMAS))
+        return measured, np.eye(len(noise_root)) + noise_root.dot(noise_root.T)
 
     def free_part(self, step: Floats) -> Floats:
         """What is left of a step of the pose along the directions that are not measured."""
-        unmeasured = self.free | self.fixed
-        if not unmeasured.any():
-            return np.zeros(6)
-        return self.steps @ np.where(unmeasured, np.linalg.solve(self.steps, step), 0.0)
+        return np.zeros(6) if self.measured_part is None else step - self.measured_part.dot(step)
 
     def degeneracy(self, rotation: Floats) -> Degeneracy:
         """The same for the user, in the frame of a base with this rotation."""
@@ -85,32 +90,74 @@ def analyse(
         weights: (N,) from 0 for an outlier to 1.
         planar: ask only about x, y and yaw.
     """
-    total = weights.sum()
-    if total < MIN_SUPPORT:
+    if weights.sum() < MIN_SUPPORT:
         return Directions.all_free(planar), np.zeros_like(jacobians)
-    moment = (jacobians.T * weights) @ jacobians / total
-    if planar:
-        moment = np.where(PLANAR & PLANAR[:, None], moment, 0.0) + _OFF_PLANE_MOMENT
-    steps = _eigen_steps(moment)
-    by_step = jacobians @ steps
+    steps = _eigen_steps(_moment(jacobians, weights, planar))
+    by_step = jacobians.dot(steps)
     support = _keep_facing(by_step, arms, own_normals, min_cosines, weights, steps)
     fixed = _SORTED_LAST & planar
     free = (support < (MIN_PLANAR_SUPPORT if planar else MIN_SUPPORT)) & ~fixed
-    return Directions(steps, free, fixed), np.where(free | fixed, 0.0, by_step) @ np.linalg.inv(steps)
+    return Directions(steps, free, fixed), by_step.dot(inverse(steps) * ~(free | fixed)[:, None])
 
 
+@kernel
+def weighted_products(jacobians: Floats, weights: Floats) -> Floats:
+    """J' W J, of (N, 6) Jacobians."""
+    products = np.zeros((6, 6))
+    for a in range(6):
+        j0 = j1 = j2 = j3 = j4 = j5 = 0.0
+        for i in range(len(weights)):
+            weighted = weights[i] * jacobians[i, a]
+            j0 += weighted * jacobians[i, 0]
+            j1 += weighted * jacobians[i, 1]
+            j2 += weighted * jacobians[i, 2]
+            j3 += weighted * jacobians[i, 3]
+            j4 += weighted * jacobians[i, 4]
+            j5 += weighted * jacobians[i, 5]
+        products[a, 0], products[a, 1], products[a, 2] = j0, j1, j2
+        products[a, 3], products[a, 4], products[a, 5] = j3, j4, j5
+    return products
+
+
+@kernel
+def _moment(jacobians: Floats, weights: Floats, planar: bool) -> Floats:
+    """The Jacobians' second moment."""
+    moment, total = weighted_products(jacobians, weights), 0.0
+    for weight in weights:
+        total += weight
+    for a in range(6):
+        for b in range(6):
+            moment[a, b] = 0.0 if planar and not (PLANAR[a] and PLANAR[b]) else moment[a, b] / total
+        moment[a, a] += _OFF_PLANE_MOMENTS[a] if planar else 0.0
+    return moment
+
+
+@kernel
 def _eigen_steps(moment: Floats) -> Floats:
     """The eigenvectors of the translations' block, and those of the rotations' Schur complement.
 
     A turn about a far corner moves the points much as a translation does, and the complement takes that part out.
     """
+    eigenvalues, translations = eigh(moment[:3, :3].copy())
+    held_inverse = np.zeros((3, 3))
+    for k in range(3):
+        if eigenvalues[k] > WEAK_MOMENT:
+            for a in range(3):
+                for b in range(3):
+                    held_inverse[a, b] += translations[a, k] * translations[b, k] / eigenvalues[k]
+    mimicking = product(held_inverse, moment[:3, 3:].copy())
+    complement = product(moment[3:, :3].copy(), mimicking)
+    for a in range(3):
+        for b in range(3):
+            complement[a, b] = moment[3 + a, 3 + b] - complement[a, b]
+    rotations = eigh(complement)[1]
+    hiding = product(mimicking, rotations)
     steps = np.zeros((6, 6))
-    eigenvalues, steps[:3, :3] = np.linalg.eigh(moment[:3, :3])
-    translations = steps[:3, :3]
-    held_inverse = np.where(eigenvalues > WEAK_MOMENT, translations / np.maximum(eigenvalues, WEAK_MOMENT), 0.0)
-    mimicking = held_inverse @ translations.T @ moment[:3, 3:]
-    steps[3:, 3:] = np.linalg.eigh(moment[3:, 3:] - moment[3:, :3] @ mimicking)[1]
-    steps[:3, 3:] = -mimicking @ steps[3:, 3:]
+    for a in range(3):
+        for k in range(3):
+            steps[a, k] = translations[a, k]
+            steps[a, 3 + k] = -hiding[a, k]
+            steps[3 + a, 3 + k] = rotations[a, k]
     return steps
 
 

@@ -1,5 +1,6 @@
 """ICP of one frame against the local map, from the filter's prediction."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from planeslam_ros.frontend.observation import Guess, Sensor
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import solve
 from planeslam_ros.odometry.matching import icp
 from planeslam_ros.odometry.matching.degeneracy import PLANAR
 from planeslam_ros.odometry.matching.icp import Registration
@@ -18,6 +20,7 @@ ITERATIONS = 6  # at most; from a prediction one or two are usual
 RADIUS_SIGMAS = 2.0  # of the predicted position, which the search radius covers
 MAX_RADIUS_FACTOR = 3.0  # on the sensor's own radius; the cost of a search grows with its cube
 PREDICTION_COVARIANCE = 0.05**2 * np.eye(6)  # m^2 and rad^2; a front end's guess that is surer outweighs the prediction
+_IN_PLANE = np.outer(PLANAR, PLANAR).astype(float)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +43,9 @@ class FrameMatcher:
         """Register the points, from the prediction or another start."""
         covariance = self.covariance + extra_covariance
         if self.planar:
-            covariance = np.where(PLANAR & PLANAR[:, None], covariance, 0.0)
+            covariance = covariance * _IN_PLANE
         usual = RESOLUTIONS[self.sensor].search_radius
-        sigma = np.sqrt(covariance.diagonal()[:3].max(initial=0.0))
+        sigma = math.sqrt(max(0.0, *covariance.diagonal()[:3].tolist()))
         radius = min(max(usual, RADIUS_SIGMAS * sigma), MAX_RADIUS_FACTOR * usual)
         return icp.align(sampled, self.target, self.predicted, covariance, radius, self.planar, ITERATIONS, start)
 
@@ -55,4 +58,4 @@ class FrameMatcher:
         to_world = pose.turn_axes(world_from_previous[:3, :3])
         innovation = pose.difference(world_from_previous @ guess.previous_from_base, self.predicted)
         innovation_covariance = PREDICTION_COVARIANCE + to_world @ guess.covariance @ to_world.T
-        return pose.nudged(self.predicted, PREDICTION_COVARIANCE @ np.linalg.solve(innovation_covariance, innovation))
+        return pose.nudged(self.predicted, PREDICTION_COVARIANCE @ solve(innovation_covariance, innovation))

@@ -1,5 +1,6 @@
 """Point-to-plane ICP that leaves alone the directions which it cannot see."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,7 +9,8 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
-from planeslam_ros.odometry.matching.degeneracy import Directions, analyse
+from planeslam_ros.geometry.small_matrices import inverse, solve
+from planeslam_ros.odometry.matching.degeneracy import Directions, analyse, weighted_products
 from planeslam_ros.odometry.matching.sampling import SampledPoints
 from planeslam_ros.odometry.matching.surfels import MovedSurfels, Surfels
 from planeslam_ros.odometry.outputs import Degeneracy
@@ -73,10 +75,10 @@ class Registration:
             return of_all
         return (of_all + np.count_nonzero(fitting & on_facet[self.point_indices]) / count) / 2
 
-    @property
+    @cached_property
     def information(self) -> Floats:
         """6x6 in fixed axes; zero along the free directions."""
-        return self.jacobians.T @ self.jacobians
+        return self.jacobians.T.dot(self.jacobians)
 
     @cached_property
     def degeneracy(self) -> Degeneracy:
@@ -110,42 +112,40 @@ def align(
         radius: how far a point looks for its surfel, in metres.
         start: where to begin, if not at `predicted`.
     """
-    prior_information = np.linalg.inv(covariance + MIN_PRIOR)
+    prior_information = inverse(covariance + MIN_PRIOR)
     estimate = np.array(predicted if start is None else start)
     for iteration in range(iterations):
         nearest = target.surfels.nearest(sampled.points, sampled.normals, estimate, radius)
-        matched = np.flatnonzero(nearest >= 0)
-        jacobians, residuals, variances, arms, normals = _linearise(
-            sampled, matched, target, nearest[matched], estimate
+        matched = (nearest >= 0).nonzero()[0]
+        nearest = nearest.take(matched)
+        jacobians, residuals, variances, arms, normals = _linearise(sampled, matched, target, nearest, estimate)
+
+        start_variances = _variances_along(jacobians, covariance * ANNEALING**iteration)
+        support = _geman_mcclure(residuals, variances + start_variances)
+        point_information = sampled.weights.take(matched) / variances
+        if target.unproven is not None:
+            counts = _counts(sampled, matched, target.unproven, nearest)
+            support, point_information = support * counts, point_information * counts
+        directions, jacobians = analyse(jacobians, arms, normals, sampled.min_cosines.take(matched), support, planar)
+
+        prior_gradient = prior_information.dot(directions.free_part(pose.difference(estimate, predicted)))
+        step = _step(
+            jacobians, residuals, point_information, variances, start_variances, prior_information, prior_gradient
         )
-
-        start_variances = (jacobians @ covariance * jacobians).sum(1) * ANNEALING**iteration
-        inlier_weights = _geman_mcclure(residuals, variances + start_variances)
-        counts = _counts(sampled, matched, target, nearest[matched])
-        support = inlier_weights * counts
-        directions, jacobians = analyse(jacobians, arms, normals, sampled.min_cosines[matched], support, planar)
-
-        point_information = counts * sampled.weights[matched] / variances
-        prior_gradient = prior_information @ directions.free_part(pose.difference(estimate, predicted))
-        step = np.zeros(6)
-        for reweighting in range(REWEIGHTINGS):
-            allowed = variances + start_variances * ANNEALING**reweighting
-            information, gradient = _normal_equations(jacobians, residuals, point_information, allowed, step)
-            step = np.linalg.solve(information + prior_information, -gradient - prior_gradient)
         estimate = pose.nudged(estimate, step)
-        residuals = residuals + jacobians @ step
+        residuals += jacobians.dot(step)
         if _displacement(step, arms) < CONVERGED_SHARE * min(target.surfels.cell, radius):
             break
 
     inlier_weights = _geman_mcclure(residuals, variances)
     roots = np.sqrt(inlier_weights * point_information / CORRELATED_POINTS)
     whitened = jacobians * roots[:, None], residuals * roots
-    return Registration(sampled, estimate, directions, matched, nearest[matched], *whitened, inlier_weights)
+    return Registration(sampled, estimate, directions, matched, nearest, *whitened, inlier_weights)
 
 
-def _counts(sampled: SampledPoints, matched: Ints, target: MovedSurfels, surfel_indices: Ints) -> Bools | bool:
+def _counts(sampled: SampledPoints, matched: Ints, unproven: Bools, surfel_indices: Ints) -> Bools:
     """Which matches may move the pose: all but those of small things on surfels that are not proven to stand still."""
-    return True if target.unproven is None else sampled.wide[matched] | ~target.unproven[surfel_indices]
+    return sampled.wide[matched] | ~unproven[surfel_indices]
 
 
 def _linearise(
@@ -158,31 +158,68 @@ def _linearise(
 
 def _displacement(step: Floats, arms: Floats) -> float:
     """About how far a step of the pose moves the points, in metres."""
-    lever = np.sqrt((arms * arms).sum() / max(len(arms), 1))
-    return float(max(np.abs(step[:3]).max(), np.abs(step[3:]).max() * lever))
-
-
-def _geman_mcclure(residuals: Floats, variances: Floats) -> Floats:
-    return (1 + residuals**2 / (KERNEL_SIGMAS**2 * variances)) ** -2
+    lever = math.sqrt(np.vdot(arms, arms) / max(len(arms), 1))
+    sizes = np.abs(step).tolist()
+    return max(*sizes[:3], max(sizes[3:]) * lever)
 
 
 @kernel
-def _normal_equations(
-    jacobians: Floats, residuals: Floats, point_information: Floats, variances: Floats, step: Floats
-) -> tuple[Floats, Floats]:
-    """J' W J and J' W r, with the weights of `_geman_mcclure` for the residuals that a step would leave."""
-    information, gradient = np.zeros((6, 6)), np.zeros(6)
+def _geman_mcclure(residuals: Floats, variances: Floats) -> Floats:
+    weights = np.empty(len(residuals))
     for i in range(len(residuals)):
-        left = residuals[i]
+        outlying = 1 + residuals[i] * residuals[i] / (KERNEL_SIGMAS**2 * variances[i])
+        weights[i] = 1 / (outlying * outlying)
+    return weights
+
+
+@kernel
+def _variances_along(jacobians: Floats, covariance: Floats) -> Floats:
+    """The diagonal of J P J'."""
+    variances = np.empty(len(jacobians))
+    for i in range(len(jacobians)):
+        variance = 0.0
         for a in range(6):
-            left += jacobians[i, a] * step[a]
-        outlying = 1 + left * left / (KERNEL_SIGMAS**2 * variances[i])
-        weight = point_information[i] / (outlying * outlying)
-        for a in range(6):
-            gradient[a] += weight * jacobians[i, a] * residuals[i]
             for b in range(6):
-                information[a, b] += weight * jacobians[i, a] * jacobians[i, b]
-    return information, gradient
+                variance += jacobians[i, a] * covariance[a, b] * jacobians[i, b]
+        variances[i] = variance
+    return variances
+
+
+@kernel
+def _step(
+    jacobians: Floats,
+    residuals: Floats,
+    point_information: Floats,
+    variances: Floats,
+    start_variances: Floats,
+    prior_information: Floats,
+    prior_gradient: Floats,
+) -> Floats:
+    """Gauss-Newton with one set of matches, weighted anew for the residuals that the step so far would leave."""
+    step, descent = np.zeros(6), np.empty(6)
+    left, allowed = np.empty(len(residuals)), np.empty(len(residuals))
+    annealed = 1.0
+    for _ in range(REWEIGHTINGS):
+        for i in range(len(residuals)):
+            change = 0.0
+            for a in range(6):
+                change += jacobians[i, a] * step[a]
+            left[i] = residuals[i] + change
+            allowed[i] = variances[i] + start_variances[i] * annealed
+        weights = _geman_mcclure(left, allowed)
+        for i in range(len(residuals)):
+            weights[i] *= point_information[i]
+        information = weighted_products(jacobians, weights)
+        for a in range(6):
+            gradient = prior_gradient[a]
+            for i in range(len(residuals)):
+                gradient += weights[i] * jacobians[i, a] * residuals[i]
+            descent[a] = -gradient
+            for b in range(6):
+                information[a, b] += prior_information[a, b]
+        step = solve(information, descent)
+        annealed *= ANNEALING
+    return step
 
 
 @kernel

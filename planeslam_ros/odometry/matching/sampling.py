@@ -8,7 +8,6 @@ from planeslam_ros.compiled import kernel
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import direction_bin
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
-from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.matching.surfels import as_rows
 
 POINTS_A_FACET = 40  # at most; a facet's points share most of their error, so more would add only cost
@@ -66,29 +65,42 @@ def sample(view: Observation) -> SampledPoints:
     """A few points of each facet, and all that face a rare way."""
     facets = view.facets
     chosen = _stratified(view.normals, view.labels, len(facets))
-    labels, noise = view.labels[chosen], view.noise[chosen]
-    # A label of -1 takes the entry that is appended.
-    wide = np.append(facets.areas >= WIDE_AREA, False)[labels]
-    min_cosines = np.append(_min_cosines(facets), POINT_MIN_COSINE).astype(np.float32)[labels]
-    weights = np.ones_like(noise) if view.sensor == "laser" else _weights(facets, wide, noise)
+    labels, noise = view.labels.take(chosen), view.noise.take(chosen)
+    min_cosines, wide = _of_facets(labels, facets.noise, facets.semi_axes, facets.areas)
+    weights = np.ones_like(noise) if view.sensor == "laser" else _weights(facets.areas, wide, noise)
     return SampledPoints(
         view.points.take(chosen, 0), view.normals.take(chosen, 0), noise, labels, min_cosines, weights, wide
     )
 
 
-def _min_cosines(facets: Facets) -> Floats:
-    widths = np.linalg.norm(facets.ellipses[:, 1], axis=1)
-    return np.clip(FACET_TILT_SIGMAS * facets.noise / widths, FACET_MIN_COSINE, POINT_MIN_COSINE)
+@kernel
+def _of_facets(labels: Ints, noise: Floats, semi_axes: Floats, areas: Floats) -> tuple[Floats, Bools]:
+    """Each point's least cosine, and whether its facet is wide."""
+    min_cosines, wide = np.empty(len(labels), np.float32), np.empty(len(labels), np.bool_)
+    for i in range(len(labels)):
+        k = labels[i]
+        tilt = POINT_MIN_COSINE if k < 0 else FACET_TILT_SIGMAS * noise[k] / semi_axes[k, 1]
+        min_cosines[i] = min(max(tilt, FACET_MIN_COSINE), POINT_MIN_COSINE)
+        wide[i] = k >= 0 and areas[k] >= WIDE_AREA
+    return min_cosines, wide
 
 
-def _weights(facets: Facets, wide: Bools, noise: Floats) -> Floats:
+@kernel
+def _weights(areas: Floats, wide: Bools, noise: Floats) -> Floats:
     """Where wide facets fill the view, small things must not outweigh them, as someone close to a camera would."""
-    if wide.all() or not wide.any():
-        return np.ones_like(noise)
-    wide_area = float(np.where(facets.areas >= WIDE_AREA, facets.areas, 0.0).sum())
-    information = noise**-2
-    allowed = CLUTTER_SHARE * max(FILLING_AREA / wide_area, 1.0) ** CLUTTER_POWER * information[wide].sum()
-    return np.where(wide, 1.0, min(allowed / information[~wide].sum(), 1.0)).astype(np.float32)
+    wide_area = of_wide = of_small = 0.0
+    for area in areas:
+        wide_area += area if area >= WIDE_AREA else 0.0
+    for i in range(len(noise)):
+        information = 1 / (noise[i] * noise[i])
+        of_wide += information if wide[i] else 0.0
+        of_small += 0.0 if wide[i] else information
+    allowed = CLUTTER_SHARE * max(FILLING_AREA / wide_area, 1.0) ** CLUTTER_POWER * of_wide
+    share = min(allowed / of_small, 1.0) if of_wide and of_small else 1.0
+    weights = np.empty(len(noise), np.float32)
+    for i in range(len(noise)):
+        weights[i] = 1.0 if wide[i] else share
+    return weights
 
 
 @kernel

@@ -57,7 +57,7 @@ class View:
     def is_scenery(self) -> Bools:
         """For each point, whether it is too far, or on too long a facet, to ride with the base."""
         seen = self.observation
-        is_long = 2 * np.linalg.norm(seen.facets.ellipses[:, 0], axis=1) > MAX_LENGTH
+        is_long = 2 * seen.facets.semi_axes[:, 0] > MAX_LENGTH
         return (self._ranges > MAX_REACH) | np.append(is_long, False)[seen.labels]
 
     def has_points_at(self, places: Floats) -> Bools:
