@@ -5,7 +5,7 @@ import time
 from argparse import Namespace
 
 from planeslam_ros.cli import terminal
-from planeslam_ros.cli.run import summary_lines
+from planeslam_ros.cli.outcome import summary_lines
 from planeslam_ros.cli.stored import StoredMap, all_or_nothing, write_map
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry import pose

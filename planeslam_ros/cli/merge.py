@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from planeslam_ros.cli import terminal
-from planeslam_ros.cli.run import summary_lines
+from planeslam_ros.cli.outcome import summary_lines
 from planeslam_ros.cli.stored import StoredMap, all_or_nothing, write_map
 from planeslam_ros.cli.terminal import count
 from planeslam_ros.errors import Notices, PlaneslamError

@@ -2,7 +2,6 @@
 
 import gc
 import itertools
-import json
 import threading
 import time
 from argparse import Namespace
@@ -12,23 +11,22 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from planeslam_ros import config, warmup
+from planeslam_ros import config
 from planeslam_ros.calibration.survey import Calibration
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides
 from planeslam_ros.cli.calibrate import surveyed
-from planeslam_ros.cli.terminal import count
+from planeslam_ros.cli.outcome import new_folder, summary_lines
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.odometry.filter.consistency import USELESS_IMU
 from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import Recording, open_recording
+from planeslam_ros.results.run_notes import RunNotes
 from planeslam_ros.results.store import MapStore, load_map
 from planeslam_ros.results.writer import prepare_folder, write_results
 from planeslam_ros.sensors.measurements import Measurement, RangeMeasurement
 from planeslam_ros.settings import Settings
-
-RESULTS_FOLDER = Path("results")
 
 
 def run(options: Namespace) -> int:
@@ -38,12 +36,6 @@ def run(options: Namespace) -> int:
         raise PlaneslamError("--localize needs a map to localise in; give --map MAP.db")
     out = options.out or new_folder(options.input.resolve().name.partition(".")[0])
     return map_recording(options.input, out, settings, options.map, options.localize)
-
-
-def new_folder(name: str) -> Path:
-    """A place for results that nothing occupies yet."""
-    names = itertools.chain([name or "run"], (f"{name or 'run'}-{number}" for number in itertools.count(2)))
-    return next(RESULTS_FOLDER / name for name in names if not (RESULTS_FOLDER / name).exists())
 
 
 def map_recording(path: Path, out: Path, settings: Settings, stored: Path | None = None, localize: bool = False) -> int:
@@ -116,14 +108,15 @@ def _map(
             prepare_folder(out)
             for line in recording.notes:
                 terminal.note(line)
-            _load_kernels(recording)
             stop = writing.enter_context(terminal.stop_request())
             store = writing.enter_context(closing(MapStore(out / "map.db")))
-            store.note("config.yaml", config.to_yaml(settings))
+            notes = RunNotes(store)
             watch, pipeline = _RigWatch(path, settings, notices, calibration), Pipeline(settings, notices, mapper)
             fault = None
             try:
-                _track(measurements, recording.frames, pipeline, mapper, store, watch, stop)
+                for _ in _keyframes(measurements, recording.frames, pipeline, watch, stop):
+                    notes.under_way(settings, _report(recording, pipeline, notices))
+                    store.update(mapper.snapshot(), mapper.take_changed())
             except PlaneslamError as error:
                 fault = error
             if stop.is_set() or fault:
@@ -133,7 +126,7 @@ def _map(
         if watch.calibration is not None and watch.calibration.turn_rates:
             report["turn_rates"] = watch.calibration.turn_rates
         store.update(snapshot)
-        store.note("report.json", json.dumps(report))
+        notes.complete(settings, report)
         del recording, measurements, pipeline, mapper  # the results need their memory
         gc.collect()
         summary = write_results(snapshot, out, settings, report)
@@ -155,26 +148,14 @@ def _begun(recording: Recording) -> Iterator[Measurement]:
     return itertools.chain(head, measurements)
 
 
-def _load_kernels(recording: Recording) -> None:
-    """As the nodes do, so that this one-off cost is not reported as the time of a frame."""
-    for stage in (*recording.sensors, "odometry", *(["texture"] if any(recording.textures) else [])):
-        if stage in warmup.STAGES:
-            warmup.warm(stage)
-
-
-def _track(
-    measurements: Iterator[Measurement],
-    frames: int,
-    pipeline: Pipeline,
-    mapper: Mapper,
-    store: MapStore,
-    watch: _RigWatch,
-    stop: threading.Event,
-) -> None:
+def _keyframes(
+    measurements: Iterator[Measurement], frames: int, pipeline: Pipeline, watch: _RigWatch, stop: threading.Event
+) -> Iterator[None]:
+    """Track, and pause whenever the map has gained a keyframe."""
     with terminal.progress(frames) as advance:
         for measurement in measurements:
             if any(estimate.keyframe is not None for estimate in pipeline.process(measurement)):
-                store.update(mapper.snapshot(), mapper.take_changed())
+                yield
             if isinstance(measurement, RangeMeasurement):
                 advance()
                 watch.check(pipeline, stop)
@@ -193,18 +174,3 @@ def _report(recording: Recording, pipeline: Pipeline, notices: Notices) -> dict[
         "tracking_cpu_ms_per_frame": round(pipeline.tracking_cpu_ms_per_frame, 3),
         "cpu_seconds": {stage: round(seconds, 3) for stage, seconds in pipeline.cpu_seconds.items()},
     }
-
-
-def summary_lines(summary: dict[str, Any], out: Path, seconds: float) -> list[str]:
-    """What report.json says, in short."""
-    tracking, warnings = summary["tracking_cpu_ms_per_frame"], len(summary["warnings"])
-    tracked = f"{count(summary['frames'], 'frame')}, {summary['dropped_frames']:,} dropped, in {seconds:.1f} s"
-    found = (("keyframes", "keyframe"), ("loop_closures", "loop closure"), ("planes", "plane"), ("rooms", "room"))
-    storeys = f" on {summary['storeys']} storeys" if summary["storeys"] > 1 else ""
-    counts = ", ".join(count(summary[key], noun) for key, noun in found)
-    return [
-        tracked + (f"; tracking took {tracking:.1f} ms of CPU a frame" if tracking else ""),
-        f"{summary['path_length_m']:.1f} m of path, {counts}{storeys}",
-        f"the range sensor left a direction free in {summary['degenerate_share']:.0%} of the frames",
-        f"results are in {out}; open report.html" + (f", which lists {count(warnings, 'warning')}" if warnings else ""),
-    ]

@@ -17,6 +17,7 @@ from planeslam_ros.cli.arguments import overrides
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.results.files import write_text
+from planeslam_ros.results.run_notes import CUT_SHORT, REPORT, SETTINGS, RunNotes
 from planeslam_ros.results.store import MapStore, load_map, load_notes
 from planeslam_ros.results.writer import prepare_folder, write_results
 from planeslam_ros.settings import Settings
@@ -42,14 +43,14 @@ class StoredMap:
 
     def settings(self, options: Namespace) -> Settings:
         """Those that made it, under what the command line gives."""
-        stored = config.parse(self.notes.get("config.yaml", ""), f"the settings in {self.path}", skip_unknown=True)
+        stored = config.parse(self.notes.get(SETTINGS, ""), f"the settings in {self.path}", skip_unknown=True)
         given = config.read_file(options.config) if options.config else {}
         return config.load_settings(None, stored | given | overrides(options))
 
     def report(self) -> dict[str, Any]:
-        """Empty if the run did not end."""
+        """That of the run. An earlier release stored none until the run had ended."""
         try:
-            return dict(json.loads(self.notes.get("report.json", "{}")))
+            return dict(json.loads(self.notes[REPORT])) if REPORT in self.notes else {"warnings": [CUT_SHORT]}
         except (ValueError, TypeError, RecursionError):
             raise PlaneslamError(f"the report in {self.path} is damaged; restore the map from a copy") from None
 
@@ -58,8 +59,7 @@ def write_map(snapshot: Snapshot, folder: Path, settings: Settings, report: dict
     """Write a new map.db and all its results. Returns what report.json holds."""
     with closing(MapStore(folder / MAP)) as store:
         store.update(snapshot)
-        store.note("config.yaml", config.to_yaml(settings))
-        store.note("report.json", json.dumps(report))
+        RunNotes(store).complete(settings, report)
     summary = write_results(snapshot, folder, settings, report)
     for line in summary["warnings"][len(report["warnings"]) :]:
         terminal.warn(line)

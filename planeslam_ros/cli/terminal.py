@@ -1,5 +1,7 @@
 """What the commands say, and how they are stopped. Results go to standard output, the rest to standard error."""
 
+import errno
+import os
 import signal
 import sys
 import threading
@@ -22,7 +24,17 @@ def printable(line: str) -> str:
 def _write(line: str, stream: TextIO) -> None:
     encoding = stream.encoding or "ascii"
     clear = "\r\x1b[K" if stream.isatty() else ""  # a progress bar may stand on this line
-    print(clear + printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    try:
+        print(clear + printable(line).encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError as error:
+        if error.errno != errno.EIO and not (error.errno == errno.EPIPE and stream is sys.stderr):
+            raise
+        discard(stream)  # nobody reads any more, as after ssh has closed, which is no reason to stop saving
+
+
+def discard(stream: TextIO) -> None:
+    """Send all further output nowhere. Without this Python complains again when it exits."""
+    os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def say(*lines: str) -> None:
@@ -71,17 +83,21 @@ def progress(total: int) -> Iterator[Callable[[], object]]:
 
 @contextmanager
 def stop_request() -> Iterator[threading.Event]:
-    """Turn Ctrl-C and SIGTERM into a flag, so that the work ends between two frames. A later one ends it at once."""
+    """Turn Ctrl-C, SIGTERM and SIGHUP into a flag, so that the work ends between two frames.
+
+    A later signal ends it at once, but for SIGHUP, which nobody sends to say so. Under nohup that stays ignored.
+    """
     requested, first = threading.Event(), [0.0]
 
-    def handle(*_: object) -> None:
+    def handle(number: int, _: object) -> None:
         if not requested.is_set():
             first[0] = time.monotonic()
             requested.set()
-        elif time.monotonic() - first[0] > _ECHO:
+        elif number != signal.SIGHUP and time.monotonic() - first[0] > _ECHO:
             raise KeyboardInterrupt
 
-    earlier = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM)}
+    hang_up = () if signal.getsignal(signal.SIGHUP) == signal.SIG_IGN else (signal.SIGHUP,)
+    earlier = {number: signal.signal(number, handle) for number in (signal.SIGINT, signal.SIGTERM, *hang_up)}
     try:
         yield requested
     finally:

@@ -31,13 +31,16 @@ def optimize(options: Namespace) -> None:
 
 def export(options: Namespace) -> None:
     """`planeslam export`, with the settings and the report of the run that stored the map."""
-    from planeslam_ros.cli.run import summary_lines
+    from planeslam_ros.cli.outcome import summary_lines
     from planeslam_ros.cli.stored import StoredMap
+    from planeslam_ros.results.run_notes import CUT_SHORT
     from planeslam_ros.results.writer import prepare_folder, write_results
 
     started, stored = time.monotonic(), StoredMap.read(options.input)
     settings, report = stored.settings(options), stored.report()
     prepare_folder(options.out)
+    if CUT_SHORT in report.get("warnings", ()):
+        terminal.warn(CUT_SHORT)
     summary = write_results(stored.snapshot, options.out, settings, report, mesh=not options.no_mesh)
     if "mesh.ply" in summary["omitted"]:
         terminal.warn(f"no mesh.ply: {summary['omitted']['mesh.ply']}")
@@ -46,7 +49,7 @@ def export(options: Namespace) -> None:
 
 def simulate(options: Namespace) -> None:
     """`planeslam simulate`."""
-    from planeslam_ros.cli.run import new_folder
+    from planeslam_ros.cli.outcome import new_folder
     from planeslam_ros.simulation import bag, scenes
 
     if options.scene == "list":
@@ -64,7 +67,8 @@ def simulate(options: Namespace) -> None:
 
 def demo(options: Namespace) -> int:
     """`planeslam demo`: what `simulate`, `run` and `eval` would do, without keeping the bag."""
-    from planeslam_ros.cli.run import map_recording, new_folder
+    from planeslam_ros.cli.outcome import new_folder
+    from planeslam_ros.cli.run import map_recording
     from planeslam_ros.results.evaluation import evaluate_files
     from planeslam_ros.results.writer import prepare_folder
     from planeslam_ros.simulation import bag, scenes
