@@ -69,7 +69,7 @@ setup(
         "console_scripts": [
             f"planeslam = {PACKAGE}.cli.main:main",
             f"survey_recording = {PACKAGE}.nodes.bringup.survey:main",
-            *(f"{node} = {PACKAGE}.nodes.bringup.main:{node}" for node in NODES),
+            *(f"{node} = {PACKAGE}.nodes.bringup.main:{node}" for node in (*NODES, "together")),
         ]
     },
     zip_safe=False,

@@ -7,12 +7,21 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 MAX_COLLECTION_SECONDS = 0.015  # for which Python's garbage collector may stop every thread: half a frame at 30 Hz
+MAX_REUSED_BYTES = 8 << 20  # of one buffer: a cloud of 128 rings
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
 
 
 def trim() -> None:
     """It takes some milliseconds, and does nothing with another C library."""
     if (malloc_trim := getattr(ctypes.CDLL(None), "malloc_trim", None)) is not None:
         malloc_trim(0)
+
+
+def reuse_buffers() -> None:
+    """Keep a frame's freed buffers for the next, or every page of each image is faulted in anew."""
+    if (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)) is not None:
+        mallopt(_M_MMAP_THRESHOLD, MAX_REUSED_BYTES)
+        mallopt(_M_TRIM_THRESHOLD, 2 * MAX_REUSED_BYTES)
 
 
 @contextmanager

@@ -1,14 +1,18 @@
 """The depth camera's front end: depth images in, observations out."""
 
-import threading
 from collections import deque
 from dataclasses import replace
 from typing import Any
 
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image, PointCloud2
+from std_msgs.msg import Bool
 
 from planeslam_ros.geometry.arrays import Bytes, Pose
-from planeslam_ros.nodes.base.inputs import Input
+from planeslam_ros.nodes.base import cdr
+from planeslam_ros.nodes.base.inputs import Input, latched
+from planeslam_ros.nodes.base.shell import Host
+from planeslam_ros.nodes.transport import wire
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.cameras import are_one_lens
 from planeslam_ros.sensors.depth import DepthDecoder
@@ -29,11 +33,13 @@ class DepthFrontendNode(FrontendNode):
     SENSOR, TOPIC, KINDS = "depth", "depth/image", (Image, CompressedImage, PointCloud2)
     FIXED, LIVE = (*FrontendNode.FIXED, "colour"), ("depth.",)
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
-        self._infos: deque[CameraInfo] = deque(maxlen=1)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
+        self._infos: deque[bytes] = deque(maxlen=1)
+        self._needs: deque[Bool] = deque([Bool(data=True)], maxlen=1)
+        self._need = self.listen([Bool], wire.NEEDS_GUESS, self._needs.extend, latched(), parked=True)
         self._colours: deque[Image] = deque(maxlen=COLOUR_QUEUE)
-        self._info = self.listen([CameraInfo], "depth/camera_info", self._infos.extend, 1, parked=True)
+        self._info = self.listen([CameraInfo], "depth/camera_info", self._infos.extend, 1, parked=True, raw=True)
         self._colour = None
         if self.options.colour:
             self._colour = self.listen(self.KINDS[:2], "colour/image", self._colours.extend, COLOUR_QUEUE, parked=True)
@@ -45,14 +51,20 @@ class DepthFrontendNode(FrontendNode):
     def configure(self) -> None:
         """The decoder waits for the first image, whose frame tells whose settings hold."""
         self._decoder: DepthDecoder | None = None
+        self._decoded_info = b""
+
+    def needs_guess(self) -> bool:
+        self._need.drain()
+        return bool(self._needs[0].data)
 
     def decode(self, message: Any, base_from_sensor: Pose) -> Any:
         if self._decoder is None:
             self._own_notices = SensorNotices(self.notices, "depth", self.label)
             self._decoder = DepthDecoder(self.settings.of("depth", self.label), self._own_notices, self._frames.name)
         self._info.drain()
-        if self._infos:
-            self._decoder.set_info(self._infos[0])
+        if self._infos and (unstamped := self._infos[0][cdr.AFTER_STAMP]) != self._decoded_info:
+            self._decoder.set_info(deserialize_message(self._infos[0], CameraInfo))
+            self._decoded_info = unstamped
         if not (self._decoder.ready or isinstance(message, PointCloud2)):
             section = section_name("depth", self.label)
             text = f"{self._info.name} has not come; remap depth/camera_info, or set {section}.intrinsics"

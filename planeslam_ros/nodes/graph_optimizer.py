@@ -1,6 +1,5 @@
 """The back end's node: keyframes in; the pose in `map`, the maps and the saved results out."""
 
-import threading
 from concurrent.futures import Future
 from typing import Any
 
@@ -13,7 +12,7 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.nodes.base import diagnostics
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
-from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.shell import Host, Shell
 from planeslam_ros.nodes.bringup.description import results_folder
 from planeslam_ros.nodes.outputs.backend import Backend
 from planeslam_ros.nodes.outputs.map_pose import MapPose
@@ -32,17 +31,18 @@ class GraphOptimizerNode(Shell):
     )
     LIVE = ("map.",)
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
         warmup.warm("mapping")
-        self._backend = Backend(self.settings, self.options, results_folder(self.options.output_dir), self.notices)
+        folder = results_folder(self.options.output_dir)
+        self._backend = Backend(self.settings, self.options, folder, self.notices, yields=not self.shares_process)
         self.get_logger().info(f"the map is kept in {self._backend.folder}")
         follow_base_frame(self)
         self._pose = MapPose(self, self._backend)
         self._maps = MapTopics(self, self._backend)
         self._peers = diagnostics.PeerDiagnostics(self)
         self._reports = self.listen(
-            [DiagnosticArray], diagnostics.TOPIC, self.each(diagnostics.TOPIC, self._peers.hear), 100
+            [DiagnosticArray], diagnostics.TOPIC, self.each(diagnostics.TOPIC, self._peers.hear), 100, parked=True
         )
         self.listen([PoseWithCovarianceStamped], "initialpose", self._take_hint, 1)
         self._inbox = handover.Inbox(self, self._store)
@@ -54,6 +54,7 @@ class GraphOptimizerNode(Shell):
         self._backend.configure(self.settings)
 
     def tick(self) -> None:
+        self._hear_peers()
         self._pose.tick()
         snapshot = self._backend.state.snapshot
         position = self._pose.position
@@ -77,19 +78,25 @@ class GraphOptimizerNode(Shell):
         if not saving.result().success and self._backend.has_frames:
             raise PlaneslamError(saving.result().message)
 
-    def _tracking_report(self) -> dict[str, Any]:
+    def _hear_peers(self) -> None:
         self._reports.drain()
-        return self._peers.report()
+        self._backend.settings = self._peers.with_changes(self.settings)
+
+    def _tracking_report(self) -> dict[str, Any]:
+        self._hear_peers()
+        report = self._peers.report()
+        report["cpu_seconds"]["graph_optimizer"] = round(self.diagnostics.cpu_seconds, 3)
+        return report
 
     def _store(self, record: bytes) -> "Future[None]":
-        return self._backend.mapping.submit(self._map, record, self._peers.report())
+        return self._backend.mapping.submit(self._map, record, self._tracking_report())
 
     def _map(self, record: bytes, tracking: dict[str, Any]) -> None:
-        with self.surviving(handover.RECORDS):
+        with self.working(handover.RECORDS):
             if record == handover.NEW_MAP:
                 self._backend.start_anew(tracking)
             else:
-                self._backend.add(record)
+                self._backend.add(record, tracking)
 
     def _take_hint(self, hints: list[PoseWithCovarianceStamped]) -> None:
         if frame_of(hints[-1]) not in ("", self.settings.frames.map):

@@ -1,33 +1,41 @@
 """The inertial stage's node: the IMU and the wheels in, batches of conditioned motion out."""
 
 import math
-import threading
+import time
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from nav_msgs.msg import Odometry
 from sensor_msgs.msg import Imu, PointCloud2
-from std_msgs.msg import Bool
+from std_msgs.msg import Bool, Float64
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.inertial.conditioning import Conditioner
+from planeslam_ros.inertial.history import MAX_IMU_GAP_SECONDS
 from planeslam_ros.inertial.motion import Motion
+from planeslam_ros.nodes.base import cdr
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
-from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.inputs import Input, latched
+from planeslam_ros.nodes.base.shell import Host, Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.transport import sensor_messages, wire
+from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_cloud
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
-from planeslam_ros.sensors.messages import decode_imu, decode_wheels, frame_of, stamp_of
+from planeslam_ros.sensors.messages import decode_wheels, imu_sample, stamp_of
 
 SAMPLE_QUEUE = 400  # two seconds of a fast IMU
-BATCH_SECONDS = 0.009  # of IMU samples in a message; a pose waits this long at most for the sample that covers it
+BATCH_SECONDS = 0.009  # of samples in a message, while they are streamed
+MAX_UNASKED_SECONDS = 0.3  # after odometry last awaited motion, until it is streamed again: over a period of any lidar
 
 
 class ImuFusionNode(Shell):
-    """The wheels come from wheel/odom; without that, and if the base sends odom to base itself, from TF."""
+    """The wheels come from wheel/odom; without that, and if the base sends odom to base itself, from TF.
+
+    Waking for each sample would cost more than tracking does. So while odometry says at each frame up to which stamp
+    it awaits motion, the samples stay in DDS until then. Otherwise, and for any other listener, they are streamed.
+    """
 
     FIXED = (
         "method",
@@ -44,23 +52,27 @@ class ImuFusionNode(Shell):
     )
     LIVE = ("imu.mount", "imu.time_offset", "imu.gyro_unit", "imu.axes", "imu.negated")
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
         self.configure()
-        self._batches = self.create_publisher(PointCloud2, "planeslam/motion", SAMPLE_QUEUE)
+        self._batches = self.create_publisher(PointCloud2, BATCHES, SAMPLE_QUEUE)
         self._fused = self.create_publisher(Imu, "planeslam/imu", 10)
-        self._batched_at = self._transform_at = -math.inf
-        imu = self.settings.imu.enabled
+        self._batched_at = self._transform_at = self._asked_at = -math.inf
+        self._awaited: float | None = None
+        self._is_streaming = True
+        self._follows_tf = False
+        self._is_draining = False
         wheels = self.settings.wheels.enabled
         self._transforms = Transforms(self)
         follow_base_frame(self)
         if wheels and self.options.publish_tf:
             self.listen([Bool], SENDS_ODOM, self._hear_who_sends_odom, latched())
         elif wheels:
-            self._transforms.watch(self._take_transform)
-        self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, parked=not imu)
-        take_wheels = self.each("wheel/odom", self._take_wheels)
-        self._wheels = self.listen([Odometry], "wheel/odom", take_wheels, SAMPLE_QUEUE, parked=not wheels)
+            self._follow_tf(True)
+        self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, raw=True)
+        self._wheels = self.listen([Odometry], "wheel/odom", self._take_wheels, SAMPLE_QUEUE)
+        self.listen([Float64], AWAITED, self._hear_awaited, 1)
+        self._park()
 
     @property
     def _calibrates(self) -> bool:
@@ -73,7 +85,11 @@ class ImuFusionNode(Shell):
 
     def tick(self) -> None:
         self._mounts.clear()  # they are looked up again, but not at every sample
+        has_listeners = self._fused.get_subscription_count() or self._batches.get_subscription_count() > 1
+        self._is_streaming = has_listeners or time.monotonic() - self._asked_at > MAX_UNASKED_SECONDS
+        self._drain()
         self._send()
+        self._park()
         self.diagnostics.values["stray samples"] = self._conditioner.dropped
         self.diagnostics.values["heard"] = bool(self._batches.get_subscription_count())
         if self.settings.imu.enabled:
@@ -84,25 +100,49 @@ class ImuFusionNode(Shell):
             self.expect(self._wheels)
 
     def finish(self) -> None:
-        self._imu.drain()
-        self._wheels.drain()
+        self._drain()
         self._send()
 
-    def _take_imu(self, samples: list[Imu]) -> None:
-        self.each("imu/data", self._add_imu)(samples)
-        if not 0 <= stamp_of(samples[-1]) - self._batched_at < BATCH_SECONDS:
-            self._batched_at = stamp_of(samples[-1])
-            self._send()
+    def _sources(self) -> list[Input]:
+        used = self.settings.imu.enabled, self.settings.wheels.enabled, self._follows_tf
+        return list(compress((self._imu, self._wheels, self._transforms.moving), used))
 
-    def _add_imu(self, message: Imu) -> None:
-        if self._mounts.get(frame := frame_of(message)) is None:
+    def _park(self) -> None:
+        awake = self._sources() if self._is_streaming or self._awaited is not None else []
+        for source in (self._imu, self._wheels, self._transforms.moving):
+            source.parked = source not in awake
+
+    def _drain(self) -> None:
+        self._is_draining = True
+        for source in self._sources():
+            source.drain()
+        self._is_draining = False
+
+    def _hear_awaited(self, stamps: list[Float64]) -> None:
+        self._asked_at = time.monotonic()
+        self._awaited = stamps[-1].data
+        self._drain()
+        self._send_if_due()
+        self._park()
+
+    def _take_imu(self, samples: list[bytes]) -> None:
+        self.each("imu/data", self._add_imu)(samples)
+        self._send_if_due()
+
+    def _add_imu(self, serialised: bytes) -> None:
+        stamp, frame, numbers = cdr.read_imu(serialised)
+        if self._mounts.get(frame) is None:
             self._mounts[frame] = self._transforms.mount("imu", frame, 0.0)
         if (mount := self._mounts[frame]) is not None:
-            self._conditioner.add(decode_imu(message, mount))
+            self._conditioner.add(imu_sample(stamp, numbers, mount))
         elif self._calibrates:
-            self._conditioner.add(replace(decode_imu(message, np.eye(4)), placed=False))
+            self._conditioner.add(replace(imu_sample(stamp, numbers, np.eye(4)), placed=False))
 
-    def _take_wheels(self, message: Odometry) -> None:
+    def _take_wheels(self, samples: list[Odometry]) -> None:
+        self.each("wheel/odom", self._add_wheels)(samples)
+        self._send_if_due()
+
+    def _add_wheels(self, message: Odometry) -> None:
         base = self.settings.frames.base
         child = message.child_frame_id or base
         if (child_from_base := self._transforms.lookup(child, base)) is None:
@@ -112,38 +152,59 @@ class ImuFusionNode(Shell):
             self._transforms.catch_up()
             if self._calibrates:
                 self._conditioner.add(replace(decode_wheels(message, np.eye(4)), placed=False))
-                self._send()
             return
         self.diagnostics.clear_warning("the wheels' frame")
         self._conditioner.add(decode_wheels(message, child_from_base))
-        self._send()
 
     def _hear_who_sends_odom(self, answers: list[Bool]) -> None:
         """Our own odometry on TF must never be taken for the wheels."""
-        self._transforms.watch(None if answers[-1].data else self._take_transform)
+        self._follow_tf(not answers[-1].data)
+        self._park()
+
+    def _follow_tf(self, follows: bool) -> None:
+        self._follows_tf = follows
+        self._transforms.watch(self._take_transform if follows else None)
 
     def _take_transform(self) -> None:
-        found = (
-            None if self._wheels.count else self._transforms.at(self.settings.frames.odom, self.settings.frames.base)
-        )
+        frames = self.settings.frames
+        found = None if self._wheels.count else self._transforms.at(frames.odom, frames.base)
         if found is not None and found[0] != self._transform_at:
             self._transform_at = found[0]
             self._conditioner.add(WheelSample(*found))
+            self._send_if_due()
+
+    def _send_if_due(self) -> None:
+        if self._is_draining:
+            return
+        stamps = self._conditioner.newest_stamps
+        if self._awaited is not None and _have_reached(stamps, self._awaited):
+            if self._send():
+                self._awaited = None
+                self._park()
+        elif self._is_streaming and stamps and not 0 <= max(stamps) - self._batched_at < BATCH_SECONDS:
+            self._batched_at = max(stamps)
             self._send()
 
-    def _send(self) -> None:
-        with self.diagnostics.working():
-            motion = self._conditioner.take()
-        if len(motion.imu) or len(motion.wheels):
-            cloud = wire.motion_cloud(motion, self.settings.frames.base)
-            self._batches.publish(cloud)
-            self.diagnostics.sent(stamp_of(cloud))
+    def _send(self) -> bool:
+        """Returns whether there was anything to send."""
+        motion = self._conditioner.take()
+        if not (len(motion.imu) or len(motion.wheels)):
+            return False
+        cloud = motion_cloud(motion, self.settings.frames.base)
+        self._batches.publish(cloud)
+        self.diagnostics.sent(stamp_of(cloud))
         if len(motion.imu) and "imu" not in motion.unplaced and self._fused.get_subscription_count():
             self._send_fused(motion)
+        return True
 
     def _send_fused(self, motion: Motion) -> None:
         rotation = self._conditioner.orientation
         newest = motion.imu[-1]
         orientation = None if rotation is None else pose.quaternion_from_rotation(rotation)
         sample = ImuSample(float(newest[0]), newest[1:4], newest[4:], orientation)
-        self._fused.publish(sensor_messages.imu(sample, self.settings.frames.base))
+        self._fused.publish(cdr.write_imu(sample, self.settings.frames.base))
+
+
+def _have_reached(stamps: list[float], awaited: float) -> bool:
+    """Whether each aid has come this far, but for one that has long been silent."""
+    return not any(awaited - MAX_IMU_GAP_SECONDS < stamp < awaited for stamp in stamps)

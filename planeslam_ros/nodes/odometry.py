@@ -2,7 +2,6 @@
 
 import math
 import secrets
-import threading
 import time
 from typing import Any
 
@@ -10,7 +9,7 @@ from geometry_msgs.msg import Twist, TwistWithCovariance
 from nav_msgs import msg as navigation
 from rclpy.callback_groups import ReentrantCallbackGroup
 from sensor_msgs.msg import PointCloud2
-from std_msgs.msg import Float64MultiArray
+from std_msgs.msg import Bool, Float64, Float64MultiArray
 from std_srvs.srv import SetBool, Trigger
 from visualization_msgs.msg import MarkerArray
 
@@ -21,11 +20,12 @@ from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.base_frame import BaseFrameChoice
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
-from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.shell import Host, Shell
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.outputs.odom_link import OdomLink
 from planeslam_ros.nodes.transport import handover, wire
 from planeslam_ros.nodes.transport.joining import Joiner, check_twins
+from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_of
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.sensors.messages import pose_of
@@ -57,13 +57,15 @@ class OdometryNode(Shell):
         "laser.timing",
     )
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
         self._link = OdomLink(self)
         self._base_choice = BaseFrameChoice(self, self._link.transforms)
         self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", FRAME_QUEUE)
         self._arrows = self.create_publisher(MarkerArray, "planeslam/degeneracy", 1)
         self._filter_poses = self.create_publisher(Float64MultiArray, wire.FILTER_POSE, FRAME_QUEUE)
+        self._guess_needs = self.create_publisher(Bool, wire.NEEDS_GUESS, latched())
+        self._needs_guess: bool | None = None
         self._outbox = handover.Outbox(self)
         self._last_pose = self.listen(
             [navigation.Odometry], "planeslam/odom_last", self._take_last_pose, latched(), parked=True
@@ -77,13 +79,8 @@ class OdometryNode(Shell):
         self._given_stamp = math.nan
         self._tracked_stamp = math.nan
         self._dropped_by_stage = 0
-        self._motion = self.listen(
-            [PointCloud2],
-            "planeslam/motion",
-            self.each("planeslam/motion", self._add_motion),
-            MOTION_QUEUE,
-            parked=True,
-        )
+        self._motion = self.listen([PointCloud2], BATCHES, self._take_motion, MOTION_QUEUE, parked=True)
+        self._awaited = self.create_publisher(Float64, AWAITED, 1)
         senders = (*RANGE_SECTIONS, *names_in(self.options.further_sensors))
         self._joiners = [Joiner(self, sender, self._add) for sender in senders]
         self.create_service(Trigger, "planeslam/reset", self._reset)
@@ -92,6 +89,8 @@ class OdometryNode(Shell):
 
     def tick(self) -> None:
         self._outbox.resend()
+        for joiner in self._joiners:
+            joiner.drain()
         self._base_choice.tick(tracking=not math.isnan(self._given_stamp))
         self._link.tick()
         check_twins(self._joiners, self.notices)
@@ -145,22 +144,27 @@ class OdometryNode(Shell):
             time.sleep(POLL_SECONDS)
             self._last_pose.drain()
 
-    def _add_motion(self, cloud: PointCloud2) -> None:
-        motion = wire.motion(cloud)
-        with self.diagnostics.working():
-            estimates = self._stage.add_motion(motion)
-        self._send(estimates)
+    def _take_motion(self, batches: list[PointCloud2]) -> None:
+        self.each(BATCHES, lambda batch: self._send(self._stage.add_motion(motion_of(batch))))(batches)
+        self._await_motion()
 
     def _add(self, observation: Observation) -> None:
         if math.isnan(self._given_stamp):
             self._await_last_pose()
         self._motion.drain()
         self._given_stamp = observation.stamp
-        with self.diagnostics.working():
-            estimates = self._stage.add(observation)
+        estimates = self._stage.add(observation)
         self.diagnostics.dropped += self._stage.odometry.dropped - self._dropped_by_stage
         self._dropped_by_stage = self._stage.odometry.dropped
         self._send(estimates)
+        self._await_motion()
+
+    def _await_motion(self) -> None:
+        """Motion is worth waking for, and asking for, only while a frame waits for it."""
+        stamp = self._stage.odometry.awaited_stamp
+        self._motion.parked = stamp is None
+        if stamp is not None:
+            self._awaited.publish(Float64(data=stamp))
 
     def _send(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
@@ -169,8 +173,9 @@ class OdometryNode(Shell):
                 self._publish(estimate)
             if estimate.keyframe is not None:
                 self._hand_over(estimate.keyframe)
-        # Motion is worth waking for only while a frame waits for it.
-        self._motion.park(self._tracked_stamp == self._given_stamp)
+        if self._needs_guess != self._stage.needs_guess:
+            self._needs_guess = self._stage.needs_guess
+            self._guess_needs.publish(Bool(data=self._needs_guess))
 
     def _publish(self, estimate: Estimate) -> None:
         base = self.settings.frames.base

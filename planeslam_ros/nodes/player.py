@@ -1,7 +1,6 @@
 """Publishes any recording that `planeslam run` reads, as drivers would, with /clock and static transforms."""
 
 import math
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -13,13 +12,14 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.base import diagnostics, messages
+from planeslam_ros.nodes.base import cdr, diagnostics, messages
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE
-from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.shell import Host, Shell
 from planeslam_ros.nodes.bringup.description import numbered
 from planeslam_ros.nodes.bringup.pace import Pace
 from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.nodes.transport.played_rig import PlayedRig
+from planeslam_ros.nodes.transport.sensor_messages import encoded_depth, encoded_texture
 from planeslam_ros.recordings import open_recording
 from planeslam_ros.recordings.bags.recording import BagRecording
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, RangeMeasurement, Sweep, WheelSample
@@ -36,7 +36,7 @@ TOPICS: dict[str, dict[str, tuple[type, int]]] = {
 }
 DISCOVERY_SECONDS = 5.0  # for which a topic without a subscriber holds up the start
 POLL_SECONDS = 0.1  # between looks at the listeners, too short to be noticed
-CLOCK_STEP_SECONDS = 0.03  # s; each message on /clock wakes every node
+CLOCK_STEP_SECONDS = 0.1  # at most between two messages on /clock, which otherwise go with the frames
 LINGER_SECONDS = 0.5  # for the last frames to be tracked
 
 
@@ -45,8 +45,8 @@ class PlayerNode(Shell):
 
     FIXED = ("input.", "frames.base", "depth.intrinsics", "depth.scale", "recording", "speed", "wait_for")
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
         if not self.options.recording:
             raise PlaneslamError("there is nothing to play; set the parameter recording")
         self._recording = open_recording(Path(self.options.recording).expanduser(), self.settings, self.notices)
@@ -66,14 +66,16 @@ class PlayerNode(Shell):
         self._time = self.create_publisher(Clock, "/clock", 1)
         self._rig = PlayedRig(self, self._recording.labels if isinstance(self._recording, BagRecording) else {})
         self._peers = diagnostics.PeerDiagnostics(self)
-        self.listen([DiagnosticArray], diagnostics.TOPIC, self.each(diagnostics.TOPIC, self._peers.hear), 100)
+        hear = self.each(diagnostics.TOPIC, self._peers.hear)
+        self._reports = self.listen([DiagnosticArray], diagnostics.TOPIC, hear, 100)
         self._awaited = {name.strip() for name in self.options.wait_for.split(",")} - {""}
         self._playing = ThreadPoolExecutor(1, "playing").submit(self._play)
-        self._playing.add_done_callback(lambda _: stop.set())
+        self._playing.add_done_callback(lambda _: self.stop.set())
 
     def tick(self) -> None:
         self.diagnostics.dropped = self._recording.dropped
         self._awaited = {name for name in self._awaited if not self._peers.ready(name)}
+        self._reports.parked = not self._awaited
         self.diagnostics.values["waiting for"] = ", ".join(sorted(self._awaited))
 
     def finish(self) -> None:
@@ -94,7 +96,8 @@ class PlayerNode(Shell):
             if isinstance(measurement, RangeMeasurement):
                 timekeeper = timekeeper or source
                 self.diagnostics.sent(stamp)
-            if timekeeper is not None and abs(pace.time_by(timekeeper) - told) >= CLOCK_STEP_SECONDS:
+            step = 0.0 if isinstance(measurement, RangeMeasurement) else CLOCK_STEP_SECONDS
+            if timekeeper is not None and abs(pace.time_by(timekeeper) - told) > step:
                 told = pace.time_by(timekeeper)
                 self._time.publish(Clock(clock=messages.time(told)))
             for topic, message in outgoing.items():
@@ -110,7 +113,7 @@ class PlayerNode(Shell):
                 return
 
     def _messages(self, measurement: Measurement) -> dict[str, Any]:
-        """By topic; what a frame depends on comes before it."""
+        """By topic, some of them serialised; what a frame depends on comes before it."""
         if isinstance(measurement, WheelSample):
             child = self.settings.frames.base if measurement.placed else "wheel_base"
             return {"wheel/odom": sensor_messages.wheels(measurement, "wheel_odom", child)}
@@ -118,13 +121,13 @@ class PlayerNode(Shell):
         if isinstance(measurement, DepthImage):
             outgoing = {}
             if measurement.colour is not None:
-                outgoing["colour/image"] = sensor_messages.picture(measurement.stamp, frame, measurement.colour, "rgb8")
+                outgoing["colour/image"] = cdr.write_image(measurement.stamp, frame, measurement.colour, "rgb8")
             if (picture := measurement.picture) is not None:
-                outgoing["texture/image"] = sensor_messages.texture(picture, frame)
+                outgoing["texture/image"] = cdr.write_image(picture.stamp, frame, *encoded_texture(picture))
             outgoing["depth/camera_info"] = sensor_messages.camera_info(measurement, frame)
-            return outgoing | {"depth/image": sensor_messages.depth(measurement, frame)}
+            return outgoing | {"depth/image": cdr.write_image(measurement.stamp, frame, *encoded_depth(measurement))}
         if isinstance(measurement, Sweep):
             return {"points": sensor_messages.cloud(measurement, frame)}
         if isinstance(measurement, ImuSample):
-            return {"imu/data": sensor_messages.imu(measurement, frame)}
+            return {"imu/data": cdr.write_imu(measurement, frame)}
         return {"scan": sensor_messages.scan(measurement, frame)}

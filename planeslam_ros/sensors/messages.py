@@ -1,6 +1,7 @@
 """Decoding of the small ROS messages. A message is anything with the standard fields: rclpy's and rosbags' alike."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -40,20 +41,37 @@ def pose_of(message: Any) -> Pose:
     """A Transform or Pose message as a matrix."""
     place = message.translation if hasattr(message, "translation") else message.position
     turn = message.rotation if hasattr(message, "rotation") else message.orientation
-    row = (place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w)
+    return pose.from_row(np.array(check_pose((place.x, place.y, place.z, turn.x, turn.y, turn.z, turn.w)), float))
+
+
+def check_pose(row: Sequence[float]) -> Sequence[float]:
+    """`x y z qx qy qz qw`, if that is a pose."""
     if not (math.hypot(*row[:3]) < _FARTHEST and 0.5 < math.hypot(*row[3:]) < 2.0):
         raise PlaneslamError("a pose is not finite or its quaternion is not of unit length; mend its publisher")
-    return pose.from_row(np.array(row, float))
+    return row
 
 
 def decode_imu(message: Any, base_from_sensor: Pose, on_robot: bool = True) -> ImuSample:
-    """An Imu message. By REP 145, a covariance that begins with -1 marks a quantity as absent."""
-    if message.angular_velocity_covariance[0] == -1 or message.linear_acceleration_covariance[0] == -1:
-        raise PlaneslamError("the IMU's messages lack the rate or the acceleration; use a topic that has both")
+    """An Imu message."""
     rate, force, turn = message.angular_velocity, message.linear_acceleration, message.orientation
-    row = np.array((rate.x, rate.y, rate.z, force.x, force.y, force.z, turn.x, turn.y, turn.z, turn.w), float)
-    oriented = message.orientation_covariance[0] != -1 and 0.9 < math.hypot(turn.x, turn.y, turn.z, turn.w) < 1.1
-    return ImuSample(stamp_of(message), row[:3], row[3:6], row[6:] if oriented else None, base_from_sensor, on_robot)
+    numbers = (
+        *(turn.x, turn.y, turn.z, turn.w, message.orientation_covariance[0]),
+        *(rate.x, rate.y, rate.z, message.angular_velocity_covariance[0]),
+        *(force.x, force.y, force.z, message.linear_acceleration_covariance[0]),
+    )
+    return imu_sample(stamp_of(message), numbers, base_from_sensor, on_robot)
+
+
+def imu_sample(stamp: float, numbers: Sequence[float], base_from_sensor: Pose, on_robot: bool = True) -> ImuSample:
+    """From an Imu's orientation, rate and force, each followed by the first entry of its covariance.
+
+    By REP 145, -1 there marks a quantity as absent.
+    """
+    if numbers[8] == -1 or numbers[12] == -1:
+        raise PlaneslamError("the IMU's messages lack the rate or the acceleration; use a topic that has both")
+    row = np.array(numbers, float)
+    oriented = numbers[4] != -1 and 0.9 < math.hypot(*numbers[:4]) < 1.1
+    return ImuSample(stamp, row[5:8], row[9:12], row[:4] if oriented else None, base_from_sensor, on_robot)
 
 
 def decode_wheels(message: Any, child_from_base: Pose) -> WheelSample:

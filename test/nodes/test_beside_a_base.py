@@ -145,6 +145,6 @@ def test_static_links_that_are_only_stamped_anew_are_not_decoded_again():
     links, first = static_links.StaticLinks(), sent(1.7e9, FAR_OFF)
     assert len(links.changes(first)) == 2
     restamped = first.replace(first[8:16], sent(1.7e9 + 0.01, FAR_OFF)[8:16])
-    with mock.patch.object(static_links, "deserialize_message") as decode:
+    with mock.patch.object(static_links, "read_links") as decode:
         assert restamped != first and not links.changes(restamped) and not decode.called
     assert len(links.changes(sent(1.7e9, np.eye(4)))) == len(links.changes(first)) == 2

@@ -77,7 +77,7 @@ def test_the_exit_code_tells_whether_a_node_is_worth_starting_again(monkeypatch,
             stop.set()
         raise fault
 
-    monkeypatch.setattr("planeslam_ros.nodes.base.shell.Shell.main", live)
+    monkeypatch.setattr("planeslam_ros.nodes.base.process.serve", live)
     assert main.run("odometry") == code
     assert capsys.readouterr().err.startswith(text)
 

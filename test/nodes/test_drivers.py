@@ -8,8 +8,7 @@ from support.installation import install
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.nodes.bringup import launch_plan
-from planeslam_ros.nodes.bringup.description import PACKAGE
-from planeslam_ros.nodes.bringup.replay import ros_arguments
+from planeslam_ros.nodes.bringup.description import PACKAGE, ros_arguments
 
 ONE_OF_EACH_SENSOR = ("kinect2-um7", "vlp16-microstrain", "hokuyo-on-a-base")
 

@@ -17,6 +17,7 @@ from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.transport import sensor_messages, wire
+from planeslam_ros.nodes.transport.motion import motion_cloud, motion_of
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
@@ -89,10 +90,10 @@ def test_motion_arrives_as_it_left():
     imu = np.arange(21.0).reshape(3, 7)
     wheels = np.array([[stamp, *pose.to_row(pose.planar(stamp, 2, 0.3))] for stamp in (1.0, 2.0)])
     for left in (Motion(imu, wheels, np.ones(3)), Motion(imu), Motion(wheels=wheels)):
-        arrived = wire.motion(sent(wire.motion_cloud(left, "base_link")))
+        arrived = motion_of(sent(motion_cloud(left, "base_link")))
         assert all(np.array_equal(getattr(arrived, f.name), getattr(left, f.name)) for f in fields(left))
     with pytest.raises(PlaneslamError, match="out of order"):
-        wire.motion(wire.motion_cloud(Motion(imu[::-1]), "base_link"))
+        motion_of(motion_cloud(Motion(imu[::-1]), "base_link"))
 
 
 def test_a_damaged_observation_is_refused_or_safe_for_the_kernels(observations):

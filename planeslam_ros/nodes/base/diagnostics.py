@@ -1,18 +1,23 @@
 """What a node says of itself on /diagnostics, and what a run's report takes from that."""
 
+import json
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
+from rosgraph_msgs.msg import Clock
 
+from planeslam_ros import config
 from planeslam_ros.cli.terminal import printable
-from planeslam_ros.errors import Notices
+from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.settings import Settings
 
 TOPIC = "/diagnostics"
+CHANGED_SETTINGS = "changed settings"
 NOTICE_SECONDS = 5.0  # for which a notice keeps a node's level at WARN
 
 
@@ -78,19 +83,10 @@ class Diagnostics:
         if self._standing.pop(thing, None):
             self._log.info(printable(f"recovered: {thing}"))
 
-    @contextmanager
-    def working(self) -> Iterator[None]:
-        """Count this thread's CPU time as the stage's."""
-        started = time.thread_time()
-        try:
-            yield
-        finally:
-            self.cpu_seconds += time.thread_time() - started
-
     def sent(self, stamp: float) -> None:
         """Count the result of the measurement with this stamp."""
         self.processed += 1
-        self._latencies.append(self._node.get_clock().now().nanoseconds * 1e-9 - stamp)
+        self._latencies.append(_now(self._node) - stamp)
 
     def publish(self) -> None:
         """Send the totals, and the rate and latency since the last call."""
@@ -138,6 +134,14 @@ class PeerDiagnostics:
         """Whether that node runs, and odometry hears it: DDS can take seconds to join two that run already."""
         return name in self.figures and self.figures[name].get("heard") != "False"
 
+    def with_changes(self, settings: Settings) -> Settings:
+        """These settings, with those that were changed in the other nodes while they ran."""
+        for figures in self.figures.values():
+            if CHANGED_SETTINGS in figures:
+                with suppress(PlaneslamError, ValueError, TypeError, RecursionError):
+                    settings = config.changed(settings, dict(json.loads(figures[CHANGED_SETTINGS])))
+        return settings
+
     def report(self) -> dict[str, Any]:
         """What report.json tells of tracking, which happens in other processes."""
         cpu = {name: _number(figures, "cpu_seconds") for name, figures in self.figures.items() if name != "player"}
@@ -150,6 +154,14 @@ class PeerDiagnostics:
                 text for figures in self.figures.values() for key, text in figures.items() if key.startswith("warning")
             ],
         }
+
+
+def _now(node: Node) -> float:
+    """In seconds. /clock wakes nobody, so its latest message is taken here."""
+    for clock in (each for each in node.subscriptions if each.msg_type is Clock):
+        if taken := clock.handle.take_message(Clock, False):
+            clock.callback(taken[0])
+    return float(node.get_clock().now().nanoseconds * 1e-9)
 
 
 def _suite(node: Node) -> str:

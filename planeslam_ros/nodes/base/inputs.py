@@ -8,7 +8,6 @@ from typing import Any, TypeVar
 from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
-from rclpy.subscription import Subscription
 
 Item = TypeVar("Item")
 
@@ -28,23 +27,18 @@ def thinned(frames: list[Item]) -> list[Item]:
     return frames[::-step][::-1]
 
 
-class WaitSetFilter(ReentrantCallbackGroup):
-    """Keeps a subscription out of the executor's wait set while it is shut, and QoS events always.
-
-    rclpy builds that set anew, in Python, for every message. Of its entries, half would be these events.
-    """
-
-    shut = False
+class NotExecuted(ReentrantCallbackGroup):
+    """Keeps a publisher's or a subscription's QoS events, and the subscription itself, from rclpy's executor."""
 
     def can_execute(self, entity: Any) -> bool:
-        return not self.shut and isinstance(entity, Subscription)
+        return False
 
 
 class Input:
     """Hands `on_messages` all that has arrived, oldest first.
 
-    Waking rclpy's executor costs far more than taking a message. So a `parked` input wakes nobody: its messages wait
-    in DDS until `drain` is called. A `raw` one hands them on as bytes.
+    Waking a node costs far more than taking a message. So a `parked` input wakes nobody: its messages wait in DDS
+    until `drain` is called. A `raw` one hands them on as bytes.
     """
 
     def __init__(
@@ -62,30 +56,22 @@ class Input:
         self._on_messages = on_messages
         self._qos = qos
         self._kinds = {f"{kind.__module__.partition('.')[0]}/msg/{kind.__name__}": kind for kind in kinds}
-        self._wait_set_filter = WaitSetFilter()
         self._raw = raw
         self._overflowed = False
-        self.park(parked)
+        self.parked = parked
         self._subscribe(kinds[0])
         self.name: str = self._subscription.topic_name
         self.count = 0
         self._heard = time.monotonic()
         self.publishers: list[Any] = []
 
-    def park(self, parked: bool) -> None:
-        """Choose whether a message wakes the node."""
-        self._wait_set_filter.shut = parked
-
-    def drain(self, *taken: Any) -> None:
+    def drain(self) -> None:
         """Deliver what is waiting."""
-        messages = list(taken)
-        subscription = self._subscription
-        with subscription.handle:
-            while len(messages) <= self._qos.depth and (
-                entry := subscription.handle.take_message(subscription.msg_type, self._raw)
-            ):
-                messages.append(entry[0])
-        if self._qos.depth > 1 and len(messages) >= self._qos.depth:
+        messages: list[Any] = []
+        depth = self._qos.depth
+        while len(messages) <= depth and (entry := self.handle.take_message(self._subscription.msg_type, self._raw)):
+            messages.append(entry[0])
+        if depth > 1 and len(messages) >= depth:
             self._overflowed = True
         if messages:
             self.count += len(messages)
@@ -133,5 +119,6 @@ class Input:
 
     def _subscribe(self, kind: type) -> None:
         self._subscription = self._node.create_subscription(
-            kind, self._topic, self.drain, self._qos, callback_group=self._wait_set_filter, raw=self._raw
+            kind, self._topic, lambda _: None, self._qos, callback_group=NotExecuted(), raw=self._raw
         )
+        self.handle = self._subscription.handle

@@ -1,7 +1,5 @@
 """From arrays to the small ROS messages. Every number goes through `tolist`: rclpy sends a NumPy float32 as garbage."""
 
-import math
-
 import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs import msg as geometry
@@ -9,12 +7,13 @@ from std_msgs.msg import Header
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.nodes.base.cdr import split_stamp
 
 
 def time(stamp: float) -> Time:
     """Seconds as a Time message."""
-    whole = math.floor(stamp)
-    return Time(sec=whole, nanosec=min(round((stamp - whole) * 1e9), 10**9 - 1))
+    whole, nanoseconds = split_stamp(stamp)
+    return Time(sec=whole, nanosec=nanoseconds)
 
 
 def header(stamp: float, frame: str) -> Header:

@@ -1,75 +1,74 @@
 """What every node is: parameters, inputs, diagnostics, and a life that no message can end."""
 
+import json
 import threading
 import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any
 
-import rclpy
-from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.node import Node
 from rclpy.qos import QoSProfile
-from rclpy.signals import SignalHandlerOptions
 from rclpy.task import Future
 
-from planeslam_ros import heap
+from planeslam_ros import config
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.base.diagnostics import Diagnostics
-from planeslam_ros.nodes.base.inputs import Input, WaitSetFilter
+from planeslam_ros.nodes.base.diagnostics import CHANGED_SETTINGS, Diagnostics
+from planeslam_ros.nodes.base.inputs import Input, NotExecuted
+from planeslam_ros.nodes.base.loop import Loop
 from planeslam_ros.nodes.base.options import Options
 from planeslam_ros.nodes.base.parameters import Parameters
 from planeslam_ros.settings import Settings
 
-TICK_SECONDS = 0.25  # of wall time, so that a node still reports when simulated time stands still
 TICKS_A_REPORT = 4  # so that diagnostics go out once a second, as is usual in ROS
-LINGER_SECONDS = 0.2  # for a node's last messages to leave
+
+
+@dataclass(frozen=True)
+class Host:
+    """What the process gives a node.
+
+    Attributes:
+        stop: set when the process is to end.
+        arguments: ROS's arguments for this node alone, over those of the command line.
+        is_shared: whether other nodes run in the process.
+    """
+
+    loop: Loop
+    stop: threading.Event
+    arguments: list[str] | None = None
+    is_shared: bool = False
 
 
 class Shell(Node):
     """The base of the nodes. `FIXED` and `LIVE` are the beginnings of the names of a node's parameters.
 
     Attributes:
+        first_settings: as they were at the start.
         time_passes: false while simulated time stands still, when silence is no fault.
     """
 
     FIXED: tuple[str, ...] = ()
     LIVE: tuple[str, ...] = ()
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, automatically_declare_parameters_from_overrides=True)
-        self.stop = stop
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, cli_args=host.arguments, automatically_declare_parameters_from_overrides=True)
+        self._loop = host.loop
+        self.stop = host.stop
+        self.shares_process = host.is_shared
         self.diagnostics = Diagnostics(self)
         self.notices = self.diagnostics.notices
         self._source = Parameters(self, self.notices)
-        self._source.declare(("config", *self.FIXED), self.LIVE, self.configure)
+        self._source.declare(("config", *self.FIXED), self.LIVE, self._reconfigure)
+        self.first_settings = self.settings
         self._tick_callbacks: list[Callable[[], None]] = []
-        self._inputs: list[Input] = []
+        self.inputs: list[Input] = []
         self._ticks = 0
         self._next_tick = Future()
         self._ticked_at = 0
         self.time_passes = False
-        self._own_executor = SingleThreadedExecutor()
-        self._own_executor.add_node(self)
-        self.create_timer(TICK_SECONDS, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
-
-    @classmethod
-    def main(cls, name: str, stop: threading.Event) -> None:
-        """Make the node, spin it until `stop` is set, and let it finish."""
-        # rclpy's own handler would close the context at once, before the last keyframe is sent.
-        rclpy.init(signal_handler_options=SignalHandlerOptions.NO)
-        try:
-            node = cls(name, stop)
-            with heap.short_collections():
-                node.spin_until(stop.is_set)
-            node.finish()
-            node.diagnostics.publish()
-            time.sleep(LINGER_SECONDS)
-            node.destroy_node()
-        finally:
-            rclpy.shutdown()
+        self._loop.add(self)
 
     @property
     def settings(self) -> Settings:
@@ -108,7 +107,7 @@ class Shell(Node):
 
     def create_publisher(self, *arguments: Any, **named: Any) -> Any:
         """As any node's, but that its QoS events stay out of the wait set."""
-        return super().create_publisher(*arguments, **{"callback_group": WaitSetFilter(), **named})
+        return super().create_publisher(*arguments, **{"callback_group": NotExecuted(), **named})
 
     def listen(
         self,
@@ -126,8 +125,8 @@ class Shell(Node):
                 on_messages(messages)
 
         profile = QoSProfile(depth=qos) if isinstance(qos, int) else qos
-        self._inputs.append(Input(self, kinds, topic, deliver, profile, parked, raw))
-        return self._inputs[-1]
+        self.inputs.append(Input(self, kinds, topic, deliver, profile, parked, raw))
+        return self.inputs[-1]
 
     def each(self, topic: str, on_message: Callable[[Any], None]) -> Callable[[list[Any]], None]:
         """A handler for `listen` by which a bad message spoils only itself."""
@@ -151,6 +150,19 @@ class Shell(Node):
                 self.get_logger().error(traceback.format_exc())
             self.notices.warn(f"bug {what}", f"{what}: {error!r}; this is a bug, please report it with the log")
 
+    @contextmanager
+    def working(self, what: str) -> Iterator[None]:
+        """Survive any fault, and count this thread's CPU time as the node's."""
+        started = time.thread_time()
+        with self.surviving(what):
+            yield
+        self.diagnostics.cpu_seconds += time.thread_time() - started
+
+    def changed_settings(self) -> dict[str, Any]:
+        """Those that have been changed since the start, by their names in a settings file."""
+        first = config.values(self.first_settings)
+        return {name: value for name, value in config.values(self.settings).items() if value != first.get(name)}
+
     def expect(self, source: Input) -> None:
         """Name this input in the diagnostics for as long as it is silent."""
         self.diagnostics.values[f"messages on {source.name}"] = source.count
@@ -161,10 +173,7 @@ class Shell(Node):
 
     def spin_until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """Serve callbacks until the condition holds, or the time is up."""
-        deadline = time.monotonic() + seconds
-        while not condition() and time.monotonic() < deadline:
-            with self.surviving("a callback"):
-                self._own_executor.spin_once()
+        self._loop.spin_until(condition, seconds)
 
     async def until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """The same from inside a service's callback, which holds up nothing else meanwhile."""
@@ -172,7 +181,8 @@ class Shell(Node):
         while not condition() and time.monotonic() < deadline:
             await self._next_tick
 
-    def _tick(self) -> None:
+    def on_tick(self) -> None:
+        """The loop calls it a few times a second."""
         reporting = self._ticks % TICKS_A_REPORT == 0
         self._ticks += 1
         passed = self._next_tick
@@ -181,10 +191,19 @@ class Shell(Node):
         before = self._ticked_at
         self._ticked_at = self.get_clock().now().nanoseconds
         self.time_passes = before not in (0, self._ticked_at)
-        for source in self._inputs if reporting else ():
+        for source in self.inputs if reporting else ():
             source.match()
         for callback in (*self._tick_callbacks, self.tick):
             with self.surviving("housekeeping"):
                 callback()
         if reporting:
-            self.diagnostics.publish()
+            self._report()
+
+    def _reconfigure(self) -> None:
+        self.configure()
+        self._report()
+
+    def _report(self) -> None:
+        if self.settings is not self.first_settings:
+            self.diagnostics.values[CHANGED_SETTINGS] = json.dumps(self.changed_settings())
+        self.diagnostics.publish()

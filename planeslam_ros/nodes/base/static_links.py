@@ -2,9 +2,8 @@
 
 from collections import deque
 
-from geometry_msgs.msg import TransformStamped
-from rclpy.serialization import deserialize_message
-from tf2_msgs.msg import TFMessage
+from planeslam_ros import limits
+from planeslam_ros.nodes.base.cdr import Link, read_links
 
 MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
@@ -15,21 +14,19 @@ class StaticLinks:
 
     def __init__(self) -> None:
         self._messages: deque[bytes] = deque(maxlen=MAX_REMEMBERED)
-        self._links: dict[str, object] = {}
+        self._links: dict[str, Link] = {}
 
-    def changes(self, serialised: bytes) -> list[TransformStamped]:
-        """The links of a TFMessage that are new, or other than they were."""
+    def changes(self, serialised: bytes) -> list[Link]:
+        """The links of a TFMessage that are new, or other than they were. Their stamps are zero."""
         unstamped = serialised.replace(serialised[_FIRST_STAMP], bytes(8))
         if unstamped in self._messages:
             return []
-        links = deserialize_message(serialised, TFMessage).transforms
-        changed = [link for link in links if self._links.get(link.child_frame_id) != _content(link)]
+        links = (link._replace(stamp=0.0) for link in read_links(serialised))
+        changed = [link for link in links if self._links.get(link.child) != link]
         if changed:
-            self._links |= {link.child_frame_id: _content(link) for link in changed}
+            self._links |= {link.child: link for link in changed}
             self._messages.clear()  # one that was known could now change a link back
+        if len(self._links) > limits.FRAMES.most:  # forgetting costs only that a link is told again
+            self._links.clear()
         self._messages.appendleft(unstamped)
         return changed
-
-
-def _content(link: TransformStamped) -> object:
-    return link.header.frame_id, link.transform

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections import deque
+from collections import defaultdict, deque
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -11,19 +11,29 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.time import Time
 from tf2_msgs.msg import TFMessage
 
+from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.nodes.base import cdr, messages
+from planeslam_ros.nodes.base.cdr import Link
 from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.static_links import StaticLinks
 from planeslam_ros.nodes.base.upstream import Buffer, TransformException
 from planeslam_ros.sensors.joints import JointPath
-from planeslam_ros.sensors.messages import frame_of, pose_of, stamp_of
+from planeslam_ros.sensors.messages import check_pose, pose_of, stamp_of
 from planeslam_ros.sensors.mounts import find_mount, missing_mount
 from planeslam_ros.settings import section_name
 
 QUEUE = 100  # messages, as in tf2_ros
+HISTORY_SECONDS = 10.0  # of a moving link, as in tf2_ros
+MAX_UNUSED = 2000  # transforms of a link that nothing has asked for: that history at 200 Hz
 DISCOVERY_SECONDS = 3.0  # in which DDS finds a publisher, and a launch file's other nodes start
 JUMP_BACK_SECONDS = 1.0  # by which a link's stamp falls when the clock has been set back
+
+
+def link(stamp: float, parent: str, child: str, parent_from_child: Pose) -> Link:
+    """One link of TF."""
+    return Link(stamp, parent, child, tuple(pose.to_row(parent_from_child).tolist()))
 
 
 class Broadcaster:
@@ -31,20 +41,27 @@ class Broadcaster:
 
     def __init__(self, node: Shell) -> None:
         self._publisher = node.create_publisher(TFMessage, "/tf", QUEUE)
-        self._sent: deque[tuple[object, ...]] = deque(maxlen=4 * QUEUE)
+        self._sent: deque[Link] = deque(maxlen=4 * QUEUE)
 
-    def send(self, *links: TransformStamped) -> None:
+    def send(self, *links: Link) -> None:
         """In one message."""
-        self._sent.extendleft(map(_identity, links))
-        self._publisher.publish(TFMessage(transforms=links))
+        serialised = cdr.write_links(links)
+        self._publisher.publish(serialised)
+        self._sent.extendleft(cdr.read_links(serialised))  # with their stamps as they will come back
 
-    def has_sent(self, link: TransformStamped) -> bool:
+    def has_sent(self, link: Link) -> bool:
         """Whether this is one of the latest links that were sent here."""
-        return _identity(link) in self._sent
+        return link in self._sent
 
 
 class Transforms:
-    """A tf2 buffer that is filled when it is asked. What `own` has sent is left out."""
+    """A tf2 buffer that is filled when it is asked, and only with the links that the answer needs.
+
+    What `own` has sent is left out.
+
+    Attributes:
+        moving: /tf, which is parked.
+    """
 
     def __init__(self, node: Shell, own: Broadcaster | None = None) -> None:
         self._node = node
@@ -55,24 +72,25 @@ class Transforms:
         self._stamps: dict[str, float] = {}
         self._parents: dict[str, str] = {}
         self._heard_at: dict[str, float] = {}
+        self._unused: dict[str, deque[Link]] = defaultdict(lambda: deque(maxlen=MAX_UNUSED))
+        self._static_poses: dict[tuple[str, str], Pose] = {}
         self._static_links = StaticLinks()
         take_static = node.each("/tf_static", self._take_static)
         self._static = node.listen([TFMessage], "/tf_static", take_static, latched(QUEUE), parked=True, raw=True)
-        self._moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True)
+        self.moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True, raw=True)
         node.every_tick(self._static.drain)
 
     def catch_up(self) -> None:
         """Take in what is waiting."""
         self._static.drain()
-        self._moving.drain()
+        self.moving.drain()
 
     def watch(self, on_change: Callable[[], None] | None) -> None:
-        """Forget the links that move, and call this after each message on /tf from now on. None ends that."""
+        """Forget the links that move, and call this after each message that is taken from /tf. None ends that."""
         self._on_change = None
         self.catch_up()
         self._forget()
         self._on_change = on_change
-        self._moving.park(on_change is None)
 
     @property
     def has_waited(self) -> bool:
@@ -101,11 +119,20 @@ class Transforms:
 
     def at(self, target: str, source: str, stamp: float = 0.0) -> tuple[float, Pose] | None:
         """The stamp and `target_from_source` at an instant, by default the latest; None if TF does not tell."""
-        instant = Time(nanoseconds=max(round(stamp * 1e9), 0))
+        frames = target.lstrip("/"), source.lstrip("/")
+        moving = [child for child in self._between(*frames) if not self.is_static(child)]
+        if not moving and frames in self._static_poses:
+            return stamp, self._static_poses[frames].copy()
+        for child in moving:
+            for link in self._unused.pop(child, ()):
+                self._buffer.set_transform(_message(link), "/tf")
+        whole, nanoseconds = cdr.split_stamp(max(stamp, 0.0))
         try:
-            found = self._buffer.lookup_transform_core(target.lstrip("/"), source.lstrip("/"), instant)
+            found = self._buffer.lookup_transform_core(*frames, Time(seconds=whole, nanoseconds=nanoseconds))
         except TransformException:
             return None
+        if not moving:
+            self._static_poses[frames] = pose_of(found.transform)
         return stamp_of(found), pose_of(found.transform)
 
     def lookup(self, target: str, source: str, stamp: float = 0.0) -> Pose | None:
@@ -138,38 +165,48 @@ class Transforms:
         is_static = latest is None or not latest[0]
         return None if is_static else JointPath.around(stamp, seconds, mount_at)
 
+    def _between(self, target: str, source: str) -> set[str]:
+        """The frames whose links to their parents tie these two."""
+        return set(self.ancestry(target)) ^ set(self.ancestry(source))
+
     def _take_static(self, serialised: bytes) -> None:
         for link in self._static_links.changes(serialised):
-            self._buffer.set_transform_static(link, "/tf_static")
-            self._note(link, math.inf)
+            self._set_static(link)
 
-    def _take(self, message: TFMessage) -> None:
-        for link in message.transforms:
+    def _set_static(self, link: Link) -> None:
+        self._buffer.set_transform_static(_message(link), "/tf_static")
+        self._unused.pop(link.child, None)
+        self._static_poses.clear()
+        self._note(link, math.inf)
+
+    def _take(self, serialised: bytes) -> None:
+        for link in cdr.read_links(serialised):
             if self._own is not None and self._own.has_sent(link):
                 continue
-            if (stamp := stamp_of(link)) < self._stamps.get(link.child_frame_id, stamp) - JUMP_BACK_SECONDS:
+            check_pose(link.row)
+            if link.stamp < self._stamps.get(link.child, link.stamp) - JUMP_BACK_SECONDS:
                 self._forget()
-            self._buffer.set_transform(link, "/tf")
-            self._stamps[link.child_frame_id] = stamp
+            self._keep(link)
+            self._stamps[link.child] = link.stamp
             self._note(link, time.monotonic())
         if self._on_change is not None:
             self._on_change()
 
-    def _note(self, link: TransformStamped, heard_at: float) -> None:
-        self._parents[_child_of(link)] = frame_of(link)
-        self._heard_at[_child_of(link)] = heard_at
+    def _keep(self, link: Link) -> None:
+        unused = self._unused[link.child]
+        unused.append(link)
+        if link.stamp - unused[0].stamp > HISTORY_SECONDS:
+            unused.popleft()
+
+    def _note(self, link: Link, heard_at: float) -> None:
+        self._parents[link.child] = link.parent
+        self._heard_at[link.child] = heard_at
 
     def _forget(self) -> None:
         self._buffer.clear()
+        self._unused.clear()
         self._stamps.clear()
 
 
-def _child_of(link: TransformStamped) -> str:
-    return str(link.child_frame_id).lstrip("/")
-
-
-def _identity(link: TransformStamped) -> tuple[object, ...]:
-    stamp = link.header.stamp
-    place = link.transform.translation
-    turn = link.transform.rotation
-    return stamp.nanosec, stamp.sec, link.child_frame_id, place.x, place.y, turn.z
+def _message(link: Link) -> TransformStamped:
+    return messages.transform(link.stamp, link.parent, link.child, pose.from_row(np.array(check_pose(link.row))))

@@ -3,6 +3,7 @@
 `ros2 launch` runs in the system's Python, so this module and those that it is launched with need nothing from pip.
 """
 
+import json
 import re
 import time
 from collections.abc import Mapping, Sequence
@@ -14,6 +15,8 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.settings.declaration import names_in
 
 PACKAGE = "planeslam_ros"
+TOGETHER = "together"
+"""The executable that runs several nodes in one process."""
 CANNOT_START = 1
 """A node's exit code after a fault that the user must mend. Starting it again would only repeat the fault."""
 CRASHED = 70
@@ -62,6 +65,25 @@ class Process:
     def title(self) -> str:
         """The name of the running node."""
         return self.node_name or self.name
+
+
+def ros_arguments(process: Process, namespace: str = "") -> list[str]:
+    """Its parameters, names and remappings. JSON is YAML, and keeps text that looks like a number text."""
+    line = ["--ros-args"]
+    for name, value in process.parameters.items():
+        line += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
+    names = {"__ns": namespace or process.namespace, "__node": process.node_name}
+    for name, target in {**process.remappings, **names}.items():
+        line += ["-r", f"{name}:={target}"] if target else []
+    return line
+
+
+def in_one_process(processes: Sequence[Process]) -> list[Process]:
+    """With our nodes joined into one. The player stays apart, as the drivers do."""
+    joined = [each for each in processes if each.package == PACKAGE and each.name != "player"]
+    lines = tuple(json.dumps([node.name, *ros_arguments(node)], ensure_ascii=False) for node in joined)
+    together = Process(TOGETHER, {}, namespace=joined[0].namespace, arguments=lines)
+    return [together if each is joined[0] else each for each in processes if each not in joined[1:]]
 
 
 def numbered(name: str, number: int) -> str:

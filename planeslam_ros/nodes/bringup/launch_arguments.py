@@ -30,6 +30,7 @@ _COMMON = {
     "namespace": ("", "Of every node and topic."),
     "namespace_tf": ("false", "Put /tf and /tf_static under the namespace too, as nav2 does."),
     "rviz": ("false", "Start RViz."),
+    "one_process": ("false", "Run the nodes in one process, which takes less memory and CPU time."),
     "params_file": ("", "ROS parameters for every node, the drivers too. Launch arguments override it."),
     "method": ("", f"One of {', '.join(METHODS)}."),
     "map": ("", OPTIONS["map_file"].description),

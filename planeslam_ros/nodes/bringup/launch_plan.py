@@ -79,7 +79,7 @@ def _live(file: str, arguments: Arguments, host: Host) -> Plan:
             draft.add_device(device, mount)
     draft.add_rviz()
     environment = network.large_messages(host.environment)
-    return Plan(draft.processes, environment, draft.warnings(), respawn=arguments.is_on("respawn"))
+    return Plan(draft.started(), environment, draft.warnings(), respawn=arguments.is_on("respawn"))
 
 
 def _sensors(file: str, arguments: Arguments) -> tuple[list[str], dict[str, Device]]:
@@ -112,12 +112,12 @@ def _replay(arguments: Arguments, host: Host) -> Plan:
         raise PlaneslamError(survey.stderr.strip())
     for node in description.replay(recording, json.loads(survey.stdout), parameters):
         draft.add_node(node)
-    last = [node.title for node in draft.processes]
+    last = [node.title for node in draft.started()]
     if draft.add_rviz():
         last.remove("player")
     environment = network.isolated(host.environment)
     note = f"playing on localhost, with ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}"
-    return Plan(draft.processes, environment, draft.warnings(), [note], last=last)
+    return Plan(draft.started(), environment, draft.warnings(), [note], last=last)
 
 
 class _Draft:
@@ -167,6 +167,10 @@ class _Draft:
         clock = {"use_sim_time": self._nodes()[-1].parameters.get("use_sim_time", False)}
         self._add(Process("rviz2", clock, package="rviz2", arguments=("-d", str(view))))
         return True
+
+    def started(self) -> list[Process]:
+        """The processes, with our nodes in one if that is asked for."""
+        return description.in_one_process(self.processes) if self._arguments.is_on("one_process") else self.processes
 
     def warnings(self) -> list[str]:
         """What was left out."""

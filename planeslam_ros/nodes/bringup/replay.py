@@ -1,6 +1,6 @@
 """`make replay`: a recording at its own pace through the node processes, without ROS's launcher.
 
-It takes the arguments of `planeslam run`.
+It takes the arguments of `planeslam run`, and --one-process.
 """
 
 import json
@@ -15,32 +15,23 @@ from collections.abc import Mapping, Sequence
 
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.arguments import overrides, parser
+from planeslam_ros.cli.outcome import new_folder, summary_lines
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.bringup import description, network
 
+ONE_PROCESS = "--one-process"
 POLL_SECONDS = 0.1  # between looks at the processes, too short to be noticed
 
 
 def command(process: description.Process, namespace: str = "") -> list[str]:
     """The command line of one of our nodes."""
-    return [sys.executable, "-m", "planeslam_ros.nodes", process.name, *ros_arguments(process, namespace)]
+    arguments = *process.arguments, *description.ros_arguments(process, namespace)
+    return [sys.executable, "-m", "planeslam_ros.nodes", process.name, *arguments]
 
 
-def ros_arguments(process: description.Process, namespace: str = "") -> list[str]:
-    """Its parameters, names and remappings. JSON is YAML, and keeps text that looks like a number text."""
-    line = ["--ros-args"]
-    for name, value in process.parameters.items():
-        line += ["-p", f"{name}:={json.dumps(value, ensure_ascii=False)}"]
-    names = {"__ns": namespace or process.namespace, "__node": process.node_name}
-    for name, target in {**process.remappings, **names}.items():
-        line += ["-r", f"{name}:={target}"] if target else []
-    return line
-
-
-def replay(options: Namespace) -> int:
+def replay(options: Namespace, one_process: bool = False) -> int:
     """Play, save and sum up. What was mapped before Ctrl-C or a fault is saved too."""
-    # These take a second to import, in which Ctrl-C must not end in a traceback.
-    from planeslam_ros.cli.run import new_folder, summary_lines
+    # This takes a moment to import, in which Ctrl-C must not end in a traceback.
     from planeslam_ros.nodes.bringup.survey import survey
 
     started = time.monotonic()
@@ -51,6 +42,8 @@ def replay(options: Namespace) -> int:
     parameters: dict[str, object] = {name: str(path.resolve()) for name, path in paths.items() if path}
     parameters |= {**overrides(options), "localize": options.localize}
     processes = description.replay(options.input, survey(options), parameters)
+    if one_process:
+        processes = description.in_one_process(processes)
     environment = {**os.environ, **network.isolated(os.environ)}
     terminal.note(f"playing on localhost, with ROS_DOMAIN_ID={environment['ROS_DOMAIN_ID']}")
     with terminal.stop_request() as stop:
@@ -90,7 +83,8 @@ def main() -> int:
         terminal.fail("name a recording: make replay INPUT=RECORDING OUT=FOLDER")
         return 2
     try:
-        return replay(parser().parse_args(["run", *sys.argv[1:]]))
+        line = [word for word in sys.argv[1:] if word != ONE_PROCESS]
+        return replay(parser().parse_args(["run", *line]), one_process=ONE_PROCESS in sys.argv)
     except PlaneslamError as error:
         terminal.fail(str(error))
         return 1

@@ -1,15 +1,12 @@
 """The map of a live run with its folder, worked on by two threads so that the node itself only passes messages."""
 
 import itertools
-import json
 import os
-import time
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from planeslam_ros import config
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.hint import Hint
@@ -21,6 +18,7 @@ from planeslam_ros.mapping.uncertainty import SearchGate
 from planeslam_ros.nodes.base.options import Options
 from planeslam_ros.nodes.outputs import solver_process
 from planeslam_ros.odometry import record
+from planeslam_ros.results.run_notes import RunNotes
 from planeslam_ros.results.store import MapStore, load_map
 from planeslam_ros.results.writer import is_result, prepare_folder, results_in, write_results
 from planeslam_ros.settings import Settings
@@ -38,26 +36,32 @@ class State:
 
 
 class Backend:
-    """Whatever changes or saves the map runs on the thread `mapping`; the layers are touched only on `drawing`."""
+    """Whatever changes or saves the map runs on the thread `mapping`; the layers are touched only on `drawing`.
 
-    def __init__(self, settings: Settings, options: Options, folder: Path, notices: Notices) -> None:
+    Attributes:
+        settings: those that are saved with the map.
+    """
+
+    def __init__(self, settings: Settings, options: Options, folder: Path, notices: Notices, yields: bool) -> None:
+        """`yields` lets tracking have the cores first. That is wrong where it shares the GIL with these threads."""
         if options.localize and not options.map_file:
             raise PlaneslamError("localize needs a map to localise in; set map_file")
         self.settings = settings
         self.folder = folder
         self._options = options
         self._notices = notices
-        self.mapping, self.drawing = (ThreadPoolExecutor(1, name, _lower_priority) for name in ("mapping", "drawing"))
-        self._cpu_seconds = 0.0
+        begin = _lower_priority if yields else None
+        self.mapping, self.drawing = (ThreadPoolExecutor(1, name, begin) for name in ("mapping", "drawing"))
         self._prior: Snapshot | None = None
         self._open()
 
-    def add(self, encoded: bytes) -> None:
-        """Map one keyframe, and store the map."""
-        started = time.thread_time()
+    def add(self, encoded: bytes, tracking: dict[str, Any]) -> None:
+        """Map one keyframe, and store the map. `tracking` is that stage's part of the report."""
         self._mapper.add(record.decode(encoded))
-        self._cpu_seconds += time.thread_time() - started
-        self._keep()
+        try:
+            self._notes.under_way(self.settings, self._report(tracking))
+        finally:
+            self._keep()
 
     def hint(self, hint: Hint) -> None:
         """Say roughly where the robot is."""
@@ -65,7 +69,7 @@ class Backend:
         self._keep()
 
     def save(self, tracking: dict[str, Any], folder: Path) -> "Future[dict[str, Any]]":
-        """Optimise all, and have the results written while mapping goes on. `tracking` is its part of the report.
+        """Optimise all, and have the results written while mapping goes on.
 
         Another folder than the run's own must hold no results yet, and gets a copy of map.db too.
         """
@@ -75,9 +79,8 @@ class Backend:
             self._prepare_other(folder)
         self._mapper.finish()
         self._keep()
-        report = {"input": "ROS 2 topics", **tracking, "warnings": tracking["warnings"] + self._notices.lines()}
-        report["cpu_seconds"] = tracking["cpu_seconds"] | {"graph_optimizer": round(self._cpu_seconds, 3)}
-        self._store.note("report.json", json.dumps(report))
+        report = self._report(tracking)
+        self._notes.complete(self.settings, report)
         if folder != self.folder:
             self._store.copy_to(folder / "map.db")
         return self.drawing.submit(
@@ -120,6 +123,9 @@ class Backend:
     def has_frames(self) -> bool:
         """Whether this run has added a keyframe."""
         return len(self.state.snapshot.keyframes) > self.state.snapshot.inherited
+
+    def _report(self, tracking: dict[str, Any]) -> dict[str, Any]:
+        return {"input": "ROS 2 topics", **tracking, "warnings": tracking["warnings"] + self._notices.lines()}
 
     def _named_map(self) -> Snapshot | None:
         return load_map(Path(self._options.map_file).expanduser()) if self._options.map_file else None
@@ -165,7 +171,7 @@ class Backend:
             prepare_folder(self.folder)
         self._mapper = mapper
         self._store = MapStore(self.folder / "map.db", stored)
-        self._store.note("config.yaml", config.to_yaml(self.settings))
+        self._notes = RunNotes(self._store)
         self.configure(self.settings)
         self._keep()
 
@@ -175,5 +181,5 @@ class Backend:
 
 
 def _lower_priority() -> None:
-    """Let tracking have the cores first. On Linux this concerns the calling thread alone."""
+    """On Linux this concerns the calling thread alone."""
     os.nice(NICENESS)

@@ -2,7 +2,7 @@
 
 from collections import deque
 
-from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from std_msgs.msg import Float64MultiArray
 
@@ -10,9 +10,10 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.live_pose import LivePose
 from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.cdr import Link
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
 from planeslam_ros.nodes.base.shell import Shell
-from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
+from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms, link
 from planeslam_ros.nodes.outputs.backend import Backend, State
 from planeslam_ros.nodes.transport import wire
 from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA
@@ -92,11 +93,11 @@ class MapPose:
             PoseWithCovarianceStamped(header=messages.header(frame.stamp, self._frames.map), pose=in_map)
         )
         ahead = frame.stamp + self._node.options.tf_tolerance
-        own = messages.transform(ahead, self._frames.map, odom_frame, map_from_odom)
+        own = link(ahead, self._frames.map, odom_frame, map_from_odom)
         self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))
         self._node.diagnostics.sent(frame.stamp)
 
-    def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[TransformStamped]:
+    def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[Link]:
         """Where the base sends odom to base itself: the link that puts the base where we have it."""
         frames = self._frames
         diagnostics = self._node.diagnostics
@@ -108,7 +109,7 @@ class MapPose:
             if (found := self._transforms.at(frames.odom, frames.base, stamp)) is not None:
                 diagnostics.clear_warning("the base's odometry")
                 map_from_its_odom = map_from_odom @ odom_from_base @ pose.inverse(found[1])
-                return [messages.transform(ahead, frames.map, frames.odom, map_from_its_odom)]
+                return [link(ahead, frames.map, frames.odom, map_from_its_odom)]
         if len(self._recent) == RECENT_POSES:
             text = f"no transform from {frames.odom} to {frames.base} at the sensor's stamps"
             diagnostics.set_warning("the base's odometry", f"{text}; start the base's driver, or set publish_tf")

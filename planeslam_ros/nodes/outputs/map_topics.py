@@ -137,10 +137,10 @@ class MapTopics:
         started = time.thread_time()
         state = self._state()
         header = self._header()
-        with self._node.surviving("map"):
+        with self._node.working("map"):
             self._catch_up()
         for topic in topics:
-            with self._node.surviving(topic.name):
+            with self._node.working(topic.name):
                 content = topic.content()
                 topic.state = state
                 if content[0] is not None and list(map(id, content)) != list(map(id, topic.sent)):

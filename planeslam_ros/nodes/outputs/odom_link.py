@@ -5,10 +5,9 @@ import time
 from std_msgs.msg import Bool
 
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.shell import Shell
-from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms
+from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms, link
 from planeslam_ros.settings.frames import FrameSettings
 
 SENDS_ODOM = "planeslam/sends_odom"
@@ -69,7 +68,7 @@ class OdomLink:
         if self._root != self._frames.base:
             self.transforms.catch_up()
         if (base_from_root := self.transforms.lookup(self._frames.base, self._root, stamp)) is not None:
-            self._broadcaster.send(messages.transform(stamp, self.frame, self._root, odom_from_base @ base_from_root))
+            self._broadcaster.send(link(stamp, self.frame, self._root, odom_from_base @ base_from_root))
 
     def _attach_root(self, ancestry: list[str]) -> None:
         odom = self._frames.odom

@@ -1,7 +1,6 @@
 """What the front ends' nodes share: a driver's messages in, the three parts of an observation out."""
 
 import math
-import threading
 from dataclasses import replace
 from typing import Any
 
@@ -17,12 +16,13 @@ from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
-from planeslam_ros.nodes.base.shell import Shell
+from planeslam_ros.nodes.base.shell import Host, Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.transport import wire
 from planeslam_ros.sensors.measurements import duration, on_joint
 from planeslam_ros.sensors.messages import frame_of, stamp_of
 from planeslam_ros.sensors.presets import check_preset
+from planeslam_ros.settings import section_name
 
 MAX_FRAMES = 8  # of sensors that share one topic; more names are a driver's fault
 TIE_SECONDS = 1e-6  # between the stamps of two such sensors that would be equal: the parts are joined by their stamp
@@ -40,8 +40,8 @@ class FrontendNode(Shell):
     TOPIC: str
     KINDS: tuple[type, ...]
 
-    def __init__(self, name: str, stop: threading.Event) -> None:
-        super().__init__(name, stop)
+    def __init__(self, name: str, host: Host) -> None:
+        super().__init__(name, host)
         check_preset(self.settings.method, [self.SENSOR], self.settings.odometry.estimator)
         number = self.options.sensor_number
         prefix = f"planeslam/{self.SENSOR}" + (f"_{number}" if number > 1 else "")
@@ -66,12 +66,24 @@ class FrontendNode(Shell):
         """The measurement, or None if it cannot be had yet."""
         raise NotImplementedError
 
+    def needs_guess(self) -> bool:
+        """Whether odometry has any use for a guess of the motion."""
+        return True
+
     def show(self, observation: Observation, stage: Any) -> None:
         """Publish what only this front end has to show."""
 
     def tick(self) -> None:
         self.expect(self._frames)
         self.diagnostics.values["heard"] = all(publisher.get_subscription_count() for publisher in self._outputs)
+
+    def changed_settings(self) -> dict[str, Any]:
+        """A further sensor's go by its frame."""
+        if self.options.sensor_number == 1:
+            return super().changed_settings()
+        first, now = (vars(each.of(self.SENSOR, self.label)) for each in (self.first_settings, self.settings))
+        section = section_name(self.SENSOR, self.label)
+        return {f"{section}.{name}": value for name, value in now.items() if self.label and value != first[name]}
 
     def finish(self) -> None:
         self._frames.drain()
@@ -86,8 +98,7 @@ class FrontendNode(Shell):
         if measurement is None:
             return
         frontend = self._frontend()
-        with self.diagnostics.working():
-            observation = frontend.process(measurement)
+        observation = frontend.process(measurement, self.needs_guess())
         self._publish(observation)
         self.diagnostics.sent(observation.stamp)
         self.show(observation, frontend.stage)

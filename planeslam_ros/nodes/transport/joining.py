@@ -54,8 +54,12 @@ class Joiner:
         self._textures: deque[Image] = deque(maxlen=FRAME_QUEUE)
         if self.sensor == "depth":
             self._inputs.append(node.listen([Image], f"{self._topic}/texture", self._take_textures, FRAME_QUEUE, True))
-        for place, (part, kind) in enumerate(wire.PARTS.items()):
-            self._inputs.append(node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE))
+        self._parts = [
+            node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE)
+            for place, (part, kind) in enumerate(wire.PARTS.items())
+        ]
+        self._inputs += self._parts
+        self._newest_stamps = [math.nan] * len(self._parts)
 
     @property
     def silent(self) -> bool:
@@ -70,6 +74,9 @@ class Joiner:
         joined = self._joined
         self._joined = []
         self._draining = False
+        is_whole = len(set(self._newest_stamps)) == 1
+        for part in self._parts[:-1]:  # the last is sent last, so it alone need wake the node, unless it overtakes
+            part.parked = is_whole
         kept = thinned(joined) if self.mounts else []
         self._node.diagnostics.dropped += len(joined) - len(kept)
         self._node.each(self._topic, self._hand_on)(kept)
@@ -87,6 +94,7 @@ class Joiner:
                 continue
             if len(waiting) >= MAX_UNJOINED:  # it would evict the lowest stamp, which after a jump back is the newest
                 del waiting[next(iter(waiting))]
+            self._newest_stamps[place] = stamp_of(part)
             self._filters[place].signalMessage(part)
         if not self._draining:
             self.drain()

@@ -9,7 +9,7 @@ from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.shell import Shell
-from planeslam_ros.nodes.base.transforms import Broadcaster
+from planeslam_ros.nodes.base.transforms import Broadcaster, link
 from planeslam_ros.sensors.joints import KNOT_SECONDS
 from planeslam_ros.sensors.measurements import SENSOR_OF, ImuSample, Measurement, RangeMeasurement, WheelSample
 
@@ -75,4 +75,4 @@ class PlayedRig:
         for time, mount in knots:
             if not -JUMP_BACK_SECONDS < stamp + time - until < KNOT_SECONDS / 2:
                 until = self._moved_until[name] = stamp + float(time)
-                self._moving.send(messages.transform(until, self._settings.frames.base, name, mount))
+                self._moving.send(link(until, self._settings.frames.base, name, mount))

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 from nav_msgs.msg import Odometry
 from numpy.typing import NDArray
+from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 
-from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base import cdr, messages
 from planeslam_ros.nodes.transport.tables import Table
 from planeslam_ros.sensors.depth import MILLIMETRES
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
@@ -17,27 +18,32 @@ _MAX_RANGE = float(np.finfo(np.float32).max)
 
 
 def depth(image: DepthImage, frame: str) -> Image:
-    """Millimetres stay as they are; any other unit becomes float metres."""
+    """A depth image."""
+    return picture(image.stamp, frame, *encoded_depth(image))
+
+
+def encoded_depth(image: DepthImage) -> tuple[NDArray[Any], str]:
+    """The pixels and their encoding. Millimetres stay as they are; any other unit becomes float metres."""
     if image.depth.dtype == np.uint16 and image.units_per_metre == MILLIMETRES:
-        return picture(image.stamp, frame, image.depth, "16UC1")
+        return image.depth, "16UC1"
     metres = np.multiply(image.depth, 1 / image.units_per_metre, dtype=np.float32)
     metres[(image.depth == 0) | (image.depth == 65535)] = np.nan
-    return picture(image.stamp, frame, metres, "32FC1")
+    return metres, "32FC1"
 
 
 def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Image:
     """Any image."""
-    height, width = pixels.shape[:2]
-    message = Image(header=messages.header(stamp, frame), height=height, width=width, encoding=encoding)
-    message.step = pixels[0].nbytes
-    message.data = array.array("B", pixels.tobytes())
-    return message
+    return deserialize_message(cdr.write_image(stamp, frame, pixels, encoding), Image)
 
 
 def texture(taken: Picture, frame: str) -> Image:
-    """A camera's picture. Tracking does not tell red from blue."""
-    encoding = "rgb8" if taken.pixels.ndim == 3 else f"mono{8 * taken.pixels.itemsize}"
-    return picture(taken.stamp, frame, taken.pixels, encoding)
+    """A camera's picture."""
+    return picture(taken.stamp, frame, *encoded_texture(taken))
+
+
+def encoded_texture(taken: Picture) -> tuple[NDArray[Any], str]:
+    """The pixels and their encoding. Tracking does not tell red from blue."""
+    return taken.pixels, "rgb8" if taken.pixels.ndim == 3 else f"mono{8 * taken.pixels.itemsize}"
 
 
 def camera_info(image: DepthImage, frame: str) -> CameraInfo:
@@ -76,15 +82,8 @@ def scan(measured: Scan, frame: str) -> LaserScan:
 
 
 def imu(sample: ImuSample, frame: str) -> Imu:
-    """A sample without an orientation says so by its covariance."""
-    message = Imu(header=messages.header(sample.stamp, frame))
-    message.angular_velocity = messages.vector(sample.gyro)
-    message.linear_acceleration = messages.vector(sample.accel)
-    if sample.orientation is None:
-        message.orientation_covariance[0] = -1.0
-    else:
-        message.orientation = messages.quaternion(sample.orientation)
-    return message
+    """One sample."""
+    return deserialize_message(cdr.write_imu(sample, frame), Imu)
 
 
 def wheels(sample: WheelSample, frame: str, base: str) -> Odometry:

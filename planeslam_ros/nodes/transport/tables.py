@@ -1,5 +1,7 @@
 """Tables of floats as PointCloud2."""
 
+from typing import Any
+
 import numpy as np
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import Header
@@ -7,6 +9,8 @@ from std_msgs.msg import Header
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Floats
 from planeslam_ros.nodes.base.upstream import create_cloud, dtype_from_fields, read_points
+
+_MAX_VALUE = 1e9  # in any unit; no measurement is larger, and squares of such still fit a float32
 
 
 class Table:
@@ -43,3 +47,14 @@ def packed(colours: Bytes) -> Floats:
 def unpacked(rgb: Floats) -> Bytes:
     """The inverse of `packed`."""
     return np.ascontiguousarray(rgb).view(np.uint8).reshape(-1, 4)[:, 2::-1].copy()
+
+
+def sane(*arrays: Floats) -> bool:
+    """Whether all numbers are finite, and of a size that a measurement can have."""
+    return all(np.abs(part).max(initial=0.0) < _MAX_VALUE for part in arrays)
+
+
+def require(condition: Any, fault: str) -> None:
+    """Refuse what has come from another node, unless the condition holds."""
+    if not condition:
+        raise PlaneslamError(f"{fault}; only planeslam's own nodes should publish here")
