@@ -178,15 +178,7 @@ def read_file(path: Path) -> dict[str, Any]:
 
 def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, Any]:
     """The same of a text that `source` names. Settings that another version stored may have unknown names skipped."""
-    remedy = "; indent with spaces, not tabs" if "\t" in content else ""
-    content = content.expandtabs(4).replace("\xa0", " ").encode(errors="replace").decode()
-    try:
-        root = yaml.compose(content, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError, ValueError) as error:
-        mark = getattr(error, "problem_mark", None)
-        where = f", line {mark.line + 1}" if mark else ""
-        problem = getattr(error, "problem", "unreadable")
-        raise PlaneslamError(f"{source}{where}: not valid YAML ({problem}){remedy}") from None
+    root = text.compose_yaml(content, source)
     if root is None or root.value == "":
         return {}
     if not isinstance(root, yaml.MappingNode):

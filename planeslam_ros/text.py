@@ -19,6 +19,7 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import numpy as np
+import yaml
 from numpy.typing import NDArray
 
 from planeslam_ros import limits
@@ -30,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_TYPESET = str.maketrans({"\ufeff": None, "\u200b": None, "\u2212": "-", "\xa0": " "})
 _COMMENT = re.compile(r"(^|\s)(#|//)")
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+([eE][-+]?\d+)?")
 _SYNONYMS = {"timestamp": "stamp", "time": "stamp", "t": "stamp", "tx": "x", "ty": "y", "tz": "z"}
@@ -70,14 +72,19 @@ def _opened(path: Path) -> Iterator[TextIO]:
 
 def read_text(path: Path | str, limit: limits.Limit = limits.SETTINGS) -> str:
     """The whole of a small file, its lines ended by newlines."""
-    with _opened(Path(path)) as stream:
-        text = stream.read(limit.most + 1)
+    text = read_head(path, limit.most + 1)
     limit.check(len(text), str(path))
     return text
 
 
-def read_lines(path: Path | str) -> Iterator[tuple[int, str]]:
-    """Stream the numbered lines that say something, without their comments and outer white space."""
+def read_head(path: Path | str, count: int) -> str:
+    """The first characters of a file."""
+    with _opened(Path(path)) as stream:
+        return stream.read(count)
+
+
+def read_whole_lines(path: Path | str) -> Iterator[tuple[int, str]]:
+    """Stream the numbered lines with their indentation and comments."""
     total = 0
     with _opened(Path(path)) as stream:
         for place, line in enumerate(iter(lambda: stream.readline(limits.LINE.most + 1), ""), 1):
@@ -85,12 +92,38 @@ def read_lines(path: Path | str) -> Iterator[tuple[int, str]]:
             if len(line) > limits.LINE.most or total > limits.TEXT.most:
                 limits.LINE.check(len(line), f"{path}, line {place},")
                 limits.TEXT.check(total, str(path))
-            if not line.isascii():  # joined files leave marks inside; word processors change minus signs
-                line = line.replace("\ufeff", "").replace("\u200b", "").replace("\u2212", "-")
-            if ("#" in line or "//" in line) and (comment := _COMMENT.search(line)):
-                line = line[: comment.start()]
-            if line := line.strip().strip("\0\x1a"):
-                yield place, line
+            yield place, line if line.isascii() else _plain(line)
+
+
+def _plain(content: str) -> str:
+    """Joined files leave marks inside, and word processors change minus signs and spaces."""
+    return content.translate(_TYPESET)
+
+
+def read_lines(path: Path | str) -> Iterator[tuple[int, str]]:
+    """Stream the numbered lines that say something, without their comments and outer white space."""
+    return ((place, said) for place, line in read_whole_lines(path) if (said := uncommented(line)))
+
+
+def uncommented(line: str) -> str:
+    """A line without its comment and outer white space."""
+    if ("#" in line or "//" in line) and (comment := _COMMENT.search(line)):
+        line = line[: comment.start()]
+    return line.strip().strip("\0\x1a")
+
+
+def compose_yaml(content: str, source: str) -> yaml.Node | None:
+    """The tree of a YAML or JSON text, every value still as text. `source` names it in the error."""
+    remedy = "; indent with spaces, not tabs" if "\t" in content else ""
+    content = _plain(content).expandtabs(4).rstrip("\0\x1a").encode(errors="replace").decode()
+    try:
+        root: yaml.Node | None = yaml.compose(content, yaml.BaseLoader)
+    except (yaml.YAMLError, RecursionError, ValueError) as error:
+        mark = getattr(error, "problem_mark", None)
+        where = f", line {mark.line + 1}" if mark else ""
+        problem = getattr(error, "problem", "unreadable")
+        raise PlaneslamError(f"{source}{where}: not valid YAML ({problem}){remedy}") from None
+    return root
 
 
 def split(line: str) -> list[str]:

@@ -95,8 +95,14 @@ def parser() -> argparse.ArgumentParser:
     _add_editing(command("closures", "closures:closures", "list a stored map's loop closures, or drop and add some"))
 
     evaluate = command("eval", "tools:evaluate", "score a trajectory: ATE and RPE, or errors over relations")
-    evaluate.add_argument("estimate", type=Path, metavar="ESTIMATE", help="a TUM trajectory, or a folder of results")
-    evaluate.add_argument("reference", type=Path, metavar="REFERENCE", help="a TUM trajectory or a .relations file")
+    poses = "a folder of results, a TUM, EuRoC or KITTI file, a table with a heading, an echoed topic or a bag"
+    evaluate.add_argument("estimate", type=Path, metavar="ESTIMATE", help=poses)
+    evaluate.add_argument("reference", type=Path, metavar="REFERENCE", help="any of those, or a .relations file")
+    evaluate.add_argument(
+        "--estimate-topic", default="", metavar="T", help="if ESTIMATE is a bag with several of poses"
+    )
+    evaluate.add_argument("--reference-topic", default="", metavar="T", help="likewise for REFERENCE")
+    evaluate.add_argument("--plot", type=Path, metavar="FILE", help="draw both paths and the error: .png, .svg or .pdf")
 
     simulate = command("simulate", "tools:simulate", "write a simulated ROS 2 bag with its ground truth")
     simulate.add_argument("scene", metavar="SCENE", help="demo, or PLACE-SENSOR as in office-vlp16; `list` names all")

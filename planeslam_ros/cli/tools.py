@@ -16,10 +16,21 @@ TRAJECTORY = "trajectory.tum"
 
 def evaluate(options: Namespace) -> None:
     """`planeslam eval`."""
-    from planeslam_ros.results.evaluation import evaluate_files
+    from planeslam_ros.results import evaluation
 
-    estimate = options.estimate / TRAJECTORY if options.estimate.is_dir() else options.estimate
-    terminal.say(*evaluate_files(estimate, options.reference).lines())
+    given = (options.estimate, options.reference)
+    estimate, reference = (path / TRAJECTORY if (path / TRAJECTORY).is_file() else path for path in given)
+    scored = evaluation.evaluate(estimate, reference, options.estimate_topic, options.reference_topic)
+    for line in scored.notes:
+        terminal.note(line)
+    for line in scored.warnings:
+        terminal.warn(line)
+    terminal.say(*scored.errors.lines())
+    if options.plot:
+        from planeslam_ros.results.error_plot import write_plot
+
+        write_plot(options.plot, scored.comparison, scored.errors.lines()[0])
+        terminal.note(f"the plot is {options.plot}")
 
 
 def optimize(options: Namespace) -> None:

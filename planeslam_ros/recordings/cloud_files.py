@@ -33,7 +33,7 @@ def read_cloud(path: Path) -> Table:
     content = read_bytes(path)
     try:
         if path.suffix.lower() == ".bin":
-            layout = _NUSCENES if path.name.endswith(".pcd.bin") else _KITTI
+            layout = _NUSCENES if path.name.lower().endswith(".pcd.bin") else _KITTI
             limits.CLOUD.check(len(content) // layout.itemsize, str(path))
             return np.frombuffer(content, layout)[None]
         end = _HEADER_END.search(content, 0, _LONGEST_HEADER)

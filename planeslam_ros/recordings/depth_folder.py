@@ -8,7 +8,7 @@ from pathlib import Path
 
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.recordings.calibration import find_calibration
+from planeslam_ros.recordings.calibration import find_calibration, missing_calibration
 from planeslam_ros.recordings.folder import IMAGE_SUFFIXES, Folder, Frame, listed_frame, stamped
 from planeslam_ros.recordings.picture_list import PictureList
 from planeslam_ros.recordings.recording import read_bytes
@@ -45,18 +45,19 @@ class DepthFolder(Folder):
         self._mount = self._lone_mount("depth")
         self._decoder = DepthDecoder(settings.depth, notices)
         names = " ".join((folder.absolute().name, *folder.resolve().parts[:-3:-1]))
-        sequence = re.search(r"(?:freiburg|\bfr)([123])(?![0-9])", names)
+        sequence = re.search(r"(?:freiburg|\bfr)([123])(?![0-9])", names.lower())
         self._units = TUM_UNITS if listed or sequence else MILLIMETRES
         if settings.depth.intrinsics:
             return
-        if found := find_calibration(folder):
+        if found := find_calibration(folder, notices):
             self._decoder.calibrate(found[1])
-            self.notes.append(f"the calibration is taken from {found[0].name}")
+            lens = "with its distortion" if found[1].camera.distortion else "which gives no distortion"
+            self.notes.append(f"the calibration is taken from {found[0].name}, {lens}")
         elif sequence:
             self._decoder.calibrate(Calibration(TUM_CAMERAS[sequence[1]], 640, 480))
             self.notes.append(f"the intrinsics are those published for TUM's freiburg{sequence[1]}")
         else:
-            raise PlaneslamError(f"{folder} has no calibration file; give --intrinsics FX,FY,CX,CY")
+            raise missing_calibration(folder)
 
     @classmethod
     def of_images(cls, folder: Path, images: list[Path], settings: Settings, notices: Notices) -> DepthFolder:
@@ -75,7 +76,7 @@ class DepthFolder(Folder):
             if not frames and not text.is_number(fields[0]) and not fields[-1].lower().endswith(IMAGE_SUFFIXES):
                 continue
             if len(fields) == 4 and text.is_number(fields[2]):
-                fields, other = (fields[2:], fields[:2]) if "depth" in fields[3] else (fields[:2], fields[2:])
+                fields, other = (fields[2:], fields[:2]) if "depth" in fields[3].lower() else (fields[:2], fields[2:])
                 if text.is_number(other[0]):
                     pictures.append(listed_frame(other, listing, place))
             if len(fields) < 2 or text.is_number(fields[1]):

@@ -7,7 +7,7 @@ from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.bags.files import bag_files
 from planeslam_ros.recordings.folder import IMAGE_SUFFIXES
-from planeslam_ros.recordings.recording import Recording, files_in, read_bytes
+from planeslam_ros.recordings.recording import Recording, any_case, files_in, read_bytes
 from planeslam_ros.recordings.refusals import HEAD_BYTES, file_refusal, topic_refusal
 from planeslam_ros.sensors.presets import check_preset
 from planeslam_ros.settings import Settings
@@ -71,15 +71,16 @@ def locate(path: Path) -> Path:
             raise PlaneslamError(f"{path} is neither a file nor a folder; save the recording first")
         if _is_stray_folder(path):
             return path
-        if path.resolve().name in _STRAY_PARTS and _is_stray_folder(path.resolve().parent):
+        if path.resolve().name.lower() in _STRAY_PARTS and _is_stray_folder(path.resolve().parent):
             return path.resolve().parent
         if path.is_file():
             return path
-        if (path / DEPTH_LIST).is_file():
-            return path / DEPTH_LIST
-        if path.resolve().name == "depth" and (listing := path.resolve().parent / DEPTH_LIST).is_file():
-            return listing
-        return next((path / name for name in _FRAME_FOLDERS if (path / name).is_dir()), path)
+        around = [path.resolve().parent] if path.resolve().name.lower() == "depth" else []
+        for folder in (path, *around):
+            if (listing := any_case(folder / DEPTH_LIST)).is_file():
+                return listing
+        inner = (any_case(path / name) for name in _FRAME_FOLDERS)
+        return next((folder for folder in inner if folder.is_dir()), path)
     except OSError as error:
         raise PlaneslamError(f"cannot read {path}: {(error.strerror or '').lower()}") from None
 
@@ -87,7 +88,7 @@ def locate(path: Path) -> Path:
 def _is_stray_folder(path: Path) -> bool:
     """By the list of frames, and any other part that only the app writes."""
     others = ("camera_matrix.csv", "confidence", "rgb.mp4")
-    return (path / "odometry.csv").is_file() and any((path / name).exists() for name in others)
+    return any_case(path / "odometry.csv").is_file() and any(any_case(path / name).exists() for name in others)
 
 
 def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recording:
@@ -99,7 +100,7 @@ def _open_folder(folder: Path, settings: Settings, notices: Notices) -> Recordin
     groups = [[path for path in files if path.suffix.lower() == suffix] for suffix in CLOUD_SUFFIXES]
     clouds = max(groups, key=len)
     images = depth_folder.depth_images([path for path in files if path.suffix.lower() in IMAGE_SUFFIXES])
-    if any(path.name in ("report.json", "map.db") for path in files):
+    if any(path.name.lower() in ("report.json", "map.db") for path in files):
         raise PlaneslamError(
             f"{folder} holds the results of a run; give the recording, or `planeslam export` its map.db"
         )
@@ -135,6 +136,6 @@ def _open_file(path: Path, settings: Settings, notices: Notices) -> Recording:
             return carmen.CarmenLog(path, settings, notices)
         if fields[-1].lower().endswith(IMAGE_SUFFIXES) and text.is_number(fields[0]):
             return depth_folder.DepthFolder.of_list(path, settings, notices)
-    if path.name == DEPTH_LIST:
+    if path.name.lower() == DEPTH_LIST:
         raise PlaneslamError(f"{path} lists no images; its lines should be `stamp depth/name.png`")
     raise PlaneslamError(f"{path} is not a recording that is known; {_KNOWN}")

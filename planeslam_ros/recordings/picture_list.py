@@ -8,7 +8,7 @@ from pathlib import Path
 from planeslam_ros import text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.folder import Frame, listed_frame
-from planeslam_ros.recordings.recording import read_bytes
+from planeslam_ros.recordings.recording import any_case, read_bytes
 from planeslam_ros.sensors.images import picture_file
 from planeslam_ros.sensors.measurements import MAX_PICTURE_LEAD, MIN_PICTURE_PERIOD, Picture
 
@@ -28,7 +28,7 @@ class PictureList:
     def beside(cls, folder: Path, associated: list[Frame], notices: Notices) -> "PictureList | None":
         """Of TUM's associations, or else of a list in the folder. None if the images were left out of the download."""
         frames = associated
-        for listing in (folder / name for name in LISTS):
+        for listing in (any_case(folder / name) for name in LISTS):
             if not _are_there(frames) and listing.is_file():
                 frames = _listed(listing, notices)
         return cls(frames, notices) if _are_there(frames) else None

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -103,6 +105,25 @@ def files_in(folder: Path) -> list[Path]:
         return sorted((path for path in folder.iterdir() if path.name[0] != "." and path.is_file()), key=natural_order)
     except OSError as error:
         raise unreadable(folder, error) from None
+
+
+def any_case(path: Path) -> Path:
+    """The path as it is spelled on disk, where that differs only in case, as it may on Windows. Else as it is given."""
+    if os.path.lexists(path):
+        return path
+    found = Path()
+    try:
+        for name in path.parts:
+            is_exact = os.path.lexists(found / name)
+            found /= name if is_exact else _spellings(found.absolute(), found.stat().st_mtime_ns)[name.lower()]
+    except (KeyError, OSError, ValueError):  # whoever opens it says why it cannot be read
+        return path
+    return found
+
+
+@lru_cache(maxsize=8)
+def _spellings(folder: Path, _modified: int) -> dict[str, str]:
+    return {name.lower(): name for name in sorted(os.listdir(folder))}
 
 
 def read_bytes(path: Path, count: int = 0) -> bytes:

@@ -15,7 +15,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.recordings.folder import Folder, Frame
-from planeslam_ros.recordings.recording import files_in, read_bytes
+from planeslam_ros.recordings.recording import any_case, files_in, read_bytes
 from planeslam_ros.sensors.cameras import Calibration
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.images import depth_array, depth_file, grey_file
@@ -47,16 +47,17 @@ class StrayFolder(Folder):
 
     def __init__(self, folder: Path, settings: Settings, notices: Notices) -> None:
         files, rate = _depth_files(folder), settings.input.rate or _USUAL_RATE
-        is_stamped = _has_stamps(folder / FRAME_LIST)
+        listing = any_case(folder / FRAME_LIST)
+        is_stamped = _has_stamps(listing)
         if is_stamped:
-            rows = _table(folder / FRAME_LIST, (2, 6), _FRAME_COLUMNS, notices)
+            rows = _table(listing, (2, 6), _FRAME_COLUMNS, notices)
         else:
             rows = np.array([(number / rate, number) for number in files])
         frames, self._cameras = _listed(folder, files, rows, notices)
         super().__init__(folder, frames, settings, notices)
         self._mount = self._lone_mount("depth")
         self._decoder = DepthDecoder(settings.depth, notices)
-        self._camera = None if self._cameras or settings.depth.intrinsics else _camera(folder / CAMERA_MATRIX)
+        self._camera = None if self._cameras or settings.depth.intrinsics else _camera(any_case(folder / CAMERA_MATRIX))
         self._imu = self._imu_rows() if settings.imu.enabled and is_stamped else np.zeros((0, 7))
         self.sensors = ("depth", "imu") if len(self._imu) else ("depth",)
         self.notes.append(f"the poses in {FRAME_LIST} are not used")
@@ -65,7 +66,7 @@ class StrayFolder(Folder):
 
     def _imu_rows(self) -> Floats:
         """Stamps, specific forces in m/s^2 and rates. Apple reports the force's opposite: gravity, when at rest."""
-        path = self.path / IMU_LOG
+        path = any_case(self.path / IMU_LOG)
         if not path.is_file():
             return np.zeros((0, 7))
         try:
@@ -87,7 +88,7 @@ class StrayFolder(Folder):
         )
 
     def _frame(self, stamp: float, path: Path) -> DepthImage:
-        pixels = (depth_array if path.suffix == ".npy" else depth_file)(read_bytes(path), str(path))
+        pixels = (depth_array if path.suffix.lower() == ".npy" else depth_file)(read_bytes(path), str(path))
         if camera := self._cameras.get(path, self._camera):
             self._decoder.calibrate(_for_depth(camera, *pixels.shape))
         image = self._decoder.image(stamp, pixels, self._mount)
@@ -95,12 +96,12 @@ class StrayFolder(Folder):
 
     def _confident(self, pixels: NDArray[Any], path: Path) -> NDArray[Any]:
         """The depth, with holes where its confidence is less than high."""
-        folder = self.path / "confidence"
+        folder = any_case(self.path / "confidence")
         if not folder.is_dir():
             lack = f"{folder} is missing, so depth of low confidence is mapped too; copy the whole recording"
             self.notices.warn("no-confidence", lack)
             return pixels
-        file = folder / f"{path.stem}.png"
+        file = any_case(folder / f"{path.stem}.png")
         confidence = grey_file(read_bytes(file), str(file))
         if confidence.shape != pixels.shape:
             raise PlaneslamError(f"{file} is not of its depth image's size")
@@ -111,8 +112,8 @@ def _depth_files(folder: Path) -> dict[int, Path]:
     """By the number of their frame."""
     files = {
         int(path.stem): path
-        for path in files_in(folder / "depth")
-        if path.stem.isdecimal() and path.suffix in (".png", ".npy")
+        for path in files_in(any_case(folder / "depth"))
+        if path.stem.isdecimal() and path.suffix.lower() in (".png", ".npy")
     }
     if not files:
         raise PlaneslamError(f"{folder / 'depth'} holds no depth images; record with a device that has LiDAR")
@@ -122,7 +123,7 @@ def _depth_files(folder: Path) -> dict[int, Path]:
 def _has_stamps(listing: Path) -> bool:
     """The app's first versions listed the poses alone."""
     _, heading = next(text.read_rows(listing), (0, []))
-    return heading != ["x", "y", "z", "qx", "qy", "qz", "qw"]
+    return [name.lower() for name in heading] != ["x", "y", "z", "qx", "qy", "qz", "qw"]
 
 
 def _listed(

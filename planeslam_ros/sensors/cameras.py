@@ -1,6 +1,7 @@
 """A depth camera's calibration: from camera_info, or fitted to an organised cloud."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,12 @@ _FIT_SAMPLES = 4000
 _FEWEST_SAMPLES = 50
 _MIN_RESECTION_MARGIN = 30.0
 """Times by which the second best projection must miss more than the best. Many fit a view of one plane alike."""
+_OPENCV_MODELS = re.compile(
+    r"|none|pinhole|plumbb?ob|radtan8?|radialtangential|rational(polynomial)?|(full)?opencv|\w*brown\w*"
+)
+"""Names under which coefficients are OpenCV's. RealSense's driver, too, gives all its Brown-Conrady forms as such."""
+_OTHER_PROJECTIONS = re.compile(r"fisheye|equi|kannala|omni|theta|doublesphere|scaramuzza|^(mei|fov|ds|e?ucm|kb\d)$")
+_RECTIFY = "use rectified depth, such as a topic with `rect` in its name, or give its pinhole by --intrinsics"
 
 MAX_LENS_DISTANCE, MAX_LENS_ANGLE = 0.003, 0.003  # m and rad between two frames of one lens
 VIEW_TOLERANCE = 0.01  # share by which two images of one lens may differ in their proportions and their field of view
@@ -57,20 +64,39 @@ class Calibration:
 
 def lens(coefficients: Any) -> tuple[float, ...]:
     """Distortion as a Camera holds it: empty if there is none."""
-    values = tuple(map(float, coefficients))[:8]
+    values = tuple(map(float, coefficients))
+    if any(values[8:]):
+        raise PlaneslamError(f"a lens with thin-prism or tilt terms, past the first 8, cannot be applied; {_RECTIFY}")
+    values = values[:8]
     return (values + (0.0,) * 8)[: next(size for size in (4, 5, 8) if size >= len(values))] if any(values) else ()
+
+
+def check_lens_model(model: str, is_distorted: bool) -> None:
+    """Refuse a model that is no pinhole even without coefficients, and coefficients of a model that is not known."""
+    name = re.sub(r"[\W_]", "", model.lower())
+    if _OTHER_PROJECTIONS.search(name) or (is_distorted and not _OPENCV_MODELS.fullmatch(name)):
+        raise PlaneslamError(f"the lens model {model[:40]} cannot be applied; {_RECTIFY}")
 
 
 def decode_camera_info(message: Any, rectified: bool) -> Calibration:
     """A CameraInfo message: K and D describe the raw image, P the rectified one, both before cropping and binning."""
     k, d, p = (getattr(message, name if hasattr(message, name) else name.upper()) for name in "kdp")
     fx, fy, cx, cy = map(float, (p[0], p[5], p[2], p[6]) if rectified and p[0] > 0 else (k[0], k[4], k[2], k[5]))
-    distortion = () if rectified else lens(d)
-    if distortion and message.distortion_model.lower() in ("equidistant", "fisheye", "kannala brandt4"):
-        raise PlaneslamError(f"the lens model {message.distortion_model} is not read; give the rectified depth topic")
-    roi, across, down = message.roi, max(message.binning_x, 1), max(message.binning_y, 1)
-    camera = Camera(fx / across, fy / down, (cx - roi.x_offset) / across, (cy - roi.y_offset) / down, distortion)
-    return Calibration(camera, (roi.width or message.width) // across, (roi.height or message.height) // down)
+    if not rectified:
+        check_lens_model(message.distortion_model, any(d))
+    whole = Calibration(Camera(fx, fy, cx, cy, () if rectified else lens(d)), message.width, message.height)
+    window = message.roi.x_offset, message.roi.y_offset, message.roi.width, message.roi.height
+    return cropped_and_binned(whole, window, (message.binning_x, message.binning_y))
+
+
+def cropped_and_binned(whole: Calibration, window: Sequence[int], binning: Sequence[int]) -> Calibration:
+    """For a window of `left top width height`, binned across and down. Zeros change nothing, as in CameraInfo."""
+    left, top, width, height = window
+    across, down = (max(factor, 1) for factor in binning)
+    camera = whole.camera
+    centre = (camera.cx - left) / across, (camera.cy - top) / down
+    binned = Camera(camera.fx / across, camera.fy / down, *centre, camera.distortion)
+    return Calibration(binned, (width or whole.width) // across, (height or whole.height) // down)
 
 
 def fit_pinhole(points: Floats) -> Calibration | None:

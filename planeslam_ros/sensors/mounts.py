@@ -29,8 +29,10 @@ ENU_FROM_NED = np.diag([1.0, -1.0, -1.0, 1.0])
 class TransformTree:
     """The latest transform of each frame to its parent."""
 
-    def __init__(self) -> None:
+    def __init__(self, limit: limits.Limit | None = limits.FRAMES) -> None:
         self.links: dict[str, tuple[str, Pose]] = {}
+        self._limit = limit
+        self._named: set[str] = set()
 
     def add(self, message: Any) -> None:
         """Take every transform of a TFMessage."""
@@ -39,8 +41,9 @@ class TransformTree:
 
     def tie(self, parent: str, child: str, parent_from_child: Pose) -> None:
         """Hang a frame from a parent."""
-        if child not in self.links:
-            limits.FRAMES.check(len(self.links) + 1, "the tree of transforms")
+        if self._limit is not None and (new := {parent, child} - self._named):
+            self._limit.check(len(self._named) + len(new), "the tree of transforms")
+            self._named |= new
         self.links[child] = parent, parent_from_child
 
     @property

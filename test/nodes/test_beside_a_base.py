@@ -7,6 +7,7 @@ from unittest import mock
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseStamped
+from rcl_interfaces.msg import Log
 from rcl_interfaces.srv import GetParameters
 from rclpy.serialization import serialize_message
 from rclpy.time import Time
@@ -14,12 +15,15 @@ from support.robot import Robot, between
 from support.rounds import round_the_lab
 from tf2_msgs.msg import TFMessage
 
+from planeslam_ros import limits
+from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base import messages, static_links, upstream
 from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.base.transforms import QUEUE
+from planeslam_ros.nodes.base.transforms import QUEUE, Transforms
 from planeslam_ros.sensors.measurements import WheelSample
 from planeslam_ros.sensors.messages import pose_of, stamp_of
+from planeslam_ros.settings import Settings
 from planeslam_ros.simulation.motion_sensors import Wheels
 from planeslam_ros.simulation.scanners import Laser
 
@@ -135,6 +139,51 @@ def test_a_driver_that_floods_tf_static_hides_no_mount_and_a_changed_one_is_take
             for k in range(2 * QUEUE):
                 flood.publish(TFMessage(transforms=[messages.transform(k / 100, "camera", "lens", FAR_OFF)]))
             assert robot.wait(partial(is_used, sensor))
+
+
+@pytest.mark.thorough
+def test_a_node_that_hears_too_many_frames_warns_once_and_still_finds_its_mount(tmp_path):
+    laser = TRIP.sensors[0]
+    scan = next(measurement for _, sensor, measurement in TRIP.events() if sensor is laser)
+    links = [messages.transform(0.0, "base_link", f"tag_{k}", FAR_OFF) for k in range(limits.FRAMES.most + 50)]
+    links.append(messages.transform(0.0, "base_link", laser.frame, laser.base_from_sensor))
+    with Robot(tmp_path) as robot:
+        mounts = robot.listen(PoseStamped, "planeslam/laser/mount", latched())
+        said = robot.listen(Log, "/rosout", latched(1000))
+        flood = robot.node.create_publisher(TFMessage, "/tf_static", latched())
+        flood.publish(TFMessage(transforms=links))
+        robot.start("laser_frontend", "odometry")
+
+        def warnings():
+            return [line for line in said if line.name.endswith("laser_frontend") and "10,000 frames" in line.msg]
+
+        def is_used():
+            robot.send(laser, scan)
+            robot.spin(0.1)
+            return mounts
+
+        assert robot.wait(warnings) and robot.wait(is_used)
+        np.testing.assert_allclose(pose_of(mounts[-1].pose), laser.base_from_sensor, atol=1e-9)
+        assert len(warnings()) == 1
+
+
+def test_past_the_limit_only_the_frames_that_are_looked_up_are_kept(monkeypatch):
+    monkeypatch.setattr(limits, "FRAMES", replace(limits.FRAMES, most=20))
+    logged = []
+    transforms = Transforms(mock.Mock(settings=Settings(), notices=Notices(logged.append)))
+
+    def sent(*pairs):
+        return TFMessage(transforms=[messages.transform(1.0, *pair, pose.planar(1.0, 0.0, 0.0)) for pair in pairs])
+
+    for _ in range(2):
+        transforms._take(sent(*(("base_link", f"tag_{k}") for k in range(50)), ("base_link", "mast")))
+        assert len(transforms.parents) == 19
+    transforms._take_static(serialize_message(sent(("head", "laser"), ("mast", "head"), ("map", "shelf"))))
+    assert transforms.lookup("base_link", "laser") is None
+    transforms._take(sent(("base_link", "tag_99"), ("base_link", "mast"), ("odom", "base_link")))
+    assert transforms.lookup("odom", "laser")[0, 3] == pytest.approx(4.0)
+    assert len(transforms.parents) == 19 + 4
+    assert len(logged) == 1 and "limit of 20 frames" in logged[0]
 
 
 def test_static_links_that_are_only_stamped_anew_are_not_decoded_again():

@@ -260,3 +260,13 @@ def test_the_real_compressed_depth_bag_says_what_it_lacks_and_is_read_with_that(
     (image,) = read(data / "bags/compressed_depth.bag", {"depth.intrinsics": "215,215,212,120"}).measurements
     assert image.depth.shape == (240, 424)
     assert 300 < np.median(image.depth[image.depth > 0]) < 4000
+
+
+@pytest.mark.parametrize("form", ["ros1", "db3", "mcap-file"])
+def test_a_bags_files_may_be_named_in_any_case(tmp_path, form):
+    bag = write_bag(tmp_path / "walk", camera_walk(2), form)
+    expected, folder = fingerprint(read(bag).measurements), bag if bag.is_dir() else tmp_path
+    renamed = [path.rename(path.with_name(path.name.upper())) for path in list(folder.iterdir())]
+    for path in (folder, *renamed):
+        got = read(path)
+        assert (fingerprint(got.measurements), got.warnings) == (expected, "")

@@ -1,11 +1,15 @@
 """Which of a bag's range topics are sensors of their own, and what serves as the base."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import ros_messages as ros
 from support.bag_files import read, write_bag
 
+from planeslam_ros import limits
 from planeslam_ros.cli.arguments import overrides, parser
+from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.sensors.measurements import DepthImage, Scan, WheelSample
 
 T0 = ros.T0
@@ -140,3 +144,16 @@ def test_without_a_base_link_the_wheels_child_frame_is_the_base(reading, wheels)
     assert "frames.base=chassis" in got.warnings and "\n" not in got.warnings
     assert reading(WITHOUT_BASE_LINK | wheels, {"frames.base": "chassis"}).warnings == ""
     assert not reading(WITHOUT_BASE_LINK | wheels, {"frames.base": "body"}).recording.on_robot
+
+
+@pytest.mark.parametrize("topic", ["/tf", "/tf_static"])
+def test_a_tree_of_more_frames_than_the_limit_is_refused(reading, topic):
+    def tree(frames):
+        sent = ros.transforms(("base_link", "laser", 0.3))
+        sent.transforms[:0] = [replace(sent.transforms[0], child_frame_id=f"tag_{k}") for k in range(frames - 2)]
+        return {topic: sent} | LASER
+
+    got = reading(tree(limits.FRAMES.most))
+    assert (got.measurements[0].base_from_sensor[0, 3], got.warnings) == (0.3, "")
+    with pytest.raises(PlaneslamError, match="tree of transforms is over the limit of 10,000 frames"):
+        reading(tree(limits.FRAMES.most + 1))

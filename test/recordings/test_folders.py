@@ -65,6 +65,17 @@ def test_every_ordinary_list_gives_the_same_frames(tmp_path, listing):
     assert fingerprint(read(tum(tmp_path / "other", listing), INTRINSICS).measurements) == expected
 
 
+@pytest.mark.parametrize("spell", [str.upper, str.title, lambda name: name.replace(".txt", ".TXT")])
+def test_a_tum_folders_names_may_be_in_any_case(tmp_path, spell):
+    files = {"depth/a.png": ros.image_file(DEPTH * 5), "rgb/a.png": ros.image_file(np.zeros((48, 64), np.uint8))}
+    files |= {"depth.txt": "1.5 depth/a.png\n", "rgb.txt": "1.5 rgb/a.png\n"}
+    folder = fill(tmp_path / spell("freiburg2_desk"), {spell(name): content for name, content in files.items()})
+    for path in (folder, folder / spell("depth")):
+        (image,) = read(path).measurements
+        assert (image.stamp, image.units_per_metre, image.picture.stamp) == (1.5, 5000, 1.5)
+        assert image.camera.fx == pytest.approx(52.09)
+
+
 def test_a_damaged_first_line_is_not_taken_for_a_heading(tmp_path):
     with pytest.raises(PlaneslamError, match="line 1: 'n/a'"):
         read(tum(tmp_path, "n/a depth/a.png\n2 depth/a.png\n"), INTRINSICS)
@@ -147,11 +158,10 @@ def test_clouds_that_open3d_wrote_are_read(tmp_path, name, options):
     np.testing.assert_allclose(read(tmp_path).measurements[0].points, POINTS, atol=1e-6)
 
 
-def test_kittis_times_are_used(tmp_path):
-    fill(
-        tmp_path,
-        {f"velodyne/00000{k}.bin": CLOUD_FILES["kitti.bin"] for k in (0, 1)} | {"times.txt": "0.0\n1.04e-01\n"},
-    )
+@pytest.mark.parametrize("spell", [str.lower, str.upper])
+def test_kittis_times_are_used(tmp_path, spell):
+    files = {f"velodyne/00000{k}.bin": CLOUD_FILES["kitti.bin"] for k in (0, 1)} | {"times.txt": "0.0\n1.04e-01\n"}
+    fill(tmp_path, {spell(name): content for name, content in files.items()})
     assert [sweep.stamp for sweep in read(tmp_path).measurements] == [0.0, 0.104]
 
 

@@ -69,6 +69,14 @@ def test_any_part_stands_for_the_folder_and_the_flags_apply(folder):
     assert read(folder, {"imu.enabled": False}).recording.sensors == ("depth",)
 
 
+def test_names_may_be_in_any_case(folder):
+    expected = fingerprint(read(folder).measurements)
+    for path in sorted(folder.rglob("*"), reverse=True):
+        path.rename(path.with_name(path.name.upper()))
+    got = read(folder / "DEPTH")
+    assert (fingerprint(got.measurements), got.warnings) == (expected, "")
+
+
 def test_the_first_version_has_no_stamps(folder):
     (folder / "odometry.csv").write_text("x, y, z, qx, qy, qz, qw\n" + "0, 0, 0, 0, 0, 0, 1\n" * 5)
     got = read(folder)

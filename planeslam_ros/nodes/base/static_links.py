@@ -6,6 +6,8 @@ from geometry_msgs.msg import TransformStamped
 from rclpy.serialization import deserialize_message
 from tf2_msgs.msg import TFMessage
 
+from planeslam_ros import limits
+
 MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
 
@@ -27,6 +29,8 @@ class StaticLinks:
         if changed:
             self._links |= {link.child_frame_id: _content(link) for link in changed}
             self._messages.clear()  # one that was known could now change a link back
+        if len(self._links) > limits.FRAMES.most:  # forgetting costs only that a link is told again
+            self._links.clear()
         self._messages.appendleft(unstamped)
         return changed
 

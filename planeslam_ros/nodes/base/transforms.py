@@ -12,6 +12,7 @@ from rclpy.time import Time
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.geometry.arrays import Pose
+from planeslam_ros.nodes.base.frame_limit import FrameLimit
 from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.static_links import StaticLinks
@@ -56,6 +57,8 @@ class Transforms:
         self._parents: dict[str, str] = {}
         self._heard_at: dict[str, float] = {}
         self._static_links = StaticLinks()
+        self._limit = FrameLimit(node.notices, self._set_static)
+        self._limit.need(node.settings.frames.base, node.settings.frames.odom)
         take_static = node.each("/tf_static", self._take_static)
         self._static = node.listen([TFMessage], "/tf_static", take_static, latched(QUEUE), parked=True, raw=True)
         self._moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True)
@@ -101,6 +104,7 @@ class Transforms:
 
     def at(self, target: str, source: str, stamp: float = 0.0) -> tuple[float, Pose] | None:
         """The stamp and `target_from_source` at an instant, by default the latest; None if TF does not tell."""
+        self._limit.need(target, source)
         instant = Time(nanoseconds=max(round(stamp * 1e9), 0))
         try:
             found = self._buffer.lookup_transform_core(target.lstrip("/"), source.lstrip("/"), instant)
@@ -140,12 +144,18 @@ class Transforms:
 
     def _take_static(self, serialised: bytes) -> None:
         for link in self._static_links.changes(serialised):
+            self._set_static(link)
+
+    def _set_static(self, link: TransformStamped) -> None:
+        if self._limit.admits(link, is_static=True):
             self._buffer.set_transform_static(link, "/tf_static")
             self._note(link, math.inf)
 
     def _take(self, message: TFMessage) -> None:
         for link in message.transforms:
             if self._own is not None and self._own.has_sent(link):
+                continue
+            if not self._limit.admits(link):
                 continue
             if (stamp := stamp_of(link)) < self._stamps.get(link.child_frame_id, stamp) - JUMP_BACK_SECONDS:
                 self._forget()

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from planeslam_ros import limits, text
 from planeslam_ros.errors import Notices, PlaneslamError
-from planeslam_ros.recordings.recording import files_in, read_bytes
+from planeslam_ros.recordings.recording import any_case, files_in, read_bytes
 
 ROS1_MAGIC = b"#ROSBAG V"
 MCAP_MAGIC = b"\x89MCAP0\r\n"
@@ -13,7 +13,7 @@ SQLITE_MAGIC = b"SQLite format 3\0"
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 METADATA = "metadata.yaml"
 _SUFFIXES = (".bag", ".active", ".mcap", ".db3", ".zstd", ".zst")
-_LISTED = re.compile(r"""^\s*- +["']?(?:[^:\n]*/)?([^/:\n]+\.(?:mcap|db3)(?:\.zstd)?)["']?\s*$""", re.MULTILINE)
+_LISTED = re.compile(r"""^\s*- +["']?(?:[^:\n]*/)?([^/:\n]+\.(?:mcap|db3)(?:\.zstd)?)["']?\s*$""", re.M | re.I)
 _DATED_PIECE = re.compile(r"(\d+)_(.*)_\d{4}(?:_\d\d){2}-\d\d(?:_\d\d){2}\.(?:mcap|db3)(?:\.zstd)?")
 """How newer rosbag2 names a bag's files: their number, the bag's name, and the time at which each was begun."""
 
@@ -24,35 +24,40 @@ def bag_files(path: Path, notices: Notices) -> list[Path]:
     metadata.yaml only tells which files belong together: a bag that was cut off has none, or a stale one.
     """
     folder = path if path.is_dir() else path.parent
-    if folder != path and path.name != METADATA:
+    if folder != path and _name(path) != METADATA:
         if not _is_storage(path):
             return []
-        numbered = re.fullmatch(re.escape(folder.resolve().name) + r"_\d+\.(mcap|db3)(\.zstd)?", path.name)
-        if not (numbered or _DATED_PIECE.fullmatch(path.name)) and path.name not in _listed(folder):
+        numbered = re.fullmatch(re.escape(_name(folder.resolve())) + r"_\d+\.(mcap|db3)(\.zstd)?", _name(path))
+        if not (numbered or _DATED_PIECE.fullmatch(_name(path))) and _name(path) not in map(str.lower, _listed(folder)):
             return [path]
-    candidates, listed = files_in(folder), _listed(folder)
-    names = {file.name for file in candidates}
-    files = [file for file in candidates if file.suffix in _SUFFIXES and _is_storage(file)]
-    files = [file for file in files if not (file.suffix in (".zstd", ".zst") and file.stem in names)]
-    if len(series := {_series(file.name) for file in files}) > 1:
-        meant = {_series(name) for name in listed or [path.name]} & series
+    candidates, listed = files_in(folder), [name.lower() for name in _listed(folder)]
+    names = {_name(file) for file in candidates}
+    files = [file for file in candidates if file.suffix.lower() in _SUFFIXES and _is_storage(file)]
+    files = [file for file in files if not (file.suffix.lower() in (".zstd", ".zst") and file.stem.lower() in names)]
+    if len(series := {_series(_name(file)) for file in files}) > 1:
+        meant = {_series(name) for name in listed or [_name(path)]} & series
         if not meant:
             raise _several_bags(folder, files)
-        files = [file for file in files if _series(file.name) in meant]
-    pieces = [piece.groups() for file in files if (piece := _DATED_PIECE.fullmatch(file.name))]
+        files = [file for file in files if _series(_name(file)) in meant]
+    pieces = [piece.groups() for file in files if (piece := _DATED_PIECE.fullmatch(_name(file)))]
     if len(set(pieces)) < len(pieces):  # bags of one name, whose files only metadata.yaml can tell apart
-        named = [file for file in files if file.name in listed or file.name + ".zstd" in listed]
+        named = [file for file in files if _name(file) in listed or _name(file) + ".zstd" in listed]
         if path in files and path not in named:
             return [path]
         if not named:
             raise _several_bags(folder, files)
         files = named
-    found = {file.name.removesuffix(".zstd") for file in files}
-    if missing := [name for name in listed if name.removesuffix(".zstd") not in found]:
+    found = {_name(file).removesuffix(".zstd") for file in files}
+    if missing := [name for name in _listed(folder) if name.lower().removesuffix(".zstd") not in found]:
         if not files:
             raise PlaneslamError(f"{folder / missing[0]}, which {METADATA} lists, is missing or empty")
         notices.warn("missing-file", f"{folder / missing[0]} is missing or empty; the rest of the bag is used")
     return files
+
+
+def _name(path: Path) -> str:
+    """Names are compared in lower case."""
+    return path.name.lower()
 
 
 def _several_bags(folder: Path, files: list[Path]) -> PlaneslamError:
@@ -65,7 +70,7 @@ def _is_storage(path: Path) -> bool:
 
 def _listed(folder: Path) -> list[str]:
     try:
-        return _LISTED.findall(text.read_text(folder / METADATA, limits.METADATA))
+        return _LISTED.findall(text.read_text(any_case(folder / METADATA), limits.METADATA))
     except PlaneslamError:
         return []
 

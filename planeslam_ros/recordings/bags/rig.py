@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from planeslam_ros import limits
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
@@ -115,10 +116,10 @@ class Rig:
     def _tie(self, link: Any, notices: Notices) -> Pose | None:
         try:
             parent_from_child = pose_of(link.transform)
-            self._tree.tie(frame_of(link), link.child_frame_id.lstrip("/"), parent_from_child)
         except PlaneslamError as error:
             notices.warn("transform", f"the transform to {link.child_frame_id} was skipped: {error}")
             return None
+        self._tree.tie(frame_of(link), link.child_frame_id.lstrip("/"), parent_from_child)
         return parent_from_child
 
     def _base_of(self, frame: str) -> str:
@@ -166,6 +167,7 @@ class Rig:
     def mount(self, sensor: str, frame: str, label: str = "") -> Pose | None:
         """`base_from_sensor`, or None if it is unknown. For "wheels" it is `frame_from_base`."""
         if (sensor, frame, label) not in self._mounts:
+            limits.FRAMES.check(len(self._mounts) + 1, "the list of the sensors' frames")
             if sensor == "wheels":
                 found = self._watching_lookup(self.base, frame or self.base)
                 mount = None if found is None else pose.inverse(found)
