@@ -192,7 +192,10 @@ def parse(content: str, source: str, skip_unknown: bool = False) -> dict[str, An
             if found.setdefault(key, value) != value:
                 raise PlaneslamError(f"{key} is given twice; keep one")
         except PlaneslamError as error:
-            raise PlaneslamError(f"{source}, line {node.start_mark.line + 1}: {error}") from None
+            where = f"{source}, line {node.start_mark.line + 1}"
+            if declaration_of(key) is None and (remedy := text.tab_remedy(content)):
+                raise PlaneslamError(f"{where}: unknown setting {key[:60]!r}{remedy}") from None
+            raise PlaneslamError(f"{where}: {error}") from None
     return found
 
 

@@ -92,11 +92,11 @@ def read_whole_lines(path: Path | str) -> Iterator[tuple[int, str]]:
             if len(line) > limits.LINE.most or total > limits.TEXT.most:
                 limits.LINE.check(len(line), f"{path}, line {place},")
                 limits.TEXT.check(total, str(path))
-            yield place, line if line.isascii() else _plain(line)
+            yield place, line if line.isascii() else retyped(line)
 
 
-def _plain(content: str) -> str:
-    """Joined files leave marks inside, and word processors change minus signs and spaces."""
+def retyped(content: str) -> str:
+    """Without the marks that joined files leave inside, and with a word processor's minus signs and spaces plain."""
     return content.translate(_TYPESET)
 
 
@@ -114,16 +114,23 @@ def uncommented(line: str) -> str:
 
 def compose_yaml(content: str, source: str) -> yaml.Node | None:
     """The tree of a YAML or JSON text, every value still as text. `source` names it in the error."""
-    remedy = "; indent with spaces, not tabs" if "\t" in content else ""
-    content = _plain(content).expandtabs(4).rstrip("\0\x1a").encode(errors="replace").decode()
+    plain = retyped(content).expandtabs(4).rstrip("\0\x1a").encode(errors="replace").decode()
     try:
-        root: yaml.Node | None = yaml.compose(content, yaml.BaseLoader)
+        root: yaml.Node | None = yaml.compose(plain, yaml.BaseLoader)
+    except yaml.reader.ReaderError as error:
+        place = plain.count("\n", 0, error.position) + 1
+        raise PlaneslamError(f"{source}, line {place}: a control character; remove it, or save as UTF-8") from None
     except (yaml.YAMLError, RecursionError, ValueError) as error:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
         problem = getattr(error, "problem", "unreadable")
-        raise PlaneslamError(f"{source}{where}: not valid YAML ({problem}){remedy}") from None
+        raise PlaneslamError(f"{source}{where}: not valid YAML ({problem}){tab_remedy(content)}") from None
     return root
+
+
+def tab_remedy(content: str) -> str:
+    """The end of an error about a YAML text, if tabs may have put its keys on wrong levels."""
+    return "; indent with spaces, not tabs" if re.search(r"^ *\t", content, re.MULTILINE) else ""
 
 
 def split(line: str) -> list[str]:

@@ -108,3 +108,15 @@ def test_settings_of_another_version_can_be_read_in_part():
 
 def test_damage_gives_settings_or_one_line(load):
     assert count_refusals(load, b"method: e-slam\nimu:\n  mount: [1, 2, 3, 0, 0, 0]\nodometry: {window: 9}\n", 200) > 50
+
+
+@pytest.mark.parametrize(
+    ("content", "said"),
+    [
+        ("/**:\n  ros__parameters:\n    map:\n\tresolution: 0.1", "line 4: unknown setting 'resolution'; indent with"),
+        ("map:\n  resolution: \x1b[32m0.1", "line 2: a control character"),
+    ],
+)
+def test_a_fault_that_cannot_be_seen_is_named(content, said):
+    with pytest.raises(PlaneslamError, match=said):
+        config.parse(content, "robot.yaml")

@@ -29,9 +29,9 @@ ENU_FROM_NED = np.diag([1.0, -1.0, -1.0, 1.0])
 class TransformTree:
     """The latest transform of each frame to its parent."""
 
-    def __init__(self, limit: limits.Limit | None = limits.FRAMES) -> None:
+    def __init__(self, is_limited: bool = True) -> None:
         self.links: dict[str, tuple[str, Pose]] = {}
-        self._limit = limit
+        self._is_limited = is_limited
         self._named: set[str] = set()
 
     def add(self, message: Any) -> None:
@@ -41,8 +41,8 @@ class TransformTree:
 
     def tie(self, parent: str, child: str, parent_from_child: Pose) -> None:
         """Hang a frame from a parent."""
-        if self._limit is not None and (new := {parent, child} - self._named):
-            self._limit.check(len(self._named) + len(new), "the tree of transforms")
+        if self._is_limited and (new := {parent, child} - self._named):
+            limits.FRAMES.check(len(self._named) + len(new), "the tree of transforms")
             self._named |= new
         self.links[child] = parent, parent_from_child
 

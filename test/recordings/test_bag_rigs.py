@@ -147,7 +147,9 @@ def test_without_a_base_link_the_wheels_child_frame_is_the_base(reading, wheels)
 
 
 @pytest.mark.parametrize("topic", ["/tf", "/tf_static"])
-def test_a_tree_of_more_frames_than_the_limit_is_refused(reading, topic):
+def test_a_tree_of_more_frames_than_the_limit_is_refused(reading, topic, monkeypatch):
+    monkeypatch.setattr(limits, "FRAMES", replace(limits.FRAMES, most=50))
+
     def tree(frames):
         sent = ros.transforms(("base_link", "laser", 0.3))
         sent.transforms[:0] = [replace(sent.transforms[0], child_frame_id=f"tag_{k}") for k in range(frames - 2)]
@@ -155,5 +157,5 @@ def test_a_tree_of_more_frames_than_the_limit_is_refused(reading, topic):
 
     got = reading(tree(limits.FRAMES.most))
     assert (got.measurements[0].base_from_sensor[0, 3], got.warnings) == (0.3, "")
-    with pytest.raises(PlaneslamError, match="tree of transforms is over the limit of 10,000 frames"):
+    with pytest.raises(PlaneslamError, match="tree of transforms is over the limit of 50 frames"):
         reading(tree(limits.FRAMES.most + 1))

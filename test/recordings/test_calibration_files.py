@@ -84,6 +84,8 @@ FORMS = {
     "ros2.yaml": pose_files.echo([info()] * 2)[:-50],
     "camera_info": pose_files.echo([info()]) * 600,
     "ros1.csv": pose_files.ros1_csv([ROS1_INFO] * 2),
+    "reordered.csv": "\n".join(",".join(line.split(",")[::-1]) for line in pose_files.ros1_csv([ROS1_INFO]).split()),
+    "spreadsheet.csv": pose_files.ros2_csv([info()]).replace(",", ";").replace(".", ",").upper(),
     "ros2.csv": pose_files.ros2_csv([info()] * 2),
 }
 
@@ -134,6 +136,7 @@ def test_four_coefficients_without_a_model_may_be_a_fisheyes(folder):
         (PLAIN + "radial_distortion: [0.1, -0.2]", "radial_distortion looks like lens distortion"),
         (PLAIN + f"my_lens_coeffs: {D}", "my_lens_coeffs looks like"),
         (PLAIN + "distortion: {a: 0.1, b: 0.2}", "a looks like"),
+        (PLAIN + "dist:", "dist has no value"),
         (PLAIN + "dist: 0.1", "dist looks like"),
         (PLAIN + f"D: {D}\nk4: 0.3", "k4 looks like"),
         (PLAIN + f"D: {D}\ndist: [0.3, 0, 0, 0, 0]", "D and dist are both given"),

@@ -20,6 +20,8 @@ TABLES = {
     "q_w first": (W_FIRST.replace(" ", ","), "timestamp,p_x,p_y,p_z,q_w,q_x,q_y,q_z"),
     "w first in a comment": (W_FIRST, "# time x y z qw qx qy qz\n# by the mocap"),
     "w first after prose": (W_FIRST, "# Each line has the format: timestamp(s) tx ty tz qw qx qy qz"),
+    "w first in brackets": (W_FIRST, "# our format (time, x, y, z, qw, qx, qy, qz)"),
+    "w first before a remark": (W_FIRST, "% t x y z qw qx qy qz at 10 Hz, by the mocap"),
     "EuRoC": (EUROC_ROW, EUROC),
     "EuRoC without its heading": (EUROC_ROW, ""),
     "names with spaces": (
@@ -28,6 +30,7 @@ TABLES = {
     ),
     "camel case": (W_FIRST.replace(" ", ";"), "timeStamp;posX;posY;posZ;rotW;rotX;rotY;rotZ"),
     "pandas' index": ("7," + TUM.replace(" ", ","), ",t,x,y,z,qx,qy,qz,qw"),
+    "pandas' index and tabs": ("7\t" + TUM.replace(" ", "\t"), "\tt\tx\ty\tz\tqx\tqy\tqz\tqw"),
     "millimetres": ("{ms} {mm[0]} {mm[1]} {mm[2]} {qx} {qy} {qz} {qw}", "t_ms x_mm y [mm] z(mm) qx qy qz qw"),
     "seconds and nanoseconds": (TUM.replace("{t}", "{sec} {nsec}"), "#sec nsec x y z qx qy qz qw"),
     "a stamp and a matrix": ("{t} " + KITTI, ""),
@@ -99,7 +102,7 @@ def test_a_heading_that_is_not_understood_is_refused(read, heading, said):
         (table(ROWS, KITTI.replace("{r[0]}", "5")), "rotation matrix"),
         (table(ROWS, KITTI), "no stamps; put a times.txt beside it"),
         (table(SHORT, TUM) + table(SHORT, W_FIRST, "# t x y z qw qx qy qz"), "line 7: this heading differs"),
-        (files.ros2_csv(files.fields("Odometry", ROWS[0].tolist(), name) for name in "ab"), "map to a to map to b"),
+        (files.ros2_csv(files.fields("Odometry", ROWS[0].tolist(), name) for name in "ab"), "'map -> a' to 'map -> b'"),
         ("header:\n  frame_id: map\nposes:\n- pose: {}\n- '...'\n---\n", "--full-length"),
         (files.echo([{"header": ros.header(1, "imu"), "range": 2}]), "names no x, y, z"),
         ("# nothing\n", "no rows"),
@@ -119,6 +122,12 @@ def test_a_row_without_a_pose_is_skipped_and_told(read, row, spoilt):
     got = read("\n".join(lines))
     assert_same(got, np.delete(ROWS, row, axis=0), warned=True)
     assert f"skipped 1 of 30 rows; the first is line {row + 1}: " in got.warnings[0]
+
+
+def test_relations_go_by_their_heading_too(read):
+    got = read("# x y z roll pitch yaw[deg] timestamp1 timestamp2\n1 2 0 0 0 90 5 6\nnan 2 0 0 0 0 6 7\n")
+    assert got.rows.tolist() == [[5, 6, 1, 2, 0, 0, 0, pytest.approx(np.pi / 2)]]
+    assert "skipped 1 of 2" in got.warnings[0]
 
 
 def test_a_tracker_may_be_lost_most_of_the_time(read):
@@ -195,6 +204,10 @@ def test_stamps_of_no_calendar_take_the_unit_that_fits_the_other_file(read, star
         got = paired(counted, other)[0]
         assert_same(got, rows, warned=True)
         assert "are taken as" in got.warnings[0]
+
+
+def test_sensors_that_fire_together_may_repeat_every_stamp(read):
+    assert_same(read(table(SHORT.repeat(6, axis=0), TUM)), SHORT.repeat(6, axis=0))
 
 
 def test_sparse_marks_in_whole_seconds_stay_seconds(read):

@@ -33,7 +33,7 @@ class Buffer:
     """The tree of transforms, with the recent past of those that move."""
 
     def __init__(self) -> None:
-        self._tree = TransformTree(limit=None)  # as in tf2; `FrameLimit` chooses what comes in
+        self._tree = TransformTree(is_limited=False)  # as in tf2; `FrameLimit` chooses what comes in
         self._past: dict[str, deque[tuple[float, Pose]]] = {}
 
     def set_transform_static(self, transform: TransformStamped, authority: str) -> None:

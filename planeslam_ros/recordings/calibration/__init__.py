@@ -6,7 +6,7 @@ from pathlib import Path
 from planeslam_ros import limits, text
 from planeslam_ros.errors import Notices, PlaneslamError
 from planeslam_ros.recordings.calibration.camera import DEPTH_CAMERA, camera_in
-from planeslam_ros.recordings.calibration.entries import ECHOED_ROW, read_entries
+from planeslam_ros.recordings.calibration.entries import echoed_row, read_entries
 from planeslam_ros.recordings.folder import IMAGE_SUFFIXES
 from planeslam_ros.recordings.recording import files_in
 from planeslam_ros.sensors.cameras import Calibration
@@ -16,7 +16,7 @@ _PLAIN = (".txt", ".csv", "")
 _NAMED = re.compile(r"calib|cam|intrinsic|info")
 _KEY_END = r"""["']?\s*(:|>|type_id)"""
 _MATRIX = re.compile(rf"(camera|intrinsics?)[ _-]?matrix{_KEY_END}", re.IGNORECASE)
-_OTHER_KEYS = re.compile(rf"(?<![a-z])(k|mtx|fx|camera_?model|distortion\w*){_KEY_END}|field\.K0", re.IGNORECASE)
+_OTHER_KEYS = re.compile(rf"(?<![a-z])(k|mtx|fx|camera_?model|distortion\w*){_KEY_END}", re.IGNORECASE)
 _INTRINSICS = re.compile(rf"intrinsics{_KEY_END}", re.IGNORECASE)
 _SETTINGS = re.compile(r"^depth:|depth\.intrinsics|ros__parameters", re.MULTILINE)
 """Our own settings have `intrinsics` too."""
@@ -38,8 +38,9 @@ def find_calibration(folder: Path, notices: Notices) -> tuple[Path, Calibration]
 
 def missing_calibration(folder: Path) -> PlaneslamError:
     """The error for a folder in which none is found. It names a file that the user may have taken for one."""
-    meant = (path for path in _files(folder) if _NAMED.search(path.stem.lower()))
-    other = next((path for path in meant if path.suffix.lower() not in IMAGE_SUFFIXES), None)
+    files = [path for path in _files(folder) if path.suffix.lower() not in IMAGE_SUFFIXES]
+    named = [path for path in files if _NAMED.search(path.stem.lower())]
+    other = next(iter(named or [path for path in files if path.suffix.lower() in _STRUCTURED]), None)
     passed = f" ({other.name} shows no camera matrix in YAML, JSON or XML)" if other else ""
     return PlaneslamError(f"{folder} has no calibration file{passed}; give --intrinsics FX,FY,CX,CY")
 
@@ -73,10 +74,10 @@ def _rank(path: Path) -> tuple[bool, bool, bool] | None:
         if is_plain:
             return None
         raise
-    if is_plain and not (is_named or "distortion_model" in content or ECHOED_ROW.search(content)):
+    if is_plain and not (is_named or "distortion_model" in content or echoed_row(content)):
         return None
     has_matrix = _MATRIX.search(content)
     has_intrinsics = _INTRINSICS.search(content) and not _SETTINGS.search(content)
-    if not (has_matrix or has_intrinsics or _OTHER_KEYS.search(content) or ECHOED_ROW.search(content)):
+    if not (has_matrix or has_intrinsics or _OTHER_KEYS.search(content) or echoed_row(content)):
         return None
     return not DEPTH_CAMERA.search(path.name.lower()), is_plain, not has_matrix

@@ -123,6 +123,9 @@ def _pinhole(entry: Entry, own: list[Entry]) -> tuple[float, float, float, float
 
 def _distortion(own: list[Entry]) -> tuple[list[float], list[Entry]]:
     """The coefficients in OpenCV's order, from a list or from a key each, and the entries that gave them."""
+    for entry in own:
+        if entry.values == ("",) and (_DISTORTION.fullmatch(entry.key) or entry.key in _COEFFICIENTS):
+            raise PlaneslamError(f"{entry.name} has no value; give it, or remove the key")
     lists = [entry for entry in own if _DISTORTION.fullmatch(entry.key) and len(entry.values) > 1]
     if listed := _one(lists, {entry.key for entry in lists}):
         values = _numbers(listed)

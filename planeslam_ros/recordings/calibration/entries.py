@@ -1,5 +1,6 @@
 """The keys and values of a calibration file, whether it is YAML, JSON, XML or an echoed row."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -11,11 +12,11 @@ import yaml
 from planeslam_ros import limits, text
 from planeslam_ros.errors import PlaneslamError
 
-ECHOED_ROW = re.compile(r"^\d+,\d+,[^,\n]*,\d+,\d+,(?:[A-Za-z][^,\n]*)?,[-\d,].*,(?:True|False)$", re.MULTILINE)
-"""A camera_info from `ros2 topic echo --csv`: stamp, frame, height, width, model, and so on to `do_rectify`."""
 _ROW_TAIL = {"K": 9, "R": 9, "P": 12, "binning_x": 1, "binning_y": 1}
 _ROW_TAIL |= dict.fromkeys(("roi.x_offset", "roi.y_offset", "roi.height", "roi.width", "roi.do_rectify"), 1)
-"""The fields after the distortion, whose length varies, with their own lengths."""
+"""A camera_info's fields after the distortion, whose length varies, with their own lengths."""
+_ROW_HEAD = 6  # fields before the distortion: seconds, nanoseconds, frame, height, width and model
+_LINES_SNIFFED = 20  # a prompt or warnings may stand above an echoed row
 _CAMERA_PREFIX = re.compile(r"(depth|ir|rgb|colou?r|left|right)_(?=.)")
 _MOST_VISITS = 100_000  # aliases can make a small file a vast tree
 _DEEPEST = 20  # levels of keys and lists
@@ -43,16 +44,9 @@ Pair = tuple[tuple[str, ...], list[str]]
 
 def read_entries(path: Path) -> list[Entry]:
     """Those of the file; of an echoed topic, those of its first message."""
-    content = text.read_head(path, limits.SETTINGS.most + 1)
-    if row := ECHOED_ROW.search(content):
-        pairs = _ros2_row(row[0].split(","))
-    elif heading := re.search(r"^.*field\.K0.*\n+.*", content, re.MULTILINE):
-        pairs = _ros1_row(*(text.split(line) for line in heading[0].splitlines() if line))
-    elif content.lstrip().startswith("<"):
-        pairs = _xml(content, path)
-    else:
-        pairs = _yaml(content, path)
-    return [_entry(names, values) for names, values in pairs if names]
+    content = text.retyped(text.read_head(path, limits.SETTINGS.most + 1))
+    parse = _xml if content.lstrip().startswith("<") else _yaml
+    return [_entry(names, values) for names, values in echoed_row(content) or parse(content, path) if names]
 
 
 def _entry(names: tuple[str, ...], values: list[str]) -> Entry:
@@ -138,17 +132,30 @@ def _elements(element: ElementTree.Element, names: tuple[str, ...]) -> Iterator[
             yield from _elements(child, (*names, child.tag))
 
 
-def _ros1_row(heading: list[str], row: list[str] | None = None, *_: object) -> list[Pair]:
-    """`rostopic echo -p`, which numbers the columns of an array."""
+def echoed_row(content: str) -> list[Pair]:
+    """The first camera_info of `rostopic echo -p` or `ros2 topic echo --csv`; nothing if the text is neither."""
+    rows = [text.split(line.strip()) for line in content.split("\n", _LINES_SNIFFED)[:_LINES_SNIFFED] if line.strip()]
+    for fields, below in itertools.pairwise([*rows, []]):
+        if "field.k0" in map(str.lower, fields):
+            return _ros1_row(fields, below)
+        is_long = len(fields) >= _ROW_HEAD + sum(_ROW_TAIL.values())
+        if is_long and text.is_number(fields[0]) and fields[-1].lower() in ("true", "false"):
+            return _ros2_row(fields)
+    return []
+
+
+def _ros1_row(heading: list[str], row: list[str]) -> list[Pair]:
+    """The columns of an array are numbered, as in `field.K0`."""
     found: dict[tuple[str, ...], list[str]] = {}
-    for name, value in zip(heading, row or (), strict=False):
-        found.setdefault((name.removeprefix("field.").rstrip("0123456789"),), []).append(value)
+    columns = itertools.zip_longest(heading, row[: len(heading)], fillvalue="")
+    for name, value in sorted(columns, key=lambda column: (len(column[0]), column[0])):
+        found.setdefault((re.sub(r"(?i)^field\.|\d+$", "", name),), []).append(value)
     return list(found.items())
 
 
 def _ros2_row(fields: list[str]) -> list[Pair]:
-    end = max(len(fields) - sum(_ROW_TAIL.values()), 6)
-    found = {"height": fields[3:4], "width": fields[4:5], "distortion_model": fields[5:6], "D": fields[6:end]}
+    end = len(fields) - sum(_ROW_TAIL.values())
+    found = {"height": fields[3:4], "width": fields[4:5], "distortion_model": fields[5:6], "D": fields[_ROW_HEAD:end]}
     for name, length in _ROW_TAIL.items():
         found[name] = fields[end : end + length]
         end += length

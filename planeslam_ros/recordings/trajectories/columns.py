@@ -26,7 +26,8 @@ _ROLES = (
     (r"(?:(?:.*_)?(?:quat|quaternion|ori|orientation|rot|rotation|q)_?|q_.+_|[or]_?)([xyzw])", "q{}"),
     (r"w", "qw"),
     (r"r_?([123][123])", "r{}"),
-    (r"(t1|t2|roll|pitch|yaw)", "{}"),
+    (r"(?:t|time|(?:time_?)?stamp)_?([12])", "t{}"),
+    (r"(roll|pitch|yaw)", "{}"),
     (r"(?:.*_)?child_frame_id", "child"),
     (r"(?:.*_)?frame_id", "parent"),
     (r"(?:.*_)?header_stamp", "header stamp"),
@@ -38,6 +39,7 @@ _CLOCKS = ("header stamp", "stamp", "time")
 """The first that is there serves: a message's own stamp goes before the time at which it was logged."""
 _POSE_WORD = re.compile(r"[ptqr]?[xyzw]|q\d?|t\d?|r\d\d|(time|stamp|pos|quat|rot|ori|trans)\w*|roll|pitch|yaw")
 _MIN_POSE_WORDS = 4  # in a heading; prose such as "x forward, y left, z up" has fewer
+_FEWEST_NAMES = len(POSITION + QUATERNION)
 _SCALAR_FIRST = re.compile(r"wxyz|(scalar|real|\bw)[ -]first|q?w\W+q?x\W+q?y\W+q?z")
 _BRACKETS = re.compile(r" *[\[(]([^\[\]()]*)[\])]")
 
@@ -153,17 +155,18 @@ def _known_count(column: _Column, units: dict[str, float]) -> float:
 
 def heading_layout(line: str, width: int) -> Layout:
     """That of a line of names, which may be a comment, and may begin with words such as "Columns:"."""
-    line = line.strip()
-    if not line.startswith("%time,field"):
-        line = line.lstrip("#%/ ")
-    if line[:1] + line[-1:] in ("[]", "()"):
-        line = line[1:-1]
-    line = _BRACKETS.sub(lambda bracket: "[" + re.sub(r"[\s,;]+", "", bracket[1]) + "]", line)
-    ways = (text.split(line), line.split("\t"), re.split(r"[\s,;]+", line))
-    names = min(ways, key=lambda each: abs(len(each) - width))
+    line = line.rstrip() if line.startswith("%time,field") else line.rstrip().lstrip("#%/ ")
+    line = next((inside for inside in _BRACKETS.findall(line) if len(_words(inside)) >= width), line)
+    line = _BRACKETS.sub(lambda bracket: "[" + "".join(_words(bracket[1])) + "]", line)
+    ways = (text.split(line), line.split("\t"), _words(line))
+    names = min(ways, key=lambda names: (len(names) != width, len(names) < _FEWEST_NAMES, len(names)))
     while len(names) > width and (names[0].endswith(":") or not _column(0, names[0]).role):
         names = names[1:]
     return named(names, width)
+
+
+def _words(line: str) -> list[str]:
+    return re.findall(r"[^\s,;]+", line)
 
 
 def looks_like_heading(line: str, width: int) -> bool:
@@ -172,7 +175,7 @@ def looks_like_heading(line: str, width: int) -> bool:
     pose_words = sum(bool(_POSE_WORD.fullmatch(word)) for word in words)
     if (pose_words >= _MIN_POSE_WORDS and 3 * pose_words > len(words)) or _SCALAR_FIRST.search(line.lower()):
         return True
-    return len(text.split(text.uncommented(line))) == width
+    return not line.startswith("%") and len(text.split(text.uncommented(line))) == width
 
 
 _KITTI = "r11 r12 r13 x r21 r22 r23 y r31 r32 r33 z"

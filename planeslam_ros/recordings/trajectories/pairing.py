@@ -17,7 +17,7 @@ _STEPS = (5e-4, 600.0)  # s between two poses: from the fastest motion capture t
 _LONG_STEP = 5.0  # s; whole numbers this far apart are more likely of the next finer unit
 _UNIX_TIMES = (6e8, 4e9)  # s; the years 1989 to 2096
 _MIN_OVERLAP = 0.1  # share of their joint span that two trajectories must have in common, to tell a unit by that
-_MIN_DISTINCT_SHARE = 0.25  # of the stamps; sensors that fire together share some, and rounding merges most
+_MOST = 0.75  # share of the steps; rounding a Unix time to a spreadsheet's digits merges more
 
 
 def paired(estimate: Trajectory, reference: Trajectory) -> tuple[Trajectory, Trajectory]:
@@ -48,12 +48,19 @@ def in_seconds(trajectory: Trajectory, per_second: float = 0.0) -> Trajectory:
         warnings += (
             f"the stamps of {trajectory.name} are taken as {unit}; a unit in a heading, as `t [s]`, sets that",
         )
-    if (distinct := len(np.unique(rows[:, 0]))) < _MIN_DISTINCT_SHARE * len(rows):
+    if _has_rounded_stamps(rows):
+        distinct = len(np.unique(rows[:, 0]))
         raise PlaneslamError(
             f"{trajectory.name} has only {distinct} different stamps in {len(rows)} poses; "
             "write them with all their digits, which a spreadsheet rounds off"
         )
     return replace(trajectory, rows=rows, per_second=1.0, warnings=warnings)
+
+
+def _has_rounded_stamps(rows: Floats) -> bool:
+    """Whether most steps, and most of the way, take no time. Sensors that fire together share the pose too."""
+    is_instant, lengths = np.diff(rows[:, 0]) == 0, np.linalg.norm(np.diff(rows[:, 1:4], axis=0), axis=1)
+    return bool(is_instant.sum() > _MOST * len(rows) and lengths[is_instant].sum() > _MOST * lengths.sum())
 
 
 def _likely_units(trajectory: Trajectory) -> list[float]:

@@ -26,7 +26,7 @@ from planeslam_ros.recordings.trajectories.trajectory import (
 
 Line = tuple[int, str]
 
-_REMEDY = f"put the columns' names in a line above the rows, as in `{TUM_LAYOUT}`, in their own order"
+_REMEDY = f"name the columns in a line above the rows, such as `{TUM_LAYOUT}` in their own order"
 _MAX_PREAMBLE = 1000  # lines of titles and comments
 _SAMPLE = 200  # rows, by which the layout is told
 _BLANKS = ("", "na", "n/a", "#n/a", "none", "null", "-", "-nan(ind)", "nan(ind)")
@@ -39,7 +39,7 @@ def read_table(path: Path) -> Trajectory | Relations:
     preamble, first = _preamble(lines)
     sample = [*first, *itertools.islice(lines, _SAMPLE)]
     layout = _layout(path, preamble, [_fields(line) for _, line in sample if _is_row(line)])
-    collector = Collector(str(path), "row", _REMEDY)
+    collector = Collector(str(path), "row", f"write plain numbers, and {_REMEDY}")
     for place, line in itertools.chain(sample, lines):
         fields = _fields(line)
         if _is_data(fields):
@@ -77,7 +77,7 @@ def _is_row(line: str) -> bool:
 
 def _preamble(lines: Iterator[Line]) -> tuple[list[Line], list[Line]]:
     """The lines above the first row, and that row."""
-    above = []
+    above: list[Line] = []
     for line in itertools.islice(lines, _MAX_PREAMBLE):
         if _is_row(line[1]):
             return above, [line]

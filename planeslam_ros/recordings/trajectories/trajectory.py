@@ -108,7 +108,7 @@ class Collector:
             return
         self._frames = self._frames or named
         if named != self._frames:
-            first, other = (" to ".join(each)[:80] for each in (self._frames, named))
+            first, other = (repr(" -> ".join(each)[:80]) for each in (self._frames, named))
             raise PlaneslamError(f"{self._name}, {where}: the frames change from {first} to {other}; keep one of them")
 
     def rows(self) -> Floats:
