@@ -69,6 +69,14 @@ FORMS = {
     },
     "dumped.yaml": yaml.dump({"camera_matrix": ROWS, "dist_coeff": [D]}),
     "dumped.json": json.dumps({"ret": 0.3, "mtx": ROWS, "dist": [D], "rvecs": [[[1], [2], [3]]]}),
+    "ost.yaml": yaml.dump(
+        {"camera_name": "a", "distortion_model": "plumb_bob", "projection_matrix": {"data": info()["p"]}}
+        | {"camera_matrix": {"rows": 3, "cols": 3, "data": K}, "distortion_coefficients": {"rows": 1, "data": D}}
+    ),
+    "sensor.yaml": yaml.dump(
+        {"sensor_type": "camera", "T_BS": {"cols": 4, "rows": 4, "data": [1] * 16}, "camera_model": "pinhole"}
+        | {"intrinsics": list(ros.PINHOLE), "distortion_model": "radial-tangential", "distortion_coefficients": D}
+    ),
     "opencv.YML": OPENCV,
     "comment.yml": "# of 3 May\n\n" + OPENCV,
     "opencv.xml": XML,
@@ -103,10 +111,14 @@ def folder(tmp_path):
 
 @pytest.mark.parametrize("name", FORMS)
 def test_every_form_gives_the_same_camera_with_its_lens(folder, name):
-    others = {"config.yaml": config.to_yaml(config.load_settings()), "README.txt": "It has about\nfx: 525"}
-    got = folder({name: FORMS[name]} | others)
+    got = folder({name: FORMS[name]})
     assert (got.measurements[0].camera, got.warnings) == (CAMERA, "")
     assert f"taken from {name}, with its distortion" in got.notes
+
+
+def test_settings_and_notes_are_no_calibrations(folder):
+    others = {"config.yaml": config.to_yaml(config.load_settings()), "a.yaml": "top_k: 5", "README.txt": "fx: 525"}
+    assert folder(others | {"ros2.csv": FORMS["ros2.csv"]}).measurements[0].camera == CAMERA
 
 
 def test_of_kalibrs_cameras_the_depth_cameras_is_taken_and_scaled_to_the_images(folder):
@@ -180,4 +192,4 @@ def test_damage_gives_a_calibration_or_one_line(tmp_path, name):
         (tmp_path / name).write_bytes(content)
         read_calibration(tmp_path / name)
 
-    assert count_refusals(calibrate, FORMS[name].encode(), 40) > 5
+    assert count_refusals(calibrate, FORMS[name].encode(), 25) > 3

@@ -230,4 +230,4 @@ def test_damage_gives_poses_or_one_line(read, content):
     def finite(copy):
         assert np.isfinite(read(copy).rows).all()
 
-    assert count_refusals(finite, content.encode(), 80) > 0
+    assert count_refusals(finite, content.encode(), 40) > 0

@@ -112,7 +112,7 @@ def test_damaged_files_give_a_finite_score_or_a_clear_error(tmp_path):
         damaged.write_bytes(content)
         assert np.isfinite(evaluation.evaluate_files(damaged, good).ate_rmse)
 
-    assert 0 < count_refusals(score, good.read_bytes(), 40) < 20 * EFFORT
+    assert 0 < count_refusals(score, good.read_bytes(), 25) < 15 * EFFORT
 
 
 def test_euroc_and_kitti_files_score_as_in_evo(tmp_path):

@@ -16,7 +16,8 @@ _PLAIN = (".txt", ".csv", "")
 _NAMED = re.compile(r"calib|cam|intrinsic|info")
 _KEY_END = r"""["']?\s*(:|>|type_id)"""
 _MATRIX = re.compile(rf"(camera|intrinsics?)[ _-]?matrix{_KEY_END}", re.IGNORECASE)
-_OTHER_KEYS = re.compile(rf"(?<![a-z])(k|mtx|fx|camera_?model|distortion\w*){_KEY_END}", re.IGNORECASE)
+_MATRIX_START = r"""["']?\s*(:\s*([\[{!"]|- |rows|cols|data)|>|type_id)"""
+_OTHER_KEYS = re.compile(rf"(?<![a-z])(k{_MATRIX_START}|(mtx|fx|camera_?model|distortion\w*){_KEY_END})", re.IGNORECASE)
 _INTRINSICS = re.compile(rf"intrinsics{_KEY_END}", re.IGNORECASE)
 _SETTINGS = re.compile(r"^depth:|depth\.intrinsics|ros__parameters", re.MULTILINE)
 """Our own settings have `intrinsics` too."""
