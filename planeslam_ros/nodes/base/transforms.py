@@ -15,6 +15,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import cdr, messages
 from planeslam_ros.nodes.base.cdr import Link
+from planeslam_ros.nodes.base.frame_limit import FrameLimit
 from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.static_links import StaticLinks
@@ -75,6 +76,8 @@ class Transforms:
         self._unused: dict[str, deque[Link]] = defaultdict(lambda: deque(maxlen=MAX_UNUSED))
         self._static_poses: dict[tuple[str, str], Pose] = {}
         self._static_links = StaticLinks()
+        self._limit = FrameLimit(node.notices, self._set_static)
+        self._limit.need(node.settings.frames.base, node.settings.frames.odom)
         take_static = node.each("/tf_static", self._take_static)
         self._static = node.listen([TFMessage], "/tf_static", take_static, latched(QUEUE), parked=True, raw=True)
         self.moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True, raw=True)
@@ -120,6 +123,7 @@ class Transforms:
     def at(self, target: str, source: str, stamp: float = 0.0) -> tuple[float, Pose] | None:
         """The stamp and `target_from_source` at an instant, by default the latest; None if TF does not tell."""
         frames = target.lstrip("/"), source.lstrip("/")
+        self._limit.need(*frames)
         moving = [child for child in self._between(*frames) if not self.is_static(child)]
         if not moving and frames in self._static_poses:
             return stamp, self._static_poses[frames].copy()
@@ -174,6 +178,8 @@ class Transforms:
             self._set_static(link)
 
     def _set_static(self, link: Link) -> None:
+        if not self._limit.admits(link, is_static=True):
+            return
         self._buffer.set_transform_static(_message(link), "/tf_static")
         self._unused.pop(link.child, None)
         self._static_poses.clear()
@@ -181,7 +187,7 @@ class Transforms:
 
     def _take(self, serialised: bytes) -> None:
         for link in cdr.read_links(serialised):
-            if self._own is not None and self._own.has_sent(link):
+            if (self._own is not None and self._own.has_sent(link)) or not self._limit.admits(link):
                 continue
             check_pose(link.row)
             if link.stamp < self._stamps.get(link.child, link.stamp) - JUMP_BACK_SECONDS:
