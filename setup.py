@@ -53,6 +53,7 @@ setup(
         "rosbags>=0.11",
         "scipy>=1.10",
         "tqdm>=4.60",
+        "trimesh>=4",  # for the three.js that it carries
         "velodyne-decoder>=3",
     ],
     extras_require={

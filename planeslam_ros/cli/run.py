@@ -46,15 +46,24 @@ def new_folder(name: str) -> Path:
     return next(RESULTS_FOLDER / name for name in names if not (RESULTS_FOLDER / name).exists())
 
 
-def map_recording(path: Path, out: Path, settings: Settings, stored: Path | None = None, localize: bool = False) -> int:
+def map_recording(
+    path: Path,
+    out: Path,
+    settings: Settings,
+    stored: Path | None = None,
+    localize: bool = False,
+    title: str | None = None,
+    truth: Path | None = None,
+) -> int:
     """Map a recording. It starts again if the rig turns out otherwise than given, so that the whole recording gains.
 
     That is with a calibration; or, if none helps, without an IMU that is useless.
+    The report has `title` in place of the path, and the error against `truth`.
     """
     notices, calibration = Notices(terminal.warn), None
     while True:
         try:
-            return _map(path, out, settings, stored, localize, notices, calibration)
+            return _map(path, out, settings, stored, localize, notices, calibration, title, truth)
         except _RestartError as restart:
             (out / "map.db").unlink()
             calibration = restart.calibration
@@ -106,6 +115,8 @@ def _map(
     localize: bool,
     notices: Notices,
     calibration: Calibration | None,
+    title: str | None,
+    truth: Path | None,
 ) -> int:
     """Track, write the results and sum them up. What was mapped before Ctrl-C or a fault is written too."""
     started = time.monotonic()
@@ -130,13 +141,14 @@ def _map(
                 notices.warn("stopped", f"the run was stopped early ({fault or 'interrupted'}); the results end there")
             pipeline.finish()
             snapshot, report = mapper.snapshot(), _report(recording, pipeline, notices)
+        report["input"] = title or report["input"]
         if watch.calibration is not None and watch.calibration.turn_rates:
             report["turn_rates"] = watch.calibration.turn_rates
         store.update(snapshot)
         store.note("report.json", json.dumps(report))
         del recording, measurements, pipeline, mapper  # the results need their memory
         gc.collect()
-        summary = write_results(snapshot, out, settings, report)
+        summary = write_results(snapshot, out, settings, report, truth=truth)
     for line in summary["warnings"][len(report["warnings"]) :]:
         terminal.warn(line)
     terminal.say(*summary_lines(summary, out, time.monotonic() - started))

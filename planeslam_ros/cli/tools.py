@@ -12,6 +12,7 @@ from planeslam_ros.cli import terminal
 from planeslam_ros.errors import PlaneslamError
 
 TRAJECTORY = "trajectory.tum"
+DEMO_TITLE = "A simulated walk through a lab, a bare corridor and a lobby"
 
 
 def evaluate(options: Namespace) -> None:
@@ -73,8 +74,9 @@ def demo(options: Namespace) -> int:
     prepare_folder(out)
     terminal.note("simulating a walk with a Kinect and an IMU, through a lab, a bare corridor and a lobby")
     with tempfile.TemporaryDirectory(prefix="planeslam-demo-") as scratch:
-        code = map_recording(bag.write_bag(scenes.simulate("demo"), Path(scratch)), out, config.load_settings())
-        shutil.copy(Path(scratch) / bag.TRUTH, out)
+        recording, truth = bag.write_bag(scenes.simulate("demo"), Path(scratch)), Path(scratch) / bag.TRUTH
+        code = map_recording(recording, out, config.load_settings(), title=DEMO_TITLE, truth=truth)
+        shutil.copy(truth, out)
     if not code:
         terminal.say("against the simulated truth:", *evaluate_files(out / TRAJECTORY, out / bag.TRUTH).lines())
     return code

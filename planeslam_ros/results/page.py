@@ -1,7 +1,7 @@
 """report.html: one page that needs no network and no other file.
 
 All text is escaped, so a topic, frame or file name can never become markup. The page's content security policy allows
-only its own script, by hash.
+only its own scripts, by hash.
 """
 
 import base64
@@ -17,8 +17,11 @@ import numpy as np
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.results.markup import Markup, joined, svg_lines, tag
 from planeslam_ros.results.page_map import storey_picker, svg_map
+from planeslam_ros.results.page_scene import PLANE, scene_json
+from planeslam_ros.results.scene import StoreyScene
 from planeslam_ros.results.top_view import DOORWAY, LOOP, MUTED, PATH_STYLES, TopView
 
+SCRIPTS = ("gestures.js", "top_view.js", "scene.js", "orbit_view.js", "report.js")
 TIMELINE_BINS = 600
 AID_NAMES = {"imu": "The gyro", "wheels": "The wheels"}
 PURPOSES = {
@@ -42,16 +45,29 @@ PURPOSES = {
 }
 
 
-def render_page(views: Sequence[TopView], start: int, summary: Mapping[str, Any]) -> str:
-    """The page, given each storey's view, the storey to show first, and the content of report.json."""
-    assets = resources.files(__package__)
-    page, style, script = ((assets / f"report.{kind}").read_text("utf-8") for kind in ("html", "css", "js"))
+def render_page(
+    views: Sequence[TopView], scenes: Sequence[StoreyScene], library: str, start: int, summary: Mapping[str, Any]
+) -> str:
+    """The page.
+
+    Args:
+        views, scenes: each storey from above and in 3D.
+        library: the source of three.js. If it is empty, the page has only the top view.
+        start: the storey that the top view shows first.
+        summary: the content of report.json.
+    """
+    script = "\n".join(map(_asset, SCRIPTS))
     about = (f"planeslam {summary['version']}", f"method {summary['method']}", *summary.get("notes", ()))
-    return Template(page).substitute(
-        style=style,
+    return Template(_asset("report.html")).substitute(
+        style=_asset("report.css"),
         script=script,
-        script_hash=base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        library=library,
+        script_hashes=" ".join(map(_hash_source, (library, script))),
+        scene=scene_json(scenes, views) if library else "",
+        fallback="" if library else "No 3D view: the warnings say why. This is the map from above.",
         name=joined([summary.get("input") or "live run"]),
+        headline=_headline(summary),
+        errors=_errors(summary.get("errors")),
         about=joined([" · ".join(about)]),
         figures=_figures(summary),
         warnings=_warnings(summary["warnings"]),
@@ -64,6 +80,29 @@ def render_page(views: Sequence[TopView], start: int, summary: Mapping[str, Any]
         rooms=_rooms(views),
         files=_files(summary),
     )
+
+
+def _asset(name: str) -> str:
+    return (resources.files(__package__) / name).read_text("utf-8")
+
+
+def _hash_source(script: str) -> str:
+    """How a content security policy names a script."""
+    return f"'sha256-{base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()}'"
+
+
+def _headline(summary: Mapping[str, Any]) -> Markup:
+    """What must be seen before the map: the error if it is known, and that there are warnings."""
+    parts = [tag("p", "Error: ", summary["errors"][0], id="error")] if summary.get("errors") else []
+    if count := len(summary["warnings"]):
+        parts.append(tag("p", tag("a", f"{count} warning{'s' if count > 1 else ''}", href="#warnings", id="warned")))
+    return joined(parts)
+
+
+def _errors(lines: list[str] | None) -> Markup:
+    if not lines:
+        return Markup()
+    return tag("section", tag("h2", "Error against the ground truth"), tag("pre", "\n".join(lines)), id="errors")
 
 
 def _figures(summary: Mapping[str, Any]) -> Markup:
@@ -85,8 +124,21 @@ def _warnings(warnings: list[str]) -> Markup:
 
 
 def _legend(view: TopView) -> Markup:
-    entries = (*view.styles, ("loop closure", LOOP), ("doorway", DOORWAY), ("virtual wall", MUTED))
-    return joined(tag("span", tag("i", style=f"background:{colour}"), label) for label, colour in entries)
+    """An entry of the class `top` or `orbit` is shown with that view alone."""
+
+    def entry(label: str, colour: str, shown_in: str = "") -> Markup:
+        return tag("span", tag("i", style=f"background:{colour}"), label, class_=shown_in)
+
+    return joined(
+        [
+            *(entry(label, colour) for label, colour in view.styles),
+            tag("span", tag("b", Markup("&harr;")), "free direction", class_="orbit"),
+            entry("loop closure", LOOP),
+            entry("plane", PLANE, "orbit"),
+            entry("doorway", DOORWAY, "top"),
+            entry("virtual wall", MUTED, "top"),
+        ]
+    )
 
 
 def _timeline(timeline: Floats) -> Markup:

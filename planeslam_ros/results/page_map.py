@@ -38,12 +38,12 @@ def svg_map(views: Sequence[TopView], start: int) -> Markup:
 
 
 def storey_picker(views: Sequence[TopView], start: int) -> Markup:
-    """A list of the storeys, the highest first; nothing for a map of one."""
-    options = []
+    """A list of the storeys, the highest first; nothing for a map of one. Only the 3D view shows all at once."""
+    options = [tag("option", "all storeys", value="all", disabled="")]
     for view in reversed(views):
         chosen = {"selected": ""} if view.storey == start else {}
         options.append(tag("option", view.title, value=view.storey, **chosen))
-    if len(options) == 1:
+    if len(views) == 1:
         return joined([])
     return tag("select", *options, id="storey", aria_label="Storey", autocomplete="off")
 

@@ -111,8 +111,7 @@ class TopView:
             normals[:, :2], layers.planes().counts * (np.abs(normals[:, 2]) < MAX_UPRIGHT_NORMAL_Z)
         )
 
-        styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], TEXTURED - 1)
-        styles = np.where(frames["textured"], TEXTURED, styles)
+        styles = path_styles(frames)
         ticks = np.diff(frames["stamp"], prepend=frames["stamp"][:1])
         seconds = np.maximum.accumulate(np.cumsum(np.where(np.abs(ticks) < CLOCK_JUMP, ticks, 0.0)))
         loops = np.array([(edge.first, edge.second) for edge in snapshot.edges if edge.loop], int).reshape(-1, 2)
@@ -159,6 +158,12 @@ class TopView:
         places = self.shown @ turn.T
         margin = 0.3 + 0.025 * np.ptp(places, axis=0).max()
         return np.array([places.min(0) - margin, places.max(0) + margin])
+
+
+def path_styles(frames: np.ndarray) -> Ints:
+    """The index of PATH_STYLES for each of the FRAME records."""
+    styles = np.minimum(frames["free_translations"].astype(int) + frames["free_rotations"], TEXTURED - 1)
+    return np.where(frames["textured"], TEXTURED, styles)
 
 
 def _upright_places(cloud: PointMap, turn: Floats) -> Floats:

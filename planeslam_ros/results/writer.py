@@ -20,10 +20,13 @@ from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.storeys import Storeys
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.results import files
+from planeslam_ros.results.evaluation import evaluate_files
 from planeslam_ros.results.g2o_file import write_graph
 from planeslam_ros.results.page import render_page
 from planeslam_ros.results.picture import write_picture
+from planeslam_ros.results.scene import storey_scenes
 from planeslam_ros.results.surface import surface_mesh
+from planeslam_ros.results.three_js import three_js
 from planeslam_ros.results.top_view import JUMP, ROOM_COLOURS, STAIRWELL_COLOUR, TopView, room_colours
 from planeslam_ros.settings import Settings
 
@@ -66,6 +69,7 @@ def write_results(
     report: Mapping[str, Any],
     mesh: bool = False,
     layers: MapLayers | None = None,
+    truth: Path | None = None,
 ) -> dict[str, Any]:
     """Write the results, replacing those of an earlier call, and return what report.json holds.
 
@@ -74,6 +78,7 @@ def write_results(
             `tracking_cpu_ms_per_frame`, `cpu_seconds` by stage, and anything else that JSON can hold.
         mesh: also reconstruct a surface, which is slow.
         layers: those that a live host has kept up to date, to save making them again.
+        truth: a reference to score the trajectory against, as `planeslam eval` takes it.
     """
     folder, notices = _Folder(out), Notices()
     layers = layers or MapLayers(settings.map, notices, growing=False)
@@ -95,6 +100,9 @@ def write_results(
         _write_surface(folder, layers.cloud(), settings.map.voxel)
 
     summary = _summary(snapshot, trajectory, frames, layers, {"method": settings.method, **report})
+    if truth is not None:
+        summary["errors"] = _errors(out / "trajectory.tum", truth, notices)
+    library = _library(notices)
     summary["warnings"] = [*summary["warnings"], *(line for line in notices.lines() if line not in summary["warnings"])]
     views = [TopView.of(snapshot, trajectory, frames, layers, number) for number in range(len(layers.storeys()))]
     folder.write("map.png", write_picture, views[start], summary)
@@ -104,7 +112,8 @@ def write_results(
     present = {*folder.written, "report.html", "report.json", *(["map.db"] if (out / "map.db").exists() else [])}
     outputs = [name for name in RESULTS if name in present] + [name for name in folder.written if name not in RESULTS]
     summary |= {"outputs": outputs, "omitted": folder.omitted}
-    folder.write("report.html", files.write_text, render_page(views, start, summary))
+    scenes = storey_scenes(snapshot, trajectory, frames, layers, settings.map.voxel) if library else []
+    folder.write("report.html", files.write_text, render_page(views, scenes, library, start, summary))
     folder.write("report.json", files.write_text, json.dumps(summary, indent=2) + "\n")
     return summary
 
@@ -186,6 +195,23 @@ def _write_surface(folder: _Folder, cloud: PointMap, spacing: float) -> None:
         folder.omit(str(error), "mesh.ply")
     else:
         folder.write("mesh.ply", files.write_ply, *surface)
+
+
+def _errors(trajectory: Path, truth: Path, notices: Notices) -> list[str]:
+    try:
+        return evaluate_files(trajectory, truth).lines()
+    except PlaneslamError as error:
+        notices.warn("not scored", f"the trajectory was not scored: {error}")
+        return []
+
+
+def _library(notices: Notices) -> str:
+    """The source of three.js, or nothing: the results are worth more than the 3D view."""
+    try:
+        return three_js()
+    except PlaneslamError as error:
+        notices.warn("no 3D view", f"report.html has no 3D view: {error}")
+        return ""
 
 
 def _summary(

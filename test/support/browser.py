@@ -1,14 +1,20 @@
 """Headless Chromium, driven through the DevTools protocol on a pair of pipes."""
 
+import base64
+import io
 import json
 import os
 import shutil
 import subprocess
 from contextlib import contextmanager
 
+import numpy as np
 import pytest
+from PIL import Image
 
-QUIET = ("no-first-run", "disable-gpu", "disable-quic", "disable-background-networking", "disable-component-update")
+QUIET = ("no-first-run", "disable-quic", "disable-background-networking", "disable-component-update")
+WEBGL = {True: ("use-angle=swiftshader", "enable-unsafe-swiftshader"), False: ("disable-gpu", "disable-3d-apis")}
+SCREENS = {"desktop": (1280, 900), "small": (800, 600), "phone": (390, 780)}
 
 
 class Tab:
@@ -57,16 +63,63 @@ class Tab:
     def mouse(self, kind, x, y, **more):
         """A real input event; returns once the page has drawn its effect."""
         self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, **more)
+        self.drawn()
+
+    def drawn(self):
         self.value("new Promise(done => requestAnimationFrame(() => requestAnimationFrame(done)))")
+
+    def screen(self, name, pixel_ratio=1):
+        """One of SCREENS. The phone is touched."""
+        (width, height), is_phone = SCREENS[name], name == "phone"
+        size = {"width": width, "height": height, "deviceScaleFactor": pixel_ratio}
+        self.call("Emulation.setDeviceMetricsOverride", **size, mobile=is_phone)
+        self.call("Emulation.setTouchEmulationEnabled", enabled=is_phone, maxTouchPoints=2)
+
+    def box(self, selector):
+        """Where an element is in the window."""
+        return self.value(f"document.querySelector('{selector}').getBoundingClientRect().toJSON()")
+
+    def middle_of(self, selector):
+        self.value(f"document.querySelector('{selector}').scrollIntoView({{block: 'nearest'}})")
+        box = self.box(selector)
+        return round(box["x"] + box["width"] / 2), round(box["y"] + box["height"] / 2)
+
+    def click(self, selector):
+        x, y = self.middle_of(selector)
+        self.drag((x, y), (x, y))
+
+    def drag(self, start, end, button="left", **more):
+        for kind, (x, y) in (("mousePressed", start), ("mouseMoved", end), ("mouseReleased", end)):
+            held = 0 if kind == "mouseReleased" else {"left": 1, "right": 2}[button]
+            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button=button, buttons=held, clickCount=1, **more)
+        self.drawn()
+
+    def swipe(self, starts, ends, steps=4):
+        """Fingers that move together, each from its start to its end."""
+        for step, places in enumerate(np.linspace(starts, ends, steps + 1).tolist()):
+            fingers = [{"x": x, "y": y, "id": finger} for finger, (x, y) in enumerate(places)]
+            self.call("Input.dispatchTouchEvent", type="touchMove" if step else "touchStart", touchPoints=fingers)
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
+        self.drawn()
+
+    def key(self, key, **more):
+        for kind in ("keyDown", "keyUp"):
+            self.call("Input.dispatchKeyEvent", type=kind, key=key, **more)
+        self.drawn()
+
+    def screenshot(self):
+        encoded = self.call("Page.captureScreenshot", optimizeForSpeed=True)["data"]
+        return Image.open(io.BytesIO(base64.b64decode(encoded))).convert("RGB")
 
 
 @contextmanager
-def chromium(profile):
+def chromium(profile, webgl=False):
+    """WebGL is drawn in software, so that it needs no graphics card and is the same everywhere."""
     program = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
     if program is None:
         pytest.skip("no Chromium on PATH")
     flags = ["headless", "remote-debugging-pipe", "disable-sync", "window-size=1280,1000", f"user-data-dir={profile}"]
-    flags += [*QUIET, *(["no-sandbox"] if os.geteuid() == 0 else [])]
+    flags += [*QUIET, *WEBGL[webgl], *(["no-sandbox"] if os.geteuid() == 0 else [])]
     # Chromium reads commands from descriptor 3 and answers on 4.
     command = ["sh", "-c", 'exec "$0" "$@" 3<&0 4>&1 >/dev/null 2>&1', program, *(f"--{flag}" for flag in flags)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:

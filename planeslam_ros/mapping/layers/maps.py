@@ -58,6 +58,10 @@ class MapLayers:
         self.storeys()
         return self._maps[number]
 
+    def stairs(self) -> StoreyLayers | None:
+        """The layers of the keyframes on stairs, if there are any."""
+        return self._stairs if len(self.storeys().members(BETWEEN)) else None
+
     def cloud(self) -> PointMap:
         """The point map of all storeys and stairs, without the things that moved."""
         clouds = tuple(part.cloud() for part in self._parts())
@@ -100,8 +104,8 @@ class MapLayers:
         return any(keyframe.sensor == "lidar" for keyframe in self._snapshot.keyframes)
 
     def _parts(self) -> list[StoreyLayers]:
-        has_stairs = len(self.storeys().members(BETWEEN)) > 0
-        return [each.layers for each in self._maps] + ([self._stairs] if has_stairs else [])
+        stairs = self.stairs()
+        return [each.layers for each in self._maps] + ([] if stairs is None else [stairs])
 
     def _share_out(self) -> Storeys:
         """Find the storeys, and give each its keyframes. A storey keeps its layers when its id changes."""
