@@ -6,6 +6,7 @@ const ZOOM_STEP = 1.5;
 // `view` has drag(right, down), pan(right, down), zoom(factor, {clientX, clientY}) and fit().
 function steer(element, view) {
   const pointers = new Map();
+  let mayBeScroll = false; // a finger is down, and has not yet moved sideways
 
   element.addEventListener("wheel", (event) => {
     event.preventDefault();
@@ -22,6 +23,7 @@ function steer(element, view) {
   element.addEventListener("pointerdown", (event) => {
     element.setPointerCapture(event.pointerId);
     pointers.set(event.pointerId, event);
+    mayBeScroll = event.pointerType !== "mouse";
   });
   for (const end of ["pointerup", "pointercancel"]) {
     element.addEventListener(end, (event) => pointers.delete(event.pointerId));
@@ -31,6 +33,7 @@ function steer(element, view) {
     if (!last) return;
     pointers.set(event.pointerId, event);
     const [right, down] = [event.clientX - last.clientX, event.clientY - last.clientY];
+    mayBeScroll &&= Math.abs(right) <= Math.abs(down);
     const other = [...pointers.values()].find((pointer) => pointer !== event);
     if (other) {
       const reach = (pointer) => Math.max(1, Math.hypot(pointer.clientX - other.clientX, pointer.clientY - other.clientY));
@@ -38,7 +41,7 @@ function steer(element, view) {
       view.pan(right / 2, down / 2);
       view.zoom(reach(event) / reach(last), between);
     } else if (event.shiftKey || event.buttons > 1) view.pan(right, down);
-    else view.drag(right, down);
+    else if (!mayBeScroll) view.drag(right, down);
   });
 
   const arrows = { ArrowLeft: [1, 0], ArrowRight: [-1, 0], ArrowUp: [0, 1], ArrowDown: [0, -1] };

@@ -1,6 +1,6 @@
 // The 3D view: a camera that circles a target, with z up. It draws only when something has changed.
 const FIELD_OF_VIEW = 35; // degrees, from top to bottom
-const HOME = { yaw: 0.35, pitch: 0.95, stackedPitch: 0.42 }; // rad; storeys on top of each other are seen from the side
+const HOME = { yaw: 0.35, pitch: 0.95, stackedPitch: 0.55 }; // rad; storeys on top of each other are seen from the side
 const MAX_PITCH = 1.55; // rad
 const TURN_PER_PIXEL = 0.006; // rad
 const MIN_DISTANCE = 0.5; // m
@@ -21,7 +21,7 @@ class OrbitView {
     this.camera = new THREE.PerspectiveCamera(FIELD_OF_VIEW);
     this.camera.up.set(0, 0, 1);
     this.target = new THREE.Vector3();
-    const names = ["cut", "ceiling", "focal", "pixelRatio", "sparseness", "lift"];
+    const names = ["cut", "highest", "focal", "pixelRatio", "sparseness", "lift"];
     this.uniforms = Object.fromEntries(names.map((name) => [name, { value: 1 }]));
     this.uniforms.lift.value = 0.3 + 2 * data.storeys[0].points.spacing; // m, so that a path on the floor lies over it
     this.layers = data.storeys.map((storey) => layersOf(storey, data.inks, this.uniforms));
@@ -125,7 +125,7 @@ class OrbitView {
   // Hides what is higher than this above its floor; null hides nothing.
   cutAt(height) {
     this.uniforms.cut.value = height ?? 1e9;
-    this.uniforms.ceiling.value = Math.max(height ?? this.data.top, 1);
+    this.uniforms.highest.value = Math.min(height ?? Infinity, this.data.highest);
     this.redraw();
   }
 

@@ -21,13 +21,17 @@ HEIGHT_STEP = 0.01  # m
 
 
 def scene_json(scenes: Sequence[StoreyScene], views: Sequence[TopView]) -> str:
-    """What scene.js draws. `cut` is the height at which the cut starts, or null if no ceiling was seen."""
+    """What scene.js draws.
+
+    The cut starts at the height `cut`, which is null if nothing high was seen, and can be raised to `top`.
+    """
     ceilings = [ceiling for scene in scenes if (ceiling := scene.points.ceiling) is not None]
-    top = max(float(scene.points.heights.max(initial=LEAST_TOP)) for scene in scenes)
+    highest = max(float(scene.points.heights.max(initial=0.0)) for scene in scenes)
     content = {
         "inks": {"paper": PAPER, "wall": WALL, "loop": LOOP, "plane": PLANE, "path": [ink for _, ink in PATH_STYLES]},
         "cut": round(CUT_SHARE * min(ceilings), 1) if ceilings else None,
-        "top": math.ceil(10 * top) / 10,
+        "highest": highest,
+        "top": math.ceil(10 * max(highest, LEAST_TOP)) / 10,
         "storeys": [_storey(scene, view) for scene, view in zip(scenes, views, strict=True)],
     }
     return json.dumps(content, separators=(",", ":"))

@@ -47,6 +47,7 @@ function startOrbit() {
   if (picker) picker.value = "all";
   showMode("orbit");
   showCut();
+  orbitView.draw(LEAST_SHARE); // now, so that a failure leads to the top view
   steer(byId("orbit"), orbitView);
   byId("orbit").addEventListener("webglcontextlost", () => fallBack("the browser took WebGL away; reload to try again"));
 }

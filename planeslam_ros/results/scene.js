@@ -6,18 +6,20 @@ const ARROW = { reach: 0.5, head: 0.16 }; // m
 const POINT_SHADERS = {
   vertexShader: `
     attribute float height;
-    uniform float cut, ceiling, heightStep, spacing, focal, pixelRatio, sparseness;
+    uniform float cut, highest, heightStep, spacing, focal, pixelRatio, sparseness;
     varying vec3 ink;
     void main() {
       vec4 seen = modelViewMatrix * vec4(position, 1.0);
       float above = height * heightStep;
       gl_Position = above > cut ? vec4(2.0, 2.0, 2.0, 1.0) : projectionMatrix * seen;
-      gl_PointSize = pixelRatio * sparseness * clamp(1.3 * spacing * focal / -seen.z, 1.6, 7.0);
+      gl_PointSize = pixelRatio * sparseness * clamp(1.3 * spacing * focal / -seen.z, 1.6, 5.5);
       float light = abs(dot(normal, vec3(0.25, 0.62, 0.74)));
       #ifdef USE_COLOR
         ink = color * (0.8 + 0.2 * light);
       #else
-        vec3 wall = mix(vec3(0.84, 0.87, 0.92), vec3(0.42, 0.49, 0.61), clamp(above / ceiling, 0.0, 1.0));
+        // Darkest at the top of what is shown, which outlines the rooms. A 2D laser's points are all there.
+        float fall = clamp((highest - above) / max(highest, 1.0), 0.0, 1.0);
+        vec3 wall = mix(vec3(0.4, 0.47, 0.6), vec3(0.84, 0.87, 0.92), fall);
         float isFloor = 1.0 - smoothstep(0.06, 0.2, above);
         ink = mix(wall * (0.76 + 0.36 * light), vec3(1.0), isFloor * smoothstep(0.3, 0.8, abs(normal.z)));
       #endif
@@ -135,7 +137,7 @@ function planesOf(rows, ink, shared) {
   const shape = (corners) =>
     new THREE.BufferGeometry().setAttribute("position", position).setAttribute("height", height).setIndex(corners);
   const paint = (opacity) => shaded(PLANE_SHADERS, shared, { ink: rgb(ink), opacity }, translucent());
-  return grouped([new THREE.Mesh(shape(triangles), paint(0.07)), new THREE.LineSegments(shape(rims), paint(0.7))]);
+  return grouped([new THREE.Mesh(shape(triangles), paint(0.07)), new THREE.LineSegments(shape(rims), paint(0.6))]);
 }
 
 // Each row is a start and an end. Strokes of a higher `order` lie on top. Where walls hide a stroke, it is faint.
@@ -172,7 +174,7 @@ function layersOf(storey, inks, shared) {
     planes: planesOf(rowsOf(storey.planes, 13), inks.plane, shared),
     loops: grouped([
       strokesOf(loops, inks.loop, 2, 1, shared),
-      strokesOf(loops.map((row) => dot(row.slice(3))), inks.loop, 10, 1, shared),
+      strokesOf(loops.map((row) => dot(row.slice(3))), inks.loop, 9, 7, shared),
     ]),
     path: grouped([
       ...storey.path.map((steps, style) => strokesOf(rowsOf(steps, 6), inks.path[style], 5, 2 + style, shared)),

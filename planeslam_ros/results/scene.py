@@ -17,7 +17,7 @@ from planeslam_ros.mapping.layers.vertical import up_direction
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.results.top_view import JUMP, path_styles
 
-# For all storeys together. They keep the view under 8 MB, of which the points take up to 5.6.
+# For all storeys together. They keep the view under 8 MB, of which coloured points take 5.6.
 MAX_POINTS, MAX_PLANES, MAX_STEPS, MAX_FREE_DIRECTIONS, MAX_LOOPS = 300_000, 4_000, 20_000, 2_000, 4_000
 MIN_STEP = 0.05  # m of path
 MIN_FREE_SPACING = 1.5  # m of path between two arrows, which are up to 1 m long
@@ -46,9 +46,12 @@ class Points:
 
     @property
     def ceiling(self) -> float | None:
-        """The height of the ceiling's lower parts, if any was seen."""
-        heights = self.heights[(self.normals[:, 2] < -MIN_LEVEL_NORMAL_Z) & (self.heights > MIN_CEILING_HEIGHT)]
-        return float(np.quantile(heights, LOW_CEILING_QUANTILE)) if len(heights) else None
+        """The height of the ceiling's lower parts; else that of the walls' tops; None if all that was seen is low."""
+        is_high = self.heights > MIN_CEILING_HEIGHT
+        facing_down = self.heights[is_high & (self.normals[:, 2] < -MIN_LEVEL_NORMAL_Z)]
+        if len(facing_down):
+            return float(np.quantile(facing_down, LOW_CEILING_QUANTILE))
+        return float(self.heights.max()) if is_high.any() else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,6 +85,7 @@ def storey_scenes(
 ) -> list[StoreyScene]:
     """One for each storey. What is on stairs goes with the storey below it."""
     turn = pose.shortest_arc(up_direction(snapshot), pose.UP)
+    is_level = bool(turn[2, 2] == 1.0)
     storeys, path = layers.storeys(), trajectory[:, 1:4]
     share = min(1.0, MAX_POINTS / max(len(layers.cloud().points), 1))
     plane_share = min(1.0, MAX_PLANES / max(len(layers.planes()), 1))
@@ -97,8 +101,10 @@ def storey_scenes(
     scenes = []
     for number in range(len(storeys)):
         own = layers.storey(number).layers
-        places, normals, colours = _thinned(own.cloud(), share, turn)
-        floor = _Floor(storeys, number, places, is_level=bool(turn[2, 2] == 1.0))
+        places, normals, colours = _thinned(own.cloud(), share)
+        if not is_level:
+            places, normals = places @ turn.T, normals @ turn.T
+        floor = _Floor(storeys, number, places, is_level)
         points = Points(places, normals, floor.heights(places), colours)
         planes = Facets.join([_largest(own.planes(), plane_share), *stair_planes[number : number + 1]])
         planes = planes.moved(pose.make(turn, np.zeros(3)))
@@ -144,14 +150,13 @@ class _Floor:
     def heights(self, places: Floats) -> Floats:
         """Of (N, 3) places above it."""
         cells = (((places[:, axis] - self._low[axis]) / self._cell[axis]).clip(0, FLOOR_CELLS - 1) for axis in (0, 1))
-        return (places[:, 2] - self._table[tuple(each.astype(int) for each in cells)]).astype(np.float32)
+        return places[:, 2] - self._table.astype(np.float32)[tuple(each.astype(np.uint8) for each in cells)]
 
 
-def _thinned(cloud: PointMap, share: float, turn: Floats) -> tuple[Floats, Floats, Bytes | None]:
+def _thinned(cloud: PointMap, share: float) -> tuple[Floats, Floats, Bytes | None]:
     """The places, normals and colours of this share of the points."""
     rows = spread(len(cloud.points), int(share * len(cloud.points)))
-    places, normals = (each.take(rows, axis=0) @ turn.T.astype(np.float32) for each in (cloud.points, cloud.normals))
-    return places, normals, None if cloud.colours is None else cloud.colours.take(rows, axis=0)
+    return cloud.points[rows], cloud.normals[rows], None if cloud.colours is None else cloud.colours[rows]
 
 
 def _largest(planes: Facets, share: float) -> Facets:
@@ -164,13 +169,15 @@ def _on_stairs(layers: MapLayers, share: float, plane_share: float) -> tuple[lis
     if stairs is None:
         return [], []
     floors = np.array([layers.storeys().floor(number) for number in range(len(layers.storeys()))])
-    places, normals, colours = _thinned(stairs.cloud(), share, np.eye(3))
+    places, normals, colours = _thinned(stairs.cloud(), share)
     planes = _largest(stairs.planes(), plane_share)
     # The margin keeps the noisy points of a floor together.
     below, plane_below = (np.searchsorted(floors[1:] - 0.1, each[:, 2]) for each in (places, planes.centres))
     heights = np.where(normals[:, 2] > MIN_LEVEL_NORMAL_Z, 0.0, places[:, 2] - floors[below]).astype(np.float32)
     masks = [below == number for number in range(len(floors))]
-    points = [Points(places[own], normals[own], heights[own], None if colours is None else colours[own]) for own in masks]
+    points = [
+        Points(places[own], normals[own], heights[own], None if colours is None else colours[own]) for own in masks
+    ]
     return points, [planes[plane_below == number] for number in range(len(floors))]
 
 

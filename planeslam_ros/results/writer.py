@@ -112,7 +112,10 @@ def write_results(
     present = {*folder.written, "report.html", "report.json", *(["map.db"] if (out / "map.db").exists() else [])}
     outputs = [name for name in RESULTS if name in present] + [name for name in folder.written if name not in RESULTS]
     summary |= {"outputs": outputs, "omitted": folder.omitted}
+    heap.trim()
     scenes = storey_scenes(snapshot, trajectory, frames, layers, settings.map.voxel) if library else []
+    del layers  # the page needs their memory
+    heap.trim()
     folder.write("report.html", files.write_text, render_page(views, scenes, library, start, summary))
     folder.write("report.json", files.write_text, json.dumps(summary, indent=2) + "\n")
     return summary

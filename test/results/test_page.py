@@ -39,18 +39,6 @@ def tab(running, page):
     return running
 
 
-def middle_of(tab, selector):
-    tab.value(f"document.querySelector('{selector}').scrollIntoView({{block: 'center'}})")
-    box = tab.value(f"document.querySelector('{selector}').getBoundingClientRect().toJSON()")
-    return round(box["x"] + box["width"] / 2), round(box["y"] + box["height"] / 2)
-
-
-def click(tab, selector):
-    x, y = middle_of(tab, selector)
-    for kind in ("mousePressed", "mouseReleased"):
-        tab.mouse(kind, x, y, button="left", clickCount=1)
-
-
 def place_under(tab, x, y):
     matrix = "document.getElementById('map').getScreenCTM().inverse()"
     return tab.value(f"(p => [p.x, p.y])(new DOMPoint({x}, {y}).matrixTransform({matrix}))")
@@ -61,6 +49,11 @@ def test_the_page_needs_no_other_file_and_raises_no_error(tab, page):
     assert [url for url in asked if not url.startswith("data:")] == [page.as_uri()]
     assert tab.told("Runtime.exceptionThrown") == tab.told("Log.entryAdded") == []
     assert tab.value("document.getElementById('scale').textContent").endswith(" m")
+
+
+def test_without_webgl_the_page_is_the_top_view_and_says_so(tab):
+    assert tab.value("byId('fallback').innerText").startswith("No 3D view: this browser gives no WebGL.")
+    assert [tab.box(part)["width"] > 0 for part in ("#map", "#orbit", "#modes", "#cut")] == [True, False, False, False]
 
 
 def test_names_stay_text(tab):
@@ -81,7 +74,7 @@ def test_the_map_shows_degeneracy_loops_and_rooms(tab):
 
 
 def test_the_wheel_zooms_about_the_pointer(tab):
-    x, y = np.add(middle_of(tab, "#map"), (150, 60)).tolist()
+    x, y = np.add(tab.middle_of("#map"), (150, 60)).tolist()
     before, width = place_under(tab, x, y), tab.value(VIEW)[2]
     tab.mouse("mouseWheel", x, y, deltaX=0, deltaY=-400)
     assert tab.value(VIEW)[2] < 0.6 * width
@@ -89,21 +82,21 @@ def test_the_wheel_zooms_about_the_pointer(tab):
 
 
 def test_dragging_pans_and_fit_goes_back(tab):
-    x, y = middle_of(tab, "#map")
+    x, y = tab.middle_of("#map")
     home, held = tab.value(VIEW), place_under(tab, x, y)
     tab.mouse("mousePressed", x, y, button="left", clickCount=1)
     tab.mouse("mouseMoved", x + 120, y - 80, button="left")
     tab.mouse("mouseReleased", x + 120, y - 80, button="left", clickCount=1)
     assert place_under(tab, x + 120, y - 80) == pytest.approx(held, abs=0.05)
-    click(tab, "#fit")
+    tab.click("#fit")
     assert tab.value(VIEW) == home
 
 
 def test_a_room_in_the_list_is_zoomed_to_and_a_layer_can_be_hidden(tab):
-    click(tab, '[data-room="0"]')
+    tab.click('[data-room="0"]')
     x, y, width, height = tab.value(VIEW)
     assert (x + width / 2, -y - height / 2) == pytest.approx((1.5, -3.3), abs=0.5)
-    click(tab, '[data-layer="path"]')
+    tab.click('[data-layer="path"]')
     assert tab.value("getComputedStyle(document.getElementById('path')).display") == "none"
 
 
@@ -117,6 +110,6 @@ def test_one_storey_is_shown_at_a_time_by_the_picker_or_by_a_room_in_the_list(ru
     assert running.value("document.querySelector('#exits [data-storey=\"1\"] text').textContent") == "lift to 0"
     running.value(f"{picker}.value = '0', {picker}.dispatchEvent(new Event('change'))")
     assert running.value(shown) == ["0"]
-    click(running, '[data-room="1"]')
+    running.click('[data-room="1"]')
     assert (running.value(shown), running.value(f"{picker}.value")) == (["1"], "1")
     assert running.told("Runtime.exceptionThrown") == []

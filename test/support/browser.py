@@ -12,9 +12,9 @@ import numpy as np
 import pytest
 from PIL import Image
 
-QUIET = ("no-first-run", "disable-quic", "disable-background-networking", "disable-component-update")
-WEBGL = {True: ("use-angle=swiftshader", "enable-unsafe-swiftshader"), False: ("disable-gpu", "disable-3d-apis")}
-SCREENS = {"desktop": (1280, 900), "small": (800, 600), "phone": (390, 780)}
+QUIET = ("no-first-run", "disable-gpu", "disable-quic", "disable-background-networking", "disable-component-update")
+WEBGL = {True: "enable-unsafe-swiftshader", False: "disable-3d-apis"}
+SCREENS = {"desktop": (1280, 900), "laptop": (1040, 620), "small": (640, 480), "phone": (390, 780)}
 
 
 class Tab:
@@ -91,7 +91,9 @@ class Tab:
     def drag(self, start, end, button="left", **more):
         for kind, (x, y) in (("mousePressed", start), ("mouseMoved", end), ("mouseReleased", end)):
             held = 0 if kind == "mouseReleased" else {"left": 1, "right": 2}[button]
-            self.call("Input.dispatchMouseEvent", type=kind, x=x, y=y, button=button, buttons=held, clickCount=1, **more)
+            self.call(
+                "Input.dispatchMouseEvent", type=kind, x=x, y=y, button=button, buttons=held, clickCount=1, **more
+            )
         self.drawn()
 
     def swipe(self, starts, ends, steps=4):
@@ -119,7 +121,7 @@ def chromium(profile, webgl=False):
     if program is None:
         pytest.skip("no Chromium on PATH")
     flags = ["headless", "remote-debugging-pipe", "disable-sync", "window-size=1280,1000", f"user-data-dir={profile}"]
-    flags += [*QUIET, *WEBGL[webgl], *(["no-sandbox"] if os.geteuid() == 0 else [])]
+    flags += [*QUIET, WEBGL[webgl], *(["no-sandbox"] if os.geteuid() == 0 else [])]
     # Chromium reads commands from descriptor 3 and answers on 4.
     command = ["sh", "-c", 'exec "$0" "$@" 3<&0 4>&1 >/dev/null 2>&1', program, *(f"--{flag}" for flag in flags)]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as process:
