@@ -6,9 +6,9 @@ const TURN_PER_PIXEL = 0.006; // rad
 const MIN_DISTANCE = 0.5; // m
 const MIN_HOME_DISTANCE = 4; // m
 const FILL = 0.88; // of the picture, that the map takes when it is fitted
-const SLOW_FRAME = 40; // ms; while frames take longer, fewer points are drawn
+const SLOW_FRAME = 40; // ms; while frames take longer, fewer points and planes are drawn
 const REST = 200; // ms without a change, after which all are drawn
-const LEAST_SHARE = 1 / 16; // of the points
+const LEAST_SHARE = 1 / 16; // of them
 
 class OrbitView {
   // Throws if the library or the browser cannot draw it.
@@ -167,8 +167,7 @@ class OrbitView {
       for (const [name, layer] of Object.entries(layers)) {
         layer.visible = this.shown.includes(this.data.storeys[storey]) && !this.hidden.has(name);
       }
-      const { geometry } = layers.points;
-      geometry.setDrawRange(0, Math.ceil(share * geometry.attributes.position.count));
+      thin(layers, share);
     });
     this.uniforms.sparseness.value = share ** -0.25; // larger points close some of the gaps
     this.renderer.render(this.scene, this.camera);

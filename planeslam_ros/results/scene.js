@@ -102,7 +102,7 @@ function shaded(shaders, shared, own, more = {}) {
   return new THREE.ShaderMaterial({ ...shaders, uniforms: { ...shared, ...uniforms }, ...more });
 }
 
-const translucent = () => ({ transparent: true, depthWrite: false, side: THREE.DoubleSide });
+const TRANSLUCENT = { transparent: true, depthWrite: false };
 const rgb = (ink) => [1, 3, 5].map((at) => parseInt(ink.slice(at, at + 2), 16) / 255);
 const grouped = (things) => things.reduce((group, thing) => group.add(thing), new THREE.Group());
 
@@ -136,8 +136,21 @@ function planesOf(rows, ink, shared) {
   const [position, height] = [new THREE.Float32BufferAttribute(places, 3), new THREE.Float32BufferAttribute(heights, 1)];
   const shape = (corners) =>
     new THREE.BufferGeometry().setAttribute("position", position).setAttribute("height", height).setIndex(corners);
-  const paint = (opacity) => shaded(PLANE_SHADERS, shared, { ink: rgb(ink), opacity }, translucent());
-  return grouped([new THREE.Mesh(shape(triangles), paint(0.07)), new THREE.LineSegments(shape(rims), paint(0.6))]);
+  const paint = (opacity, side) => shaded(PLANE_SHADERS, shared, { ink: rgb(ink), opacity }, { ...TRANSLUCENT, side });
+  const planes = grouped([
+    new THREE.Mesh(shape(triangles), paint(0.07, THREE.DoubleSide)),
+    new THREE.LineSegments(shape(rims), paint(0.6, THREE.FrontSide)),
+  ]);
+  return Object.assign(planes, { userData: { count: rows.length } });
+}
+
+// Only this share of a storey's points and planes is drawn. The points stay evenly spread, and the largest planes stay.
+function thin({ points, planes }, share) {
+  points.geometry.setDrawRange(0, Math.ceil(share * points.geometry.attributes.position.count));
+  const all = Math.max(planes.userData.count, 1);
+  for (const { geometry } of planes.children) {
+    geometry.setDrawRange(0, (geometry.index.count / all) * Math.ceil(share * all));
+  }
 }
 
 // Each row is a start and an end. Strokes of a higher `order` lie on top. Where walls hide a stroke, it is faint.
@@ -150,7 +163,7 @@ function strokesOf(rows, ink, width, order, shared) {
     .setIndex(rows.flatMap((_, row) => [0, 1, 2, 0, 2, 3].map((corner) => 4 * row + corner)));
   return grouped([[1, THREE.LessEqualDepth], [0.45, THREE.GreaterDepth]].map(([opacity, depthFunc]) => {
     const own = { ink: rgb(ink), radius: width / 2, opacity };
-    const mesh = new THREE.Mesh(geometry, shaded(STROKE_SHADERS, shared, own, { ...translucent(), depthFunc }));
+    const mesh = new THREE.Mesh(geometry, shaded(STROKE_SHADERS, shared, own, { ...TRANSLUCENT, depthFunc }));
     return Object.assign(mesh, { renderOrder: order });
   }));
 }

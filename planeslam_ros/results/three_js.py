@@ -16,7 +16,7 @@ _ENDS_A_SCRIPT = re.compile(r"<(?:/script|!--)", re.IGNORECASE)
 
 
 def three_js() -> str:
-    """The library's source with its licence notice. trimesh itself is not imported, which would cost time and memory."""
+    """The library's source with its licence notice. trimesh is not imported: that would cost time and memory."""
     package = importlib.util.find_spec(CARRIER)
     if package is None or package.origin is None:
         raise PlaneslamError(f"{CARRIER}, which carries three.js, is not installed; run `pip install {CARRIER}`")

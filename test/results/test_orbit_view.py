@@ -116,6 +116,7 @@ def test_the_page_opens_in_3d_offline_and_each_layer_is_in_its_place_until_it_is
     assert faults(tab) == []
 
 
+@pytest.mark.thorough
 def test_the_cut_takes_the_ceiling_off_and_can_be_moved(running, page):
     tab = opened(running, page)
     assert tab.value("byId('cut-value').textContent") == "2.0 m"
@@ -194,6 +195,14 @@ def test_on_a_phone_the_map_is_on_the_first_screen_and_fingers_steer_it_or_scrol
     assert tab.value("scrollY") > 100
     assert tab.value(CAMERA) == steered
 
+    tab = opened(running, page, "phone")
+    tab.click("button[data-mode=top]")
+    metres = tab.value("topView.box.width")
+    tab.swipe([(x - 30, y), (x + 30, y)], [(x - 60, y), (x + 60, y)])
+    assert tab.value("topView.box.width") == pytest.approx(metres / 2, rel=1e-3)
+    tab.swipe([(x, y)], [(x, y - 160)])
+    assert tab.value("scrollY") > 100
+
 
 @pytest.mark.thorough
 def test_the_picker_shows_all_storeys_or_one(running, tmp_path):
@@ -231,6 +240,14 @@ def test_an_empty_map_and_one_of_a_single_keyframe_are_drawn(running, walk, tmp_
     assert (drawn_share(tab, pixels(tab)) > 0.01) == bool(keyframes)
     assert np.isfinite(tab.value("orbitView.camera.position.toArray()")).all()
     assert faults(tab) == []
+
+
+@pytest.mark.thorough
+def test_coloured_points_are_drawn_in_their_colours(running, walk, tmp_path):
+    red = [replace(k, colours=np.tile(np.uint8([200, 30, 10]), (len(k.points), 1))) for k in walk.keyframes]
+    write_results(replace(walk, keyframes=tuple(red)), tmp_path, Settings(), {})
+    tab = opened(running, tmp_path / "report.html")
+    assert has(pixels(tab), "#b41b09", on_screen(tab, 2.5, 4, 0.6), reach=4)  # shaded by up to a fifth
 
 
 @pytest.mark.thorough

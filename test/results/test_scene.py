@@ -123,6 +123,7 @@ def test_the_cut_follows_a_floor_that_rises():
     assert high == pytest.approx(low, abs=0.15)
 
 
+@pytest.mark.thorough
 def test_a_building_of_a_million_coloured_points_makes_a_page_under_10_mb(room, tmp_path, monkeypatch):
     rng, count = np.random.default_rng(0), 1_000_000
     places = np.c_[np.linspace(0, 260, count), rng.uniform(0, 20, count), rng.uniform(0, 3, count)].astype(np.float32)
