@@ -18,9 +18,9 @@ from tf2_msgs.msg import TFMessage
 from planeslam_ros import limits
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes.base import messages, static_links, upstream
+from planeslam_ros.nodes.base import cdr, messages, static_links, upstream
 from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.base.transforms import QUEUE, Transforms
+from planeslam_ros.nodes.base.transforms import QUEUE, Transforms, link
 from planeslam_ros.sensors.measurements import WheelSample
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.settings import Settings
@@ -173,12 +173,12 @@ def test_past_the_limit_only_the_frames_that_are_looked_up_are_kept(monkeypatch)
     transforms = Transforms(mock.Mock(settings=Settings(), notices=Notices(logged.append)))
 
     def sent(*pairs):
-        return TFMessage(transforms=[messages.transform(1.0, *pair, pose.planar(1.0, 0.0, 0.0)) for pair in pairs])
+        return cdr.write_links([link(1.0, *pair, pose.planar(1.0, 0.0, 0.0)) for pair in pairs])
 
     for _ in range(2):
         transforms._take(sent(*(("base_link", f"tag_{k}") for k in range(50)), ("base_link", "mast")))
         assert len(transforms.parents) == 19
-    transforms._take_static(serialize_message(sent(("head", "laser"), ("mast", "head"), ("map", "shelf"))))
+    transforms._take_static(sent(("head", "laser"), ("mast", "head"), ("map", "shelf")))
     assert transforms.lookup("base_link", "laser") is None
     transforms._take(sent(("base_link", "tag_99"), ("base_link", "mast"), ("odom", "base_link")))
     assert transforms.lookup("odom", "laser")[0, 3] == pytest.approx(4.0)
