@@ -20,7 +20,6 @@ from planeslam_ros.mapping.layers.maps import MapLayers
 from planeslam_ros.mapping.layers.storeys import Storeys
 from planeslam_ros.mapping.snapshot import Snapshot
 from planeslam_ros.results import files
-from planeslam_ros.results.evaluation import evaluate_files
 from planeslam_ros.results.g2o_file import write_graph
 from planeslam_ros.results.page import render_page
 from planeslam_ros.results.picture import write_picture
@@ -201,6 +200,8 @@ def _write_surface(folder: _Folder, cloud: PointMap, spacing: float) -> None:
 
 
 def _errors(trajectory: Path, truth: Path, notices: Notices) -> list[str]:
+    from planeslam_ros.results.evaluation import evaluate_files  # it brings the readers of bags, which no node needs
+
     try:
         return evaluate_files(trajectory, truth).lines()
     except PlaneslamError as error:

@@ -18,14 +18,16 @@ from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray
 from support.robot import Robot, between, positions
 from support.rounds import round_the_lab
 
+from planeslam_ros.cli.stored import StoredMap
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base.base_frame import BASE_FRAME
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.outputs.map_topics import CLOUD
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.transport import sensor_messages
+from planeslam_ros.nodes.transport import sensor_messages, wire
 from planeslam_ros.nodes.transport.tables import unpacked
 from planeslam_ros.results.evaluation import trajectory_errors
+from planeslam_ros.results.run_notes import CUT_SHORT
 from planeslam_ros.results.store import load_map
 from planeslam_ros.sensors.measurements import DepthImage
 from planeslam_ros.sensors.messages import pose_of, stamp_of
@@ -72,8 +74,9 @@ def robot(tmp_path_factory):
             topic = name.removeprefix("/robot2/")
             if topic.startswith(("planeslam/", "map")) and topic not in robot.heard:
                 package, _, message = kind.split("/")
+                is_told_once = topic in (SENDS_ODOM, wire.NEEDS_GUESS)
                 robot.listen(
-                    getattr(import_module(f"{package}.msg"), message), topic, latched() if topic == SENDS_ODOM else 200
+                    getattr(import_module(f"{package}.msg"), message), topic, latched() if is_told_once else 200
                 )
         robot.spin(0.5)
         robot.stamps, robot.rest = robot.play(between(events, 0, 8)), between(events, 8, 12)
@@ -112,6 +115,12 @@ def test_odometry_follows_the_truth_with_twist_and_covariance(robot):
     travel = np.linalg.norm(TRIP.pose_at(robot.stamps[26]) - TRIP.pose_at(robot.stamps[24]), axis=0)[3]
     assert moving.twist.twist.linear.x == pytest.approx(travel / 0.2, abs=0.1)
     assert np.linalg.eigvalsh(moving.pose.covariance.reshape(6, 6)).min() > 0
+
+
+def test_range_flow_rests_once_the_imu_is_trusted(robot):
+    guessed = [bool(guess.header.frame_id) for guess in robot.heard["planeslam/depth/guess"]]
+    assert not latest(robot, wire.NEEDS_GUESS).data
+    assert len(guessed) > 70 and not any(guessed[10:])
 
 
 def test_tf_chains_to_the_pose_in_map(robot):
@@ -199,6 +208,7 @@ def test_settings_are_parameters_with_descriptions_and_ranges(robot):
     assert not change("graph_optimizer", "output_dir", "elsewhere").successful
     assert change("graph_optimizer", "map.resolution", 0.125).successful
     robot.wait(lambda: latest(robot, "map").info.resolution == 0.125)
+    assert change("depth_frontend", "depth.max_range", 4.25).successful
 
 
 def test_save_map_answers_with_the_path_or_the_reason(robot):
@@ -225,11 +235,17 @@ def test_bad_messages_then_pause_reset_and_ctrl_c(robot):
     mapped = len(load_map(robot.out / "map.db").keyframes)
     assert robot.call("pause", True).success
     robot.play(between(robot.rest, 0, 2))
+    robot.wait(lambda: len(load_map(robot.out / "map.db").keyframes) > mapped)
+    assert StoredMap.read(robot.out).report()["warnings"][0] == CUT_SHORT  # were it killed now
     assert robot.call("reset").success and robot.call("pause", False).success
     stamps = robot.play(between(robot.rest, 2, 4))
     robot.wait(lambda: robot.figure("depth_frontend", "processed") == str(len(robot.stamps) + 40))
     assert set(robot.interrupt().values()) == {0} and "Traceback" not in robot.logs()
 
+    assert CUT_SHORT not in StoredMap.read(robot.out).report()["warnings"]
+    for text in ((robot.out / "config.yaml").read_text(), StoredMap.read(robot.out).notes["config.yaml"]):
+        saved = yaml.safe_load(text)
+        assert (saved["depth"]["max_range"], saved["map"]["resolution"]) == (4.25, 0.125)
     paused = load_map(robot.out / "before-reset-1/map.db").keyframes[mapped:]
     assert paused and not any(len(keyframe.points) for keyframe in paused)
     assert np.loadtxt(robot.out / "trajectory.tum")[:, 0] == pytest.approx(stamps, abs=1e-5)

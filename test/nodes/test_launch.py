@@ -276,9 +276,11 @@ def test_a_fault_of_configuration_ends_our_processes_and_not_the_parents(robot, 
     assert launch.interrupt() == 0
 
 
-def test_replay_plays_saves_and_ends(robot):
+@pytest.mark.parametrize("one_process", ["false", "true"])
+def test_replay_plays_saves_and_ends(robot, one_process):
     bag = write_bag(round_the_lab(Laser(), seconds=3), robot.folder / "my bag")
-    launch = Launch(robot, "replay", bag=bag, output_dir="out", namespace="robot2", namespace_tf="true", speed=1)
+    given = {"namespace": "robot2", "namespace_tf": "true", "speed": 1, "one_process": one_process}
+    launch = Launch(robot, "replay", bag=bag, output_dir="out", **given)
     assert launch.process.wait(PATIENCE) == 0 and "Traceback" not in launch.output, launch.output
     report = json.loads((robot.out / "report.json").read_text())
     assert report["frames"] > 0 and report["frames"] + report["dropped_frames"] == 29
@@ -294,5 +296,22 @@ def test_a_killed_node_is_respawned_and_ctrl_c_saves(robot):
     launch.wait(lambda: launch.output.count("the map is kept in") == 2)
     stamps += robot.play(between(events, 3, 6))
     launch.wait(lambda: len(robot.odometry) == len(stamps) and robot.figure("odometry", "keyframes waiting") == "0")
+    assert launch.interrupt() == 0 and "Traceback" not in launch.output
+    assert np.loadtxt(robot.out / "trajectory.tum")[:, 0] == pytest.approx(stamps, abs=1e-5)
+
+
+def test_one_process_takes_the_arguments_is_respawned_and_saves(robot):
+    trip = round_the_lab(Laser(), seconds=6)
+    params = write(robot.folder / "params.yaml", section("odometry", odometry={"window": 7}))
+    launch = Launch(robot, "slam", sensors="laser", one_process="true", params_file=params)
+    launch.await_nodes("laser_frontend", "odometry", "graph_optimizer")
+    os.kill(launch.pids("together")[0], signal.SIGKILL)
+    launch.wait(lambda: launch.output.count("the map is kept in") == 2)
+    robot.status.clear()
+    launch.await_nodes("laser_frontend", "odometry", "graph_optimizer")
+    assert not launch.pids("odometry") and parameters(dump("odometry"))["odometry"]["window"] == 7
+    robot.mount(trip.sensors)
+    stamps = robot.play(list(trip.events()))
+    launch.wait(lambda: len(robot.odometry) == len(stamps))
     assert launch.interrupt() == 0 and "Traceback" not in launch.output
     assert np.loadtxt(robot.out / "trajectory.tum")[:, 0] == pytest.approx(stamps, abs=1e-5)

@@ -1,5 +1,6 @@
 """What each launch file starts, given its arguments and a params_file. None of it needs `launch`."""
 
+import json
 import subprocess
 from pathlib import Path
 from unittest import mock
@@ -14,7 +15,7 @@ from support.robot import Robot, end
 from planeslam_ros import config
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.bringup import launch_plan, params_file
-from planeslam_ros.nodes.bringup.description import Process
+from planeslam_ros.nodes.bringup.description import Process, ros_arguments
 from planeslam_ros.nodes.bringup.launch_arguments import TABLES
 from planeslam_ros.nodes.bringup.replay import command
 
@@ -265,3 +266,11 @@ def test_a_cameras_texture_is_found_beside_its_depth(planned, file, arguments, e
 
 def test_texture_can_be_left_out(planned):
     assert planned("kinect2", texture="false")["depth_frontend"].parameters["depth.texture"] is False
+
+
+def test_one_process_holds_our_nodes_with_all_their_arguments_and_leaves_the_drivers_apart(planned):
+    given = {"namespace": "robot2", "namespace_tf": "true", "imu": "um7", "scan_topic": "front"}
+    apart, joined = planned("laser", **given), planned("laser", one_process="true", **given)
+    ours = [process for process in apart.values() if process.package == "planeslam_ros"]
+    assert list(map(json.loads, joined["together"].arguments)) == [[node.name, *ros_arguments(node)] for node in ours]
+    assert joined.plan.processes[1:] == apart.plan.processes[len(ours) :]

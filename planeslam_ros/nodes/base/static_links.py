@@ -5,8 +5,6 @@ from collections import deque
 from planeslam_ros import limits
 from planeslam_ros.nodes.base.cdr import Link, read_links
 
-from planeslam_ros import limits
-
 MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
 

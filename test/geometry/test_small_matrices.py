@@ -1,0 +1,32 @@
+"""The kernels' linear algebra, against NumPy's."""
+
+import numpy as np
+import pytest
+
+from planeslam_ros.geometry import small_matrices
+
+
+@pytest.mark.parametrize("size", [1, 3, 6])
+def test_eigenvectors_are_orthonormal_and_give_the_matrix_back_whatever_its_rank_and_scale(size):
+    rng = np.random.default_rng(size)
+    for rank in rng.integers(0, size + 1, 100):
+        root = rng.normal(size=(size, rank)) * 10.0 ** rng.integers(-4, 5, (size, 1)) * (rng.random((size, 1)) < 0.9)
+        matrix = root @ root.T
+        values, axes = small_matrices.eigh(matrix)
+        rounding = 1e-13 * np.abs(matrix).max()
+        assert values == pytest.approx(np.linalg.eigvalsh(matrix), abs=rounding)
+        assert axes * values @ axes.T == pytest.approx(matrix, abs=rounding)
+        assert axes.T @ axes == pytest.approx(np.eye(size), abs=1e-13)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_products_inverses_and_whitening_match_numpy(seed):
+    rng = np.random.default_rng(seed)
+    matrix, rows = rng.normal(size=(6, 6)) * (1 - np.eye(6)), rng.normal(size=(6, 11))
+    assert small_matrices.product(matrix, rows) == pytest.approx(matrix @ rows)
+    assert small_matrices.inverse(matrix) == pytest.approx(np.linalg.inv(matrix))
+    assert small_matrices.solve(matrix, rows[:, 0].copy()) == pytest.approx(np.linalg.solve(matrix, rows[:, 0]))
+    covariance = matrix @ matrix.T + np.eye(6)
+    expected = np.linalg.solve(np.linalg.cholesky(covariance), rows)
+    small_matrices.whiten_in_place(covariance, rows)
+    assert rows == pytest.approx(expected)

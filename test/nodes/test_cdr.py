@@ -1,0 +1,67 @@
+"""Our own reading and writing of CDR, against rclpy's."""
+
+import numpy as np
+import pytest
+from rclpy.serialization import deserialize_message, serialize_message
+from rosbags.typesys import Stores, get_typestore
+from sensor_msgs.msg import Image, Imu
+from tf2_msgs.msg import TFMessage
+
+from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry import pose
+from planeslam_ros.nodes.base import cdr, messages
+from planeslam_ros.nodes.base.transforms import link
+from planeslam_ros.sensors.measurements import ImuSample
+from planeslam_ros.sensors.messages import decode_imu, imu_sample, stamp_of
+
+FRAMES = ["", "é", *("abcdefgh"[:length] for length in range(1, 9))]  # every alignment
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+def test_links_are_written_and_read_as_rclpy_does(frame):
+    rng = np.random.default_rng(len(frame))
+    given = [(rng.uniform(-5, 2e9), frame, child, pose.from_vector(rng.normal(size=6))) for child in FRAMES]
+    message = TFMessage(transforms=[messages.transform(*each) for each in given])
+    links = [link(*each) for each in given]
+    assert deserialize_message(cdr.write_links(links), TFMessage) == message
+    read = cdr.read_links(serialize_message(message))
+    assert [each[1:] for each in read] == [each[1:] for each in links]
+    assert [each.stamp for each in read] == list(map(stamp_of, message.transforms))
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+@pytest.mark.parametrize("orientation", [None, np.array([0.0, 0.6, 0.0, 0.8])])
+def test_an_imu_sample_is_too_in_either_byte_order(frame, orientation):
+    sample = ImuSample(12.25, np.array([0.1, 0.2, 0.3]), np.array([1.0, 2.0, 9.0]), orientation)
+    message = deserialize_message(cdr.write_imu(sample, frame), Imu)
+    store, kind = get_typestore(Stores.ROS2_HUMBLE), "sensor_msgs/msg/Imu"
+    little = serialize_message(message)
+    big = bytes(store.serialize_cdr(store.deserialize_cdr(little, kind), kind, little_endian=False))
+    samples = [decode_imu(message, np.eye(4))]
+    for stamp, read_frame, numbers in map(cdr.read_imu, (little, big)):
+        assert read_frame == frame
+        samples.append(imu_sample(stamp, numbers, np.eye(4)))
+    for read in samples:
+        assert (read.stamp, read.gyro.tolist(), read.accel.tolist()) == (12.25, [0.1, 0.2, 0.3], [1.0, 2.0, 9.0])
+        assert np.array_equal(read.orientation, orientation)
+
+
+@pytest.mark.parametrize("frame", FRAMES)
+def test_an_image_is_written_as_rclpy_reads_it(frame):
+    pixels = np.arange(30, dtype=np.uint16).reshape(3, 10)[:, ::2]
+    image = deserialize_message(cdr.write_image(1.5, frame, pixels, "16UC1"), Image)
+    assert (image.header, image.height, image.width, image.step) == (messages.header(1.5, frame), 3, 5, 10)
+    assert (image.encoding, image.data.tobytes()) == ("16UC1", pixels.tobytes())
+
+
+def test_damaged_links_are_refused_or_read():
+    rng, refused = np.random.default_rng(0), 0
+    whole = cdr.write_links([link(1.0, "odom", "base_link", np.eye(4))] * 2)
+    for _ in range(300):
+        damaged = np.frombuffer(whole, np.uint8)[: rng.choice([len(whole), rng.integers(1, len(whole))])].copy()
+        damaged[rng.integers(len(damaged))] = rng.integers(256)
+        try:
+            assert len(cdr.read_links(damaged.tobytes())) <= 2
+        except PlaneslamError:
+            refused += 1
+    assert 100 < refused < 250
