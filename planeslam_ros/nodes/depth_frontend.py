@@ -11,7 +11,7 @@ from std_msgs.msg import Bool
 from planeslam_ros.geometry.arrays import Bytes, Pose
 from planeslam_ros.nodes.base import cdr
 from planeslam_ros.nodes.base.inputs import Input, latched
-from planeslam_ros.nodes.base.shell import Host
+from planeslam_ros.nodes.base.shell import Housing
 from planeslam_ros.nodes.transport import wire
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.cameras import are_one_lens
@@ -33,8 +33,8 @@ class DepthFrontendNode(FrontendNode):
     SENSOR, TOPIC, KINDS = "depth", "depth/image", (Image, CompressedImage, PointCloud2)
     FIXED, LIVE = (*FrontendNode.FIXED, "colour"), ("depth.",)
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         self._infos: deque[bytes] = deque(maxlen=1)
         self._needs: deque[Bool] = deque([Bool(data=True)], maxlen=1)
         self._need = self.listen([Bool], wire.NEEDS_GUESS, self._needs.extend, latched(), parked=True)

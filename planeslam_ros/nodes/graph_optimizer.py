@@ -12,7 +12,7 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.mapping.hint import Hint
 from planeslam_ros.nodes.base import diagnostics
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.bringup.description import results_folder
 from planeslam_ros.nodes.outputs.backend import Backend
 from planeslam_ros.nodes.outputs.map_pose import MapPose
@@ -31,8 +31,8 @@ class GraphOptimizerNode(Shell):
     )
     LIVE = ("map.",)
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         warmup.warm("mapping")
         folder = results_folder(self.options.output_dir)
         self._backend = Backend(self.settings, self.options, folder, self.notices, yields=not self.shares_process)

@@ -18,7 +18,7 @@ from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes.base import cdr
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import Input, latched
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
 from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_cloud
@@ -52,8 +52,8 @@ class ImuFusionNode(Shell):
     )
     LIVE = ("imu.mount", "imu.time_offset", "imu.gyro_unit", "imu.axes", "imu.negated")
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         self.configure()
         self._batches = self.create_publisher(PointCloud2, BATCHES, SAMPLE_QUEUE)
         self._fused = self.create_publisher(Imu, "planeslam/imu", 10)

@@ -8,7 +8,7 @@ from visualization_msgs.msg import MarkerArray
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
-from planeslam_ros.nodes.base.shell import Host
+from planeslam_ros.nodes.base.shell import Housing
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.transport.frontend import FrontendNode
 from planeslam_ros.sensors.clouds import CloudDecoder
@@ -19,8 +19,8 @@ class LidarFrontendNode(FrontendNode):
 
     SENSOR, TOPIC, KINDS, LIVE = "lidar", "points", (PointCloud2,), ("lidar.",)
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         self._corner = self.create_publisher(MarkerArray, "planeslam/corner", 1)
 
     def configure(self) -> None:

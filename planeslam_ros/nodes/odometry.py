@@ -20,7 +20,7 @@ from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.base_frame import BaseFrameChoice
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.outputs.odom_link import OdomLink
 from planeslam_ros.nodes.transport import handover, wire
@@ -57,8 +57,8 @@ class OdometryNode(Shell):
         "laser.timing",
     )
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         self._link = OdomLink(self)
         self._base_choice = BaseFrameChoice(self, self._link.transforms)
         self._poses = self.create_publisher(navigation.Odometry, "planeslam/odom", FRAME_QUEUE)

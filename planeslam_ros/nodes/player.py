@@ -14,7 +14,7 @@ from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.base import cdr, diagnostics, messages
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.bringup.description import numbered
 from planeslam_ros.nodes.bringup.pace import Pace
 from planeslam_ros.nodes.transport import sensor_messages
@@ -45,8 +45,8 @@ class PlayerNode(Shell):
 
     FIXED = ("input.", "frames.base", "depth.intrinsics", "depth.scale", "recording", "speed", "wait_for")
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         if not self.options.recording:
             raise PlaneslamError("there is nothing to play; set the parameter recording")
         self._recording = open_recording(Path(self.options.recording).expanduser(), self.settings, self.notices)

@@ -173,7 +173,7 @@ def test_past_the_limit_only_the_frames_that_are_looked_up_are_kept(monkeypatch)
     transforms = Transforms(mock.Mock(settings=Settings(), notices=Notices(logged.append)))
 
     def sent(*pairs):
-        return cdr.write_links([cdr.Link(1.0, *pair, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)) for pair in pairs])
+        return cdr.write_links([cdr.TfLink(1.0, *pair, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)) for pair in pairs])
 
     for _ in range(2):
         transforms._take(sent(*(("base_link", f"tag_{k}") for k in range(50)), ("base_link", "mast")))

@@ -21,7 +21,7 @@ AFTER_STAMP = slice(_START + 8, None)  # of a message that begins with a header
 _IMU_NUMBERS = 37  # the orientation, the rate and the force, each with its covariance
 
 
-class Link(NamedTuple):
+class TfLink(NamedTuple):
     """A TransformStamped. `row` is x y z qx qy qz qw."""
 
     stamp: float
@@ -137,13 +137,13 @@ def write_image(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -
     return writer.flag(sys.byteorder == "big").count(pixels[0].nbytes).octets(content).done()
 
 
-def read_links(serialised: bytes) -> list[Link]:
+def read_links(serialised: bytes) -> list[TfLink]:
     """Those of a TFMessage."""
     reader = Reader(serialised)
-    return [Link(*reader.header(), reader.frame(), reader.floats(7)) for _ in range(reader.count())]
+    return [TfLink(*reader.header(), reader.frame(), reader.floats(7)) for _ in range(reader.count())]
 
 
-def write_links(links: Sequence[Link]) -> bytes:
+def write_links(links: Sequence[TfLink]) -> bytes:
     """A TFMessage."""
     writer = Writer().count(len(links))
     for link in links:

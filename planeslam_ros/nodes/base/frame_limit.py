@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from planeslam_ros import limits
 from planeslam_ros.errors import Notices
-from planeslam_ros.nodes.base.cdr import Link
+from planeslam_ros.nodes.base.cdr import TfLink
 
 RESERVE = 100  # frames past the limit, for those that are looked up; a rig has some tens
 MAX_WAITING = 1000  # static links that were turned away
@@ -17,15 +17,15 @@ class FrameLimit:
     here, and go to `take_static` when they turn out to be needed.
     """
 
-    def __init__(self, notices: Notices, take_static: Callable[[Link], None]) -> None:
+    def __init__(self, notices: Notices, take_static: Callable[[TfLink], None]) -> None:
         self._notices = notices
         self._take_static = take_static
         self._frames: set[str] = set()
         self._needed: set[str] = set()
         self._parents: dict[str, str] = {}
-        self._waiting: dict[str, Link] = {}
+        self._waiting: dict[str, TfLink] = {}
 
-    def admits(self, link: Link, is_static: bool = False) -> bool:
+    def admits(self, link: TfLink, is_static: bool = False) -> bool:
         """Whether there is room for a link's frames, which then take it."""
         parent, child = link.parent, link.child
         new = {parent, child} - self._frames
@@ -51,7 +51,7 @@ class FrameLimit:
             elif frame in self._parents:
                 pending.append(self._parents[frame])
 
-    def _turn_away(self, child: str, static_link: Link | None) -> None:
+    def _turn_away(self, child: str, static_link: TfLink | None) -> None:
         if "frames" not in self._notices.texts:
             self._notices.warn(
                 "frames",

@@ -13,7 +13,7 @@ from rclpy.signals import SignalHandlerOptions
 from planeslam_ros import heap
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.base.loop import Loop
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 
 LINGER_SECONDS = 0.2  # for the last messages to leave
 SWITCH_SECONDS = 2e-4  # that mapping may keep the GIL from tracking, which asks for it again after every kernel
@@ -36,7 +36,7 @@ def serve(members: Sequence[Member], stop: threading.Event) -> None:
         loop, is_shared = Loop(), len(members) > 1
         if is_shared:
             sys.setswitchinterval(SWITCH_SECONDS)
-        nodes = [member.kind(member.name, Host(loop, stop, member.arguments, is_shared)) for member in members]
+        nodes = [member.kind(member.name, Housing(loop, stop, member.arguments, is_shared)) for member in members]
         with heap.short_collections():
             loop.spin_until(stop.is_set)
             for node in nodes:

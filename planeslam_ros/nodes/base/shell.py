@@ -26,7 +26,7 @@ TICKS_A_REPORT = 4  # so that diagnostics go out once a second, as is usual in R
 
 
 @dataclass(frozen=True)
-class Host:
+class Housing:
     """What the process gives a node.
 
     Attributes:
@@ -52,11 +52,11 @@ class Shell(Node):
     FIXED: tuple[str, ...] = ()
     LIVE: tuple[str, ...] = ()
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, cli_args=host.arguments, automatically_declare_parameters_from_overrides=True)
-        self._loop = host.loop
-        self.stop = host.stop
-        self.shares_process = host.is_shared
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, cli_args=housing.arguments, automatically_declare_parameters_from_overrides=True)
+        self._loop = housing.loop
+        self.stop = housing.stop
+        self.shares_process = housing.is_shared
         self.diagnostics = Diagnostics(self)
         self.notices = self.diagnostics.notices
         self._source = Parameters(self, self.notices)

@@ -3,7 +3,7 @@
 from collections import deque
 
 from planeslam_ros import limits
-from planeslam_ros.nodes.base.cdr import Link, read_links
+from planeslam_ros.nodes.base.cdr import TfLink, read_links
 
 MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links
@@ -14,9 +14,9 @@ class StaticLinks:
 
     def __init__(self) -> None:
         self._messages: deque[bytes] = deque(maxlen=MAX_REMEMBERED)
-        self._links: dict[str, Link] = {}
+        self._links: dict[str, TfLink] = {}
 
-    def changes(self, serialised: bytes) -> list[Link]:
+    def changes(self, serialised: bytes) -> list[TfLink]:
         """The links of a TFMessage that are new, or other than they were. Their stamps are zero."""
         unstamped = serialised.replace(serialised[_FIRST_STAMP], bytes(8))
         if unstamped in self._messages:

@@ -14,7 +14,7 @@ from tf2_msgs.msg import TFMessage
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import cdr, messages
-from planeslam_ros.nodes.base.cdr import Link
+from planeslam_ros.nodes.base.cdr import TfLink
 from planeslam_ros.nodes.base.frame_limit import FrameLimit
 from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
 from planeslam_ros.nodes.base.shell import Shell
@@ -32,9 +32,9 @@ DISCOVERY_SECONDS = 3.0  # in which DDS finds a publisher, and a launch file's o
 JUMP_BACK_SECONDS = 1.0  # by which a link's stamp falls when the clock has been set back
 
 
-def link(stamp: float, parent: str, child: str, parent_from_child: Pose) -> Link:
+def link(stamp: float, parent: str, child: str, parent_from_child: Pose) -> TfLink:
     """One link of TF."""
-    return Link(stamp, parent, child, tuple(pose.to_row(parent_from_child).tolist()))
+    return TfLink(stamp, parent, child, tuple(pose.to_row(parent_from_child).tolist()))
 
 
 class Broadcaster:
@@ -42,15 +42,15 @@ class Broadcaster:
 
     def __init__(self, node: Shell) -> None:
         self._publisher = node.create_publisher(TFMessage, "/tf", QUEUE)
-        self._sent: deque[Link] = deque(maxlen=4 * QUEUE)
+        self._sent: deque[TfLink] = deque(maxlen=4 * QUEUE)
 
-    def send(self, *links: Link) -> None:
+    def send(self, *links: TfLink) -> None:
         """In one message."""
         serialised = cdr.write_links(links)
         self._publisher.publish(serialised)
         self._sent.extendleft(cdr.read_links(serialised))  # with their stamps as they will come back
 
-    def has_sent(self, link: Link) -> bool:
+    def has_sent(self, link: TfLink) -> bool:
         """Whether this is one of the latest links that were sent here."""
         return link in self._sent
 
@@ -73,7 +73,7 @@ class Transforms:
         self._stamps: dict[str, float] = {}
         self._parents: dict[str, str] = {}
         self._heard_at: dict[str, float] = {}
-        self._unused: dict[str, deque[Link]] = defaultdict(lambda: deque(maxlen=MAX_UNUSED))
+        self._unused: dict[str, deque[TfLink]] = defaultdict(lambda: deque(maxlen=MAX_UNUSED))
         self._static_poses: dict[tuple[str, str], Pose] = {}
         self._static_links = StaticLinks()
         self._limit = FrameLimit(node.notices, self._set_static)
@@ -177,7 +177,7 @@ class Transforms:
         for link in self._static_links.changes(serialised):
             self._set_static(link)
 
-    def _set_static(self, link: Link) -> None:
+    def _set_static(self, link: TfLink) -> None:
         if not self._limit.admits(link, is_static=True):
             return
         self._buffer.set_transform_static(_message(link), "/tf_static")
@@ -198,13 +198,13 @@ class Transforms:
         if self._on_change is not None:
             self._on_change()
 
-    def _keep(self, link: Link) -> None:
+    def _keep(self, link: TfLink) -> None:
         unused = self._unused[link.child]
         unused.append(link)
         if link.stamp - unused[0].stamp > HISTORY_SECONDS:
             unused.popleft()
 
-    def _note(self, link: Link, heard_at: float) -> None:
+    def _note(self, link: TfLink, heard_at: float) -> None:
         self._parents[link.child] = link.parent
         self._heard_at[link.child] = heard_at
 
@@ -214,5 +214,5 @@ class Transforms:
         self._stamps.clear()
 
 
-def _message(link: Link) -> TransformStamped:
+def _message(link: TfLink) -> TransformStamped:
     return messages.transform(link.stamp, link.parent, link.child, pose.from_row(np.array(check_pose(link.row))))

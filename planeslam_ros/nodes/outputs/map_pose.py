@@ -10,7 +10,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.live_pose import LivePose
 from planeslam_ros.nodes.base import messages
-from planeslam_ros.nodes.base.cdr import Link
+from planeslam_ros.nodes.base.cdr import TfLink
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms, link
@@ -97,7 +97,7 @@ class MapPose:
         self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))
         self._node.diagnostics.sent(frame.stamp)
 
-    def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[Link]:
+    def _to_the_bases_odom(self, ahead: float, map_from_odom: Pose) -> list[TfLink]:
         """Where the base sends odom to base itself: the link that puts the base where we have it."""
         frames = self._frames
         diagnostics = self._node.diagnostics

@@ -16,7 +16,7 @@ from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
-from planeslam_ros.nodes.base.shell import Host, Shell
+from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.transport import wire
 from planeslam_ros.sensors.measurements import duration, on_joint
@@ -40,8 +40,8 @@ class FrontendNode(Shell):
     TOPIC: str
     KINDS: tuple[type, ...]
 
-    def __init__(self, name: str, host: Host) -> None:
-        super().__init__(name, host)
+    def __init__(self, name: str, housing: Housing) -> None:
+        super().__init__(name, housing)
         check_preset(self.settings.method, [self.SENSOR], self.settings.odometry.estimator)
         number = self.options.sensor_number
         prefix = f"planeslam/{self.SENSOR}" + (f"_{number}" if number > 1 else "")
