@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -16,7 +17,7 @@ from planeslam_ros.nodes.base import cdr, diagnostics, messages
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE
 from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.bringup.description import numbered
-from planeslam_ros.nodes.bringup.pace import Pace
+from planeslam_ros.nodes.bringup.pace import Cue, Pace
 from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.nodes.transport.played_rig import PlayedRig
 from planeslam_ros.nodes.transport.sensor_messages import encoded_depth, encoded_texture
@@ -37,6 +38,8 @@ TOPICS: dict[str, dict[str, tuple[type, int]]] = {
 DISCOVERY_SECONDS = 5.0  # for which a topic without a subscriber holds up the start
 POLL_SECONDS = 0.1  # between looks at the listeners, too short to be noticed
 CLOCK_STEP_SECONDS = 0.1  # at most between two messages on /clock, which otherwise go with the frames
+MAX_SLEEP_SECONDS = 0.1  # for which Ctrl-C may go unnoticed; a plain sleep costs less than a wait that hears it
+MAX_READ_AHEAD = 200  # measurements, should no frame come
 LINGER_SECONDS = 0.5  # for the last frames to be tracked
 
 
@@ -88,21 +91,35 @@ class PlayerNode(Shell):
         pace = Pace(self.options.speed)
         timekeeper = None
         told = -math.inf
-        for measurement in self._recording.measurements():
-            outgoing = self._messages(measurement)
-            source, stamp, number = self._rig.identify(measurement)
-            if self.stop.wait(pace.delay(source, stamp, time.monotonic())):
+        for cue in self._read_ahead():
+            if (delay := pace.delay(cue.source, cue.stamp, time.monotonic())) > MAX_SLEEP_SECONDS:
+                self.stop.wait(delay)
+            else:
+                time.sleep(delay)
+            if self.stop.is_set():
                 return
-            if isinstance(measurement, RangeMeasurement):
-                timekeeper = timekeeper or source
-                self.diagnostics.sent(stamp)
-            step = 0.0 if isinstance(measurement, RangeMeasurement) else CLOCK_STEP_SECONDS
+            if cue.is_frame:
+                timekeeper = timekeeper or cue.source
+                self.diagnostics.sent(cue.stamp)
+            step = 0.0 if cue.is_frame else CLOCK_STEP_SECONDS
             if timekeeper is not None and abs(pace.time_by(timekeeper) - told) > step:
                 told = pace.time_by(timekeeper)
                 self._time.publish(Clock(clock=messages.time(told)))
-            for topic, message in outgoing.items():
-                self._outputs[topic, number].publish(message)
+            for publisher, message in cue.messages:
+                publisher.publish(message)
         self.stop.wait(LINGER_SECONDS)
+
+    def _read_ahead(self) -> Iterator[Cue]:
+        """All up to the next frame is read at once, which costs a fraction of reading a sample at each wake."""
+        cues: list[Cue] = []
+        for measurement in self._recording.measurements():
+            source, stamp, number = self._rig.identify(measurement)
+            outgoing = [(self._outputs[topic, number], each) for topic, each in self._messages(measurement).items()]
+            cues.append(Cue(source, stamp, isinstance(measurement, RangeMeasurement), outgoing))
+            if cues[-1].is_frame or len(cues) >= MAX_READ_AHEAD:
+                yield from cues
+                cues = []
+        yield from cues
 
     def _await_listeners(self) -> None:
         while self._awaited and not self.stop.wait(POLL_SECONDS):

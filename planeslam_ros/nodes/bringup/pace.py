@@ -1,8 +1,19 @@
 """When each measurement of a recording is due."""
 
+from typing import Any, NamedTuple
+
 MAX_PAUSE_SECONDS = 10.0  # of a recording without any measurement that are still played out
 MAX_TRAILING_SECONDS = 1.0  # by which a stamp may trail the others' and still be on their clock
 MAX_BEHIND_SECONDS = 0.1  # behind, at which the player gives the time up: catching up would flood the nodes
+
+
+class Cue(NamedTuple):
+    """A measurement that is ready to be played, as pairs of a publisher and a message."""
+
+    source: object
+    stamp: float
+    is_frame: bool
+    messages: list[tuple[Any, Any]]
 
 
 class Pace:
