@@ -108,15 +108,16 @@ def _grow(
     done = 0
     refit = MIN_FIT_CELLS
     while done < size:
-        cell = members[done]
+        cell = np.uint32(members[done])
         done += 1
         if normals[cell, 0] == 0 and normals[cell, 1] == 0 and normals[cell, 2] == 0:
             continue
-        column = np.uint32(cell) % np.uint32(width)
+        column = cell % np.uint32(width)
         left = cell - 1 if column else -1
         right = cell + 1 if column + 1 < width else -1
-        for other in (left, right, cell - width, cell + width):
-            if other < 0 or other >= len(noise) or labels[other] >= 0:
+        for neighbour in (left, right, cell - width, cell + width):
+            other = np.uint64(neighbour)  # one before the first is then past the last
+            if other >= np.uint64(len(noise)) or labels[other] >= 0:
                 continue
             x, y, z = points[other, 0] - ox, points[other, 1] - oy, points[other, 2] - oz
             if not abs(nx * x + ny * y + nz * z - offset) < MAX_MEMBER_SIGMAS * noise[other]:

@@ -36,19 +36,19 @@ def azimuth(x: Real, y: Real) -> Real:
 @kernel
 def progress(points: Floats, near: Real, far: Real, turn: int) -> Floats:
     """How far round from the first valid return each point is, from 0 to 1; -1 for one that is not valid."""
-    shares = np.empty(len(points), np.float32)
+    low, high = np.float32(near * near), np.float32(far * far)
+    shares, coordinates = np.empty(len(points), np.float32), points.reshape(-1)
     start = np.float32(0)
-    started = False
     for i in range(len(points)):
         x, y, z = points[i, 0], points[i, 1], points[i, 2]
-        if not near * near <= x * x + y * y + z * z <= far * far:
-            shares[i] = -1
-            continue
-        angle = azimuth(x, y) * np.float32(turn)
-        if not started:
-            start = angle - np.float32(START_MARGIN)
-            started = True
-        shares[i] = angle - start - np.floor(angle - start)
+        if low <= x * x + y * y + z * z <= high:
+            start = azimuth(x, y) * np.float32(turn) - np.float32(START_MARGIN)
+            break
+    for i in range(len(points)):  # without a branch, so that it is vectorised
+        x, y, z = coordinates[3 * i], coordinates[3 * i + 1], coordinates[3 * i + 2]
+        square = x * x + y * y + z * z
+        angle = azimuth(x, y) * np.float32(turn) - start
+        shares[i] = angle - np.floor(angle) if (square >= low) & (square <= high) else np.float32(-1)
     return shares
 
 
@@ -112,9 +112,11 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
             step = max(1, min(int(across * nearness), height // MIN_ROWS_PER_STEP))
             bx = by = bz = np.float32(0)
             for middle in (row, row + step, row - step):
-                if bx == 0 and by == 0 and bz == 0 and step <= middle < height - step:
+                if step <= middle < height - step:
                     at = middle * width + column
                     bx, by, bz = _chord(cells, valid, at - step * width, at, at + step * width)
+                    if bx != 0 or by != 0 or bz != 0:
+                        break
             nx, ny, nz = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
             square = nx * nx + ny * ny + nz * nz
             # The two tangents of a far floor or wall can run nearly the same way, and then span nothing.
@@ -131,13 +133,14 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
 @kernel
 def _chord(cells: Floats, valid: Floats, first: int, middle: int, last: int) -> tuple[Real, Real, Real]:
     """From the first cell to the last, if the middle one lies on the way and not at one end of a jump; else zero."""
-    x, y, z = cells[last, 0] - cells[first, 0], cells[last, 1] - cells[first, 1], cells[last, 2] - cells[first, 2]
-    a, b, c = cells[middle, 0] - cells[first, 0], cells[middle, 1] - cells[first, 1], cells[middle, 2] - cells[first, 2]
+    i, j, k = np.uint64(first), np.uint64(middle), np.uint64(last)  # which spares the test for a negative index
+    x, y, z = cells[k, 0] - cells[i, 0], cells[k, 1] - cells[i, 1], cells[k, 2] - cells[i, 2]
+    a, b, c = cells[j, 0] - cells[i, 0], cells[j, 1] - cells[i, 1], cells[j, 2] - cells[i, 2]
     square = x * x + y * y + z * z
     along = a * x + b * y + c * z
     cross_square = (b * z - c * y) ** 2 + (c * x - a * z) ** 2 + (a * y - b * x) ** 2
     between = (along > np.float32(MIN_CHORD_SHARE) * square) & (along < np.float32(MAX_CHORD_SHARE) * square)
     straight = cross_square < np.float32(MAX_CHORD_OFFSET**2) * square
-    if between & straight & (valid[first] * valid[middle] * valid[last] > 0):
+    if between & straight & (valid[i] * valid[j] * valid[k] > 0):
         return x, y, z
     return np.float32(0), np.float32(0), np.float32(0)

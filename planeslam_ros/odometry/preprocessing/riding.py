@@ -68,10 +68,21 @@ class View:
         """For each place, whether a point within the radius lies within this depth of the plane through it."""
         if not len(places) or not self._tree.n:
             return np.zeros(len(places), bool)
-        distances, indices = self._tree.query(places, SUPPORT_NEIGHBOURS, distance_upper_bound=radius)
+        is_reached, is_on = self._nearest_in_plane(places, normals, [1], radius, depth)
+        if len(unsure := np.flatnonzero(is_reached & ~is_on)):  # the nearest alone decides for most
+            further = list(range(2, SUPPORT_NEIGHBOURS + 1))
+            is_on[unsure] = self._nearest_in_plane(places[unsure], normals[unsure], further, radius, depth)[1]
+        return is_on
+
+    def _nearest_in_plane(
+        self, places: Floats, normals: Floats, ranks: list[int], radius: float, depth: float
+    ) -> tuple[Bools, Bools]:
+        """Whether any of the neighbours of these ranks lies within the radius; and whether also within the depth."""
+        distances, indices = self._tree.query(places, ranks, distance_upper_bound=radius)
         offsets: Floats = self._tree.data.take(indices, 0, mode="clip") - places[:, None]
-        in_plane = np.abs((offsets * normals[:, None]).sum(2)) < depth
-        return (np.isfinite(distances) & in_plane).any(1)
+        is_reached = np.isfinite(distances)
+        in_plane = np.abs(np.einsum("nkj,nj->nk", offsets, normals)) < depth
+        return is_reached[:, 0], (is_reached & in_plane).any(1)
 
 
 def is_near(points: Floats, tree: cKDTree, radius: float) -> Bools:
