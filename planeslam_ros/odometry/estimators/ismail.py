@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from planeslam_ros.frontend.observation import Guess, Observation
+from planeslam_ros.frontend.observation import Observation
+from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.odometry.estimators.estimator import Estimator, TrackedFrame
 from planeslam_ros.odometry.filter import relative_motion
 from planeslam_ros.odometry.matching.degeneracy import Directions
@@ -26,13 +27,14 @@ class ChainedGuesses(Estimator):
             self.filter.propagate(
                 relative_motion.predict(self.filter, motion, covariance, interval.seconds, by_wheels=False)
             )
-            free = _left_free_by(guess)
+            free = left_free_by(covariance)
         return TrackedFrame(self.deskew(observation, interval), interval, free)
 
 
-def _left_free_by(guess: Guess) -> Degeneracy:
-    translation_variances, translations = np.linalg.eigh(guess.covariance[:3, :3])
-    rotation_variances, rotations = np.linalg.eigh(guess.covariance[3:, 3:])
+def left_free_by(covariance: Floats) -> Degeneracy:
+    """The directions that a motion of this 6x6 covariance, in body axes, has not seen."""
+    translation_variances, translations = np.linalg.eigh(covariance[:3, :3])
+    rotation_variances, rotations = np.linalg.eigh(covariance[3:, 3:])
     return Degeneracy(
         translations.T[translation_variances > FREE_SIGMA**2],
         rotations.T[rotation_variances > FREE_SIGMA**2],
