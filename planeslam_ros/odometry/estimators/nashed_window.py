@@ -1,20 +1,20 @@
-"""The sliding window of Nashed et al., and its objective (eq. 14, with every term squared)."""
+"""The sliding window of Nashed et al., and its objective (eq. 14, with every term squared and none weighted)."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.geometry.rotation_kernels import nudge_in_place
-from planeslam_ros.odometry.estimators.coplanar import Pairs
+from planeslam_ros.odometry.estimators.nashed_terms import Correspondences
 from planeslam_ros.odometry.matching.degeneracy import PLANAR
 
 POSES = 20  # in the window, as in the paper
 MIN_EIGENVALUE_RATIO = 1 / 10.0  # one over the paper's condition number tau_kappa
-STIFFNESS = {"none": 0.0, "soft": 10.0, "hard": 1e6}
-"""The weight of eq. 13 along a null direction, as a multiple of the inertial term's."""
-CAUCHY_CHI2 = 9.0  # the 97% quantile for a pair's 3 degrees of freedom, at which it counts half
+STIFFNESS = {"none": 0.0, "soft": 1.0, "hard": 1e6}
+"""The weight of eq. 13 along a null direction, where every other term has 1."""
 CONVERGED_STEP = 1e-3  # m or rad, under the facets' noise
 
 
@@ -23,7 +23,7 @@ class Node:
     """One pose of the window.
 
     Attributes:
-        inertial: `previous_from_base` by the IMU or the wheels, and `information` its 6x6 weight in body axes.
+        inertial: `previous_from_base` by the IMU or the wheels.
         pairs: its facets, as the second of each pair, with those of the poses `lags` steps before it.
         moment: eq. 12 over those of its facets that found a partner, in its own frame.
     """
@@ -31,10 +31,15 @@ class Node:
     world_from_base: Pose
     facets: Facets
     inertial: Pose
-    information: Floats
-    pairs: Pairs
+    pairs: Correspondences
     lags: Ints
     moment: Floats
+
+    @classmethod
+    def unpaired(cls, world_from_base: Pose, facets: Facets, inertial: Pose) -> "Node":
+        """One whose facets have no partners yet."""
+        no_pairs = Correspondences.of(Facets.empty(), Facets.empty())
+        return cls(world_from_base, facets, inertial, no_pairs, np.zeros(0, int), np.zeros((3, 3)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +53,7 @@ class Edges:
 
     starts: Ints
     ends: Ints
-    pairs: Pairs
+    pairs: Correspondences
     of_pair: Ints
 
     @classmethod
@@ -58,7 +63,7 @@ class Edges:
         seconds = np.repeat(np.arange(1, count), [len(node.lags) for node in later])
         lags = np.concatenate([node.lags for node in later])
         inside = lags <= seconds
-        pairs = Pairs.join([node.pairs for node in later])[inside]
+        pairs = Correspondences.join([node.pairs for node in later])[inside]
         # An edge's key is its lag and then its end, so those of lag 1 sort first.
         inertial_keys = count + np.arange(1, count)
         keys, edges = np.unique(np.r_[inertial_keys, lags[inside] * count + seconds[inside]], return_inverse=True)
@@ -71,14 +76,17 @@ def optimise(nodes: list[Node], null_space: str, planar: bool, iterations: int) 
     count, later = len(nodes), nodes[1:]
     poses = np.array([node.world_from_base for node in nodes])
     edges = Edges.of(nodes)
-    sum_by_edge = np.arange(len(edges.ends))[:, None] == edges.of_pair
+    pair_count = len(edges.of_pair)
+    sum_by_edge = csr_array(
+        (np.ones(pair_count), (edges.of_pair, np.arange(pair_count))), (len(edges.ends), pair_count)
+    )
     inverse_inertial = np.linalg.inv([node.inertial for node in later])
     inertial_information = _constrained(later, null_space)
     variable = np.tile(PLANAR | (not planar), count) & (np.arange(6 * count) >= 6)
 
     for _ in range(iterations):
         motions = np.linalg.inv(poses)[edges.starts] @ poses[edges.ends]
-        terms = sum_by_edge @ normal_equations(edges.pairs, motions[edges.of_pair]).reshape(-1, 6 * 7)
+        terms = sum_by_edge @ _normal_equations(edges.pairs, motions[edges.of_pair]).reshape(-1, 6 * 7)
         informations, gradients = np.split(terms.reshape(-1, 6, 7), [6], axis=2)
         inertial_residuals = _small_vectors(inverse_inertial @ motions[: len(later)])
         informations[: len(later)] += inertial_information
@@ -96,22 +104,19 @@ def optimise(nodes: list[Node], null_space: str, planar: bool, iterations: int) 
         node.world_from_base = world_from_base
 
 
-def normal_equations(pairs: Pairs, first_from_second: Floats) -> Floats:
-    """(P, 6, 7) each pair's information and, in the last column, its gradient; by Cauchy's weights."""
-    residuals, jacobians = pairs.residuals(first_from_second), pairs.jacobians(first_from_second)
-    weights = 1 / (1 + (residuals**2).sum(axis=1) / CAUCHY_CHI2)
-    return jacobians.transpose(0, 2, 1) * weights[:, None, None] @ np.dstack((jacobians, residuals))
+def _normal_equations(pairs: Correspondences, first_from_second: Floats) -> Floats:
+    """(P, 6, 7) each pair's J' J and, in the last column, its J' r."""
+    residuals, jacobians = pairs.linearise(first_from_second)
+    return jacobians.transpose(0, 2, 1) @ np.dstack((jacobians, residuals))
 
 
 def _constrained(nodes: list[Node], null_space: str) -> Floats:
-    """The inertial terms with eq. 13 added, along the null space that algorithm 1 finds for each pose."""
-    informations = np.array([node.information for node in nodes])
+    """The inertial terms' 6x6 weights with eq. 13 added, along the null space that algorithm 1 finds for each pose."""
     eigenvalues, axes = np.linalg.eigh(np.array([node.moment for node in nodes]))
     null = eigenvalues <= MIN_EIGENVALUE_RATIO * eigenvalues[:, 2:]
-    inertial_along_axes = ((informations[:, :3, :3] @ axes) * axes).sum(axis=1)
-    weights = np.where(null, STIFFNESS[null_space] * inertial_along_axes, 0.0)
-    informations[:, :3, :3] += axes * weights[:, None] @ axes.transpose(0, 2, 1)
-    return informations
+    weights = np.tile(np.eye(6), (len(nodes), 1, 1))
+    weights[:, :3, :3] += STIFFNESS[null_space] * (axes * null[:, None]) @ axes.transpose(0, 2, 1)
+    return weights
 
 
 def _small_vectors(poses: Floats) -> Floats:
