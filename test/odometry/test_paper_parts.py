@@ -1,15 +1,19 @@
-"""The equations of Cho et al. and Nashed et al., on exact facets."""
+"""The equations of Cho et al., Nashed et al. and classical ICP, on exact facets and points."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.spatial import cKDTree
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.facets import Facets
 from planeslam_ros.odometry.estimators.cho import MIN_EIGENVALUE_RATIO as CHO_RATIO
 from planeslam_ros.odometry.estimators.cho import associate, project, register_planes
+from planeslam_ros.odometry.estimators.classical_icp import point_to_point, rigid_fit
 from planeslam_ros.odometry.estimators.coplanar import Pairs
+from planeslam_ros.odometry.estimators.nashed_terms import Correspondences
 from planeslam_ros.odometry.estimators.nashed_window import MIN_EIGENVALUE_RATIO as NASHED_RATIO
 from planeslam_ros.odometry.estimators.nashed_window import Node, optimise
 from planeslam_ros.odometry.estimators.second_moment import Span
@@ -113,29 +117,58 @@ def test_the_coplanar_jacobians_match_finite_differences(seed):
     assert pairs.jacobians(motion) == pytest.approx(slopes, abs=1e-2)
 
 
-def node(place, inertial, sigma, pairs, lags):
-    return Node(place, Facets.empty(), inertial, np.eye(6) / sigma**2, pairs, lags, pairs.normals.T @ pairs.normals)
+@pytest.mark.parametrize("scale", [0.5, 2.0])
+def test_nasheds_terms_are_the_plain_distance_from_the_larger_facet_and_the_angle(scale):
+    first = facets([X])
+    second = replace(first.moved(pose.planar(0.0, 0.0, 0.02)), centres=first.centres + np.array([0.03, 1.0, 0.0]))
+    pairs = Correspondences.of(first, replace(second, spreads=scale * second.spreads, noise=10 * second.noise))
+    (residuals,), _ = pairs.linearise(np.eye(4))
+    assert residuals[0] == pytest.approx(0.05 if scale > 1 else 0.03, abs=1e-4)
+    assert np.linalg.norm(residuals[1:]) == pytest.approx(0.02, abs=1e-4)
+
+    motion = pose.from_vector(np.random.default_rng(0).normal(size=6))
+    residuals, jacobians = pairs.linearise(motion)
+    slopes = np.dstack([pairs.linearise(motion @ pose.from_vector(step))[0] - residuals for step in 1e-7 * np.eye(6)])
+    assert jacobians == pytest.approx(slopes / 1e-7, abs=1e-5)
+
+
+def node(place, inertial, seen, motion, lag):
+    """One that sees these facets of the pose `lag` before it, from which they say that it has made this motion."""
+    own = seen.moved(pose.inverse(motion))
+    return Node(
+        place, own, inertial, Correspondences.of(seen, own), np.full(len(own), lag), own.normals.T @ own.normals
+    )
 
 
 def test_the_window_finds_every_pose_from_pairs_that_skip_over_blind_ones():
     truth, corner = [np.linalg.matrix_power(MOTION, k) for k in range(5)], facets([X, Y, Z])
     rng, nodes = np.random.default_rng(0), []
     for k, place in enumerate(truth):
-        pairs = pairs_of(corner, place)[np.arange(3 if k in (2, 4) else 0)]
         start = pose.nudged(place, rng.normal(0, 0.01, 6) * (k > 0))
-        nodes.append(node(start, MOTION, 0.05, pairs, np.full(len(pairs), k)))
+        nodes.append(node(start, MOTION, corner if k in (2, 4) else Facets.empty(), place, k))
     optimise(nodes, "soft", planar=False, iterations=20)
     assert np.array([n.world_from_base for n in nodes]) == pytest.approx(np.array(truth), abs=1e-4)
 
 
-def test_null_space_constraints_hold_back_what_a_false_pair_invents():
-    walls, inertial = facets([Z, Y, pose.exp(math.radians(3) * Z) @ -Y]), pose.planar(0.1, 0, 0)
-    pairs = pairs_of(walls, pose.planar(0.2, 0, 0))  # 5 mm of error in one wall would do the same
+@pytest.mark.parametrize(("null_space", "share"), [("none", 1 / 2), ("soft", 1 / 3), ("hard", 0.0)])
+def test_along_the_null_space_a_facet_the_inertial_term_and_a_soft_constraint_count_alike(null_space, share):
+    seen, inertial = facets([X, *[Y, Z] * 11]), pose.planar(0.1, 0, 0)
+    nodes = [node(place, inertial, seen, pose.planar(0.2, 0, 0), 1) for place in (np.eye(4), inertial)]
+    optimise(nodes, null_space, planar=False, iterations=20)
+    assert nodes[1].world_from_base[0, 3] == pytest.approx(0.1 + 0.1 * share, abs=1e-5)
 
-    def slide(null_space):
-        nodes = [node(place, inertial, 0.05, pairs, np.ones(3, int)) for place in (np.eye(4), inertial)]
-        optimise(nodes, null_space, planar=False, iterations=20)
-        return nodes[1].world_from_base[0, 3] - 0.1
 
-    assert abs(slide("hard")) < 1e-3
-    assert 2e-3 < slide("soft") < slide("none") / 4
+@pytest.mark.parametrize("planar", [False, True])
+def test_classical_icp_finds_the_motion_of_a_cloud_and_leaves_out_what_is_far(planar):
+    motion = pose.planar(0.1, -0.05, 0.05) if planar else MOTION
+    points = np.random.default_rng(0).uniform(-1, 1, (100, 3))
+    target = cKDTree(pose.apply(motion, points))
+    matches = point_to_point(np.r_[points, points + 9], target, np.eye(4), 0.3, planar)
+    assert matches.map_from_points == pytest.approx(motion)
+    assert matches.indices.tolist() == list(range(100))
+    assert point_to_point(points + 9, target, np.eye(4), 0.3, planar) is None
+
+
+def test_a_mirrored_cloud_is_fitted_by_a_rotation():
+    points = np.random.default_rng(0).normal(size=(30, 3))
+    assert np.linalg.det(rigid_fit(points, points * (1, 1, -1), planar=False)) == pytest.approx(1)

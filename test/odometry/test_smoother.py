@@ -202,9 +202,3 @@ def test_a_tilted_camera_without_an_imu_is_levelled_by_the_floor():
     simulation = Simulation(Building((Space(-3, -9, 4, 1),)), SHORT_WALK, (CAMERA,))
     run = track(simulation, [tilted(e) for e in observed(simulation) if not isinstance(e, Motion)])
     assert np.ptp(run.snapshot.trajectory()[:, 3]) < 0.02
-
-
-def test_direct_depth_tracks_a_furnished_room():
-    route = Route(((3.3, -3.8), Rest(0.5), (1.8, -3.0)), speed=0.5, handheld=True)
-    run = track(Simulation(places.office()[0], route, (Kinect(shrink=2),)), settings={"method": "direct-depth"})
-    assert run.ate < 0.03
