@@ -230,7 +230,7 @@ def test_classical_icp_takes_out_the_drift_of_range_flow_and_needs_no_normals():
 
     run = track(FURNISHED, map(spoilt, furnished_views()), preset("direct-depth"))
     assert len(run.estimates) * drift[2, 3] > 0.1
-    assert abs(run.errors[-1, 2]) < 0.04
+    assert np.linalg.norm(run.errors[-1, :3]) < 0.06
 
 
 def test_direct_depth_knows_that_it_is_blind_along_a_corridor_and_leaves_the_wheels_out():
