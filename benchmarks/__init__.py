@@ -1,1 +1,5 @@
-"""`make bench`: measures planeslam and its peers, and writes the tables of docs/benchmarks.md."""
+"""The measurements behind the README's and the docs' tables. `make bench` runs them."""
+
+from planeslam_ros.cli.threads import hold_blas
+
+hold_blas()

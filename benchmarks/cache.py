@@ -8,6 +8,12 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 CACHE = Path(os.environ.get("PLANESLAM_BENCH_CACHE", Path.home() / ".cache" / "planeslam-bench"))
 
+Figures = dict[str, float]
+
+
+class NotMeasuredError(Exception):
+    """A run has not been made, or cannot be."""
+
 
 def digest(parts: Iterable[bytes]) -> str:
     """A short name that changes when any part does."""

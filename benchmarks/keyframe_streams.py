@@ -1,6 +1,7 @@
 """Simulated keyframes for the back end alone, in numbers that tracking would take hours to make."""
 
 import itertools
+import sys
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -143,6 +144,5 @@ def _scanned(building: Building, truth: Iterable[Pose]) -> Iterator[Keyframe]:
 
 
 if __name__ == "__main__":  # makes the keyframes, so that no measured process has to
-    next(campus())
-    next(wing())
-    next(endless_laps())
+    for stream in sys.argv[1:]:
+        next({"campus": campus, "wing": wing, "laps": endless_laps}[stream]())

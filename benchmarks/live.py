@@ -1,119 +1,130 @@
-"""What the nodes cost while they run: `python -m benchmarks.live`, on a machine that does nothing else.
+"""What the nodes cost while they run: `python -m benchmarks.live RIG LAYOUT [SECONDS]`, on an idle machine.
 
-A simulated walk with a loop, 30 Hz depth and a 200 Hz IMU, is played at its own pace. The player stands for the
-drivers and is not counted. Latency runs from the sending of a frame to the sending of its pose, by DDS's own stamps.
+A simulated walk is played at its own pace, as by `make replay`. The player stands for the drivers and is not counted;
+every other process that the replay starts is. Latency runs from the sending of a frame to the sending of its pose in
+`map`, by DDS's own stamps.
 """
 
-import argparse
 import json
 import os
 import signal
+import sys
 import tempfile
 import time
-from dataclasses import replace
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
 import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from nav_msgs.msg import OccupancyGrid, Odometry
-from sensor_msgs.msg import CameraInfo
+from nav_msgs.msg import OccupancyGrid
+from sensor_msgs.msg import CameraInfo, LaserScan, PointCloud2
 
-from benchmarks.cache import CACHE
+from benchmarks.cache import Figures
+from benchmarks.replays import LAYOUTS, RIGS, Rig, latencies
+from benchmarks.standalone import serve
+from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes.bringup import description, network
-from planeslam_ros.nodes.bringup.replay import command
-from planeslam_ros.results.evaluation import evaluate_files, read_trajectory, trajectory_errors
+from planeslam_ros.nodes.bringup import network
+from planeslam_ros.results.evaluation import read_trajectory, trajectory_errors
 from planeslam_ros.sensors.messages import pose_of, stamp_of
-from planeslam_ros.simulation.bag import write_bag
-from planeslam_ros.simulation.cameras import Kinect
-from planeslam_ros.simulation.motion_sensors import Imu
-from planeslam_ros.simulation.scenes import simulate
 
-DEPTH_RATE, IMU_RATE = 30.0, 200.0  # Hz
-FRAMES = "depth/camera_info"  # it leaves just before its image, and is far cheaper to listen to
-TOPICS = {
-    FRAMES: CameraInfo,
-    "planeslam/odom": Odometry,
-    "planeslam/pose": PoseWithCovarianceStamped,
-    "map": OccupancyGrid,  # as nav2 would
-}
-Sent = dict[str, dict[int, float]]
-"""When each topic's message of each stamp, in milliseconds, was sent."""
+FRAME_TYPES = {"depth/camera_info": CameraInfo, "points": PointCloud2, "scan": LaserScan}
+POLL_SECONDS = 0.5  # seldom, so that the listener takes little from the nodes
+QUEUE = 100  # messages; more than come between two polls
 
 
-def recording() -> Path:
-    """The folder of the walk, which is simulated on first use."""
-    folder = CACHE / "live"
-    if not (folder / "groundtruth.tum").exists():
-        print("simulating the walk", flush=True)
-        write_bag(replace(simulate("office-kinect"), sensors=(Kinect(rate=DEPTH_RATE), Imu(rate=IMU_RATE))), folder)
-    return folder
+class Listener:
+    """Hears the frames and the poses, and takes `map` as nav2 would.
 
-
-def watch(children: dict[str, psutil.Popen]) -> tuple[Sent, dict[str, float], np.ndarray]:
-    """Listen until the player ends.
-
-    Returns what was sent when, each process's share of a core meanwhile, and the live trajectory in `map`.
+    Attributes:
+        frames, poses: rows of a message's stamp and the time of its sending.
+        trajectory: the live poses in `map`.
     """
-    in_map = []
-    node, sent, readings = rclpy.create_node("benchmark"), {topic: {} for topic in TOPICS}, []
-    subscriptions = {
-        topic: node.create_subscription(kind, topic, lambda _: None, 100) for topic, kind in TOPICS.items()
-    }
-    while children["player"].poll() is None:
-        frames = len(sent[FRAMES])
-        for topic, subscription in subscriptions.items():
-            while taken := subscription.handle.take_message(subscription.msg_type, False):
-                stamp = taken[0].header.stamp
-                sent[topic][stamp.sec * 1000 + round(stamp.nanosec / 1e6)] = taken[1]["source_timestamp"] / 1e9
-                if topic == "planeslam/pose":
-                    in_map.append([stamp_of(taken[0]), *pose.to_row(pose_of(taken[0].pose.pose))])
-        if len(sent[FRAMES]) > frames:
-            readings.append([time.monotonic(), *(sum(child.cpu_times()[:2]) for child in children.values())])
-        time.sleep(0.5)
-    seconds, *cpu = np.subtract(readings[-1], readings[0])
-    return sent, dict(zip(children, np.divide(cpu, seconds).tolist(), strict=True)), np.array(in_map)
+
+    def __init__(self, rig: Rig) -> None:
+        self._node = rclpy.create_node("benchmark")
+        topics = {rig.topic: FRAME_TYPES[rig.topic], "planeslam/pose": PoseWithCovarianceStamped, "map": OccupancyGrid}
+        self._subscriptions = [self._node.create_subscription(kind, name, id, QUEUE) for name, kind in topics.items()]
+        self.frames: list[tuple[float, float]] = []
+        self.poses: list[tuple[float, float]] = []
+        self.trajectory: list[list[float]] = []
+
+    def poll(self) -> bool:
+        """Take what has come. True if a frame has."""
+        frames, poses, _ = map(_taken, self._subscriptions)
+        self.frames += [(stamp_of(message), sent) for message, sent in frames]
+        self.poses += [(stamp_of(message), sent) for message, sent in poses]
+        self.trajectory += [[stamp_of(message), *pose.to_row(pose_of(message.pose.pose))] for message, _ in poses]
+        return bool(frames)
 
 
-def latency_line(sent: Sent, topic: str) -> str:
-    """A frame without a pose counts as late."""
-    delays = 1e3 * np.array([sent[topic].get(stamp, np.inf) - at for stamp, at in sent[FRAMES].items()])
-    median, worst = np.percentile(delays, (50, 99), method="higher")
-    in_time = (delays <= 1e3 / DEPTH_RATE).mean()
-    return f"{topic}: {in_time:.1%} within a frame period; median {median:.1f} ms, 99th percentile {worst:.1f} ms"
+def _taken(subscription: Any) -> list[tuple[Any, float]]:
+    messages = []
+    while taken := subscription.handle.take_message(subscription.msg_type, False):
+        messages.append((taken[0], taken[1]["source_timestamp"] / 1e9))
+    return messages
 
 
-def main() -> None:
-    """Play the walk, and print the figures."""
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.live", description=__doc__)
-    parser.add_argument("--duration", type=float, default=0.0, metavar="S", help="play only this much of the walk")
-    duration, folder = parser.parse_args().duration, recording()
+def usage(replay: psutil.Process) -> tuple[float, float]:
+    """The CPU seconds so far and the proportional set size in MB, of all that the replay started but the player."""
+    cpu_seconds, memory = 0.0, 0
+    for process in replay.children(recursive=True):
+        with suppress(psutil.NoSuchProcess):
+            if "player" not in process.cmdline()[:4]:
+                cpu_seconds += sum(process.cpu_times()[:4])  # with its children that have ended
+                memory += process.memory_full_info().pss
+    return cpu_seconds, memory / 2**20
+
+
+def watch(replay: psutil.Popen, listener: Listener) -> Figures:
+    """Listen until the replay ends. Returns what the nodes took while frames came."""
+    readings: list[tuple[float, float, float]] = []
+    while replay.poll() is None:
+        if listener.poll():
+            readings.append((time.monotonic(), *usage(replay)))
+        time.sleep(POLL_SECONDS)
+    readings = readings[:-1]  # by the last, the nodes may have been ending
+    if replay.returncode or len(readings) < 2:
+        raise PlaneslamError("the replay failed, or played nothing")
+    seconds, cpu_seconds, _ = np.subtract(readings[-1], readings[0])
+    return {"cores": cpu_seconds / seconds, "memory_mb": max(memory for _, _, memory in readings)}
+
+
+def measure(name: str, layout: str, seconds: str = "0") -> Figures:
+    """Play one rig's walk, or its first seconds."""
+    rig = RIGS[name]
+    bag, truth = rig.recording().files()
     os.environ.update(network.isolated(os.environ))
     rclpy.init()
+    listener = Listener(rig)
     psutil.cpu_times_percent()
     with tempfile.TemporaryDirectory() as out:
-        survey = {"sensors": ("depth", "imu"), "parameters": {}}
-        processes = description.replay(folder / "bag", survey, {"output_dir": out, "input.duration": duration})
-        children = {each.name: psutil.Popen(command(each)) for each in processes}
+        arguments = str(bag), "--out", out, "--duration", seconds, *LAYOUTS[layout]
+        command = [sys.executable, "-m", "planeslam_ros.nodes.bringup.replay", *arguments]
+        replay = psutil.Popen(command, stdout=sys.stderr)
         try:
-            sent, cores, in_map = watch(children)
+            figures = watch(replay, listener)
         finally:
-            for child in children.values():
-                if child.poll() is None:
-                    child.send_signal(signal.SIGINT)
-                child.wait()
+            if replay.poll() is None:
+                replay.send_signal(signal.SIGINT)
+            replay.wait()
         report = json.loads(Path(out, "report.json").read_bytes())
-        errors = evaluate_files(Path(out, "trajectory.tum"), folder / "groundtruth.tum")
-    del cores["player"]
-    print(f"a virtual machine's host took {psutil.cpu_times_percent().steal:.1f}% of the CPU time away")
-    print(f"{report['frames']} frames, {report['dropped_frames']} dropped, {report['loop_closures']} loop closures")
-    print("final:", errors.lines()[0])
-    print("live in map:", trajectory_errors(in_map, read_trajectory(folder / "groundtruth.tum")).lines()[0])
-    print(f"cores: {sum(cores.values()):.2f} =", " + ".join(f"{name} {share:.2f}" for name, share in cores.items()))
-    print(latency_line(sent, "planeslam/odom"), latency_line(sent, "planeslam/pose"), sep="\n")
+    listener.poll()
+    delays = latencies(rig, np.array(listener.frames), np.array(listener.poses))
+    figures["median_ms"], figures["worst_ms"] = 1e3 * np.percentile(delays, (50, 99), method="higher")
+    return figures | {
+        "in_time": np.mean(delays <= 1 / rig.sensor.rate),
+        "frames": len(delays),
+        "dropped": report["dropped_frames"],
+        "loop_closures": report["loop_closures"],
+        "tracking_ms": report["tracking_cpu_ms_per_frame"],
+        "ate_rmse": trajectory_errors(np.array(listener.trajectory), read_trajectory(truth)).ate_rmse,
+        "stolen_percent": psutil.cpu_times_percent().steal,
+    }
 
 
 if __name__ == "__main__":
-    main()
+    serve(measure)

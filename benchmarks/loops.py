@@ -1,18 +1,19 @@
-"""Each loop detector's precision and recall: `python -m benchmarks.loops` prints the table of docs/loops.md.
+"""Each loop detector's precision and recall: `python -m benchmarks.loops WALKS` prints them for one pair of walks.
 
 A building is walked twice. In each trial a short stretch of the second walk is put into the first walk's map, off
 by up to 2 m and 20 degrees, and the detector and the verification may close a loop. In a decoy trial the stretch is
 put at another place altogether, so that any closure is false.
 """
 
-import os
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 
+from benchmarks.cache import Figures, NotMeasuredError
+from benchmarks.cases import INTEL
+from benchmarks.standalone import serve
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
@@ -40,6 +41,10 @@ LEAP_SIGMAS = np.array([DISTANCE, DISTANCE, 0.1, 0.02, 0.02, ANGLE]) / 2  # of t
 WRONG_DISTANCE, WRONG_ANGLE = 0.2, np.radians(3)  # a closure further off than this is false
 ELSEWHERE = 8.0  # metres from the true place to a decoy
 INTEL_SECONDS = 720.0  # the first two laps
+WALKS = {"intel": "Intel, real"} | {
+    f"office-{rig}": f"`office-{rig}`, simulated" for rig in ("kinect", "vlp16", "laser")
+}
+SCORES = "true", "closures", "closed", "decoys", "ms"
 
 
 def mapped(measurements: Iterable[Measurement], loops: bool) -> Snapshot:
@@ -69,17 +74,17 @@ def simulated(name: str, seed: int) -> Snapshot:
     return part(replace(walk, poses=truth), 0, len(truth))
 
 
-def walks() -> Iterator[tuple[str, Snapshot, Snapshot]]:
-    """Pairs of walks through the same place."""
-    for name in ("office-kinect", "office-vlp16", "office-laser"):
-        yield f"`{name}`, simulated", simulated(name, 1), simulated(name, 2)
-    log = Path(os.environ.get("PLANESLAM_DATA", "")) / "laser" / "intel.clf.bz2"
-    if log.exists():
-        settings = replace(Settings(), input=replace(Settings().input, duration=INTEL_SECONDS))
-        with open_recording(log, settings, Notices()) as recording:
-            laps = mapped(recording.measurements(), loops=True)
-        half = len(laps.poses) * 11 // 20
-        yield "Intel, real", part(laps, 0, half), part(laps, half, len(laps.poses))
+def walks(name: str) -> tuple[Snapshot, Snapshot]:
+    """Two walks through the same place."""
+    if name != INTEL.name:
+        return simulated(name, 1), simulated(name, 2)
+    if (files := INTEL.sources[0].files()) is None:
+        raise NotMeasuredError("it is not under PLANESLAM_DATA")
+    settings = replace(Settings(), input=replace(Settings().input, duration=INTEL_SECONDS))
+    with open_recording(files[0], settings, Notices()) as recording:
+        laps = mapped(recording.measurements(), loops=True)
+    half = len(laps.poses) * 11 // 20
+    return part(laps, 0, half), part(laps, half, len(laps.poses))
 
 
 def trial(detector: str, first: Snapshot, stretch: Snapshot, believed_end: Pose) -> list[bool]:
@@ -109,8 +114,8 @@ def is_true(closure: Edge, truth: Floats) -> bool:
     return bool(distance < WRONG_DISTANCE and angle < WRONG_ANGLE)
 
 
-def row(detector: str, first: Snapshot, second: Snapshot) -> str:
-    """Precision, recall, decoys taken, and CPU time a trial."""
+def scores(detector: str, first: Snapshot, second: Snapshot) -> Figures:
+    """True closures, all closures, trials closed, decoys taken, and CPU time a trial."""
     rng, results, decoys, started = np.random.default_rng(0), [], 0, time.process_time()
     for start in np.linspace(0, len(second.poses) - STRETCH, TRIALS).astype(int):
         stretch = part(second, start, start + STRETCH)
@@ -123,18 +128,15 @@ def row(detector: str, first: Snapshot, second: Snapshot) -> str:
         step = np.array([*(decoy - end)[:2, 3], 0, 0, 0, pose.yaw_of(decoy) - pose.yaw_of(end)])
         decoys += not all(trial(detector, first, stretch, pose.nudged(end, step)))
     closures, milliseconds = [true for result in results for true in result], 1e3 * (time.process_time() - started)
-    precision, recall = f"{sum(closures)} of {len(closures)}", f"{sum(map(any, results))} of {TRIALS}"
-    return f"`{detector}` | {precision} | {recall} | {decoys} of {TRIALS} | {milliseconds / (2 * TRIALS):.0f}"
+    values = sum(closures), len(closures), sum(map(any, results)), decoys, milliseconds / (2 * TRIALS)
+    return {f"{detector}_{key}": value for key, value in zip(SCORES, values, strict=True)}
 
 
-def main() -> None:
-    """Print the table."""
-    print("| Walks | Detector | Precision: true closures | Recall: trials closed | Decoys taken | CPU ms a trial |")
-    print("|---|---|---|---|---|---|")
-    for name, first, second in walks():
-        for detector in DETECTORS:
-            print(f"| {name} | {row(detector, first, second)} |", flush=True)
+def measure(name: str) -> Figures:
+    """Every detector's scores on one of `WALKS`."""
+    pair = walks(name)
+    return {key: value for detector in DETECTORS for key, value in scores(detector, *pair).items()}
 
 
 if __name__ == "__main__":
-    main()
+    serve(measure)

@@ -17,7 +17,7 @@ from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayou
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from benchmarks.runs import Figures
+from benchmarks.cache import Figures
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.bringup import network
 from planeslam_ros.nodes.transport import handover, wire

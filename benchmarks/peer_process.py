@@ -19,6 +19,20 @@ MIN_RANGE = 0.3
 """In metres."""
 IMAGE_WIDTH = 320
 """For the lidar odometries, wider depth images are thinned to about this many pixels a row; they thin further."""
+POSE_SHARES = {"Open3D": 0.0, "KISS-ICP": 1.0, "GenZ-ICP": 0.5, "RKO-LIO": 1.0}
+"""The instant that each peer's pose belongs to, from 0 at a sweep's first point to 1 at its last.
+
+It is the one that the peer deskews to: see `Preprocess` in KISS-ICP's Preprocessing.cpp, `mid_pose_timestamp` in
+GenZ-ICP's Deskew.cpp, and `register_scan` in RKO-LIO's lio.cpp. Open3D takes only images, which have one instant.
+"""
+
+
+def pose_stamp(peer: str, record: Record) -> float:
+    """When the base was at the pose that this peer gives for a frame."""
+    times = cloud(record)[1] if "times" in record else ()
+    if not len(times):
+        return float(record["stamp"])
+    return float(record["stamp"] + times.min() + POSE_SHARES[peer] * np.ptp(times))
 
 
 def cloud(record: Record) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +130,8 @@ def peak_memory_mb() -> float:
 
 def main(name: str, voxel: str, max_range: str, out: str) -> None:
     """Track every frame. One that the peer refuses keeps the pose before."""
-    kind: Any = {"Open3D": Open3D, "KISS-ICP": Icp, "GenZ-ICP": Icp, "RKO-LIO": Rko}[name.split()[0]]
+    family = name.split()[0]
+    kind: Any = {"Open3D": Open3D, "KISS-ICP": Icp, "GenZ-ICP": Icp, "RKO-LIO": Rko}[family]
     peer, cpu_seconds = kind(name, float(voxel), float(max_range)), 0.0
     stamps, poses = list[float](), list[list[list[float]]]()
     for record in records():
@@ -127,7 +142,7 @@ def main(name: str, voxel: str, max_range: str, out: str) -> None:
             pose = None if "gyro" in record else np.array(poses[-1]) if poses else np.eye(4)
         cpu_seconds += time.process_time() - started
         if pose is not None:
-            stamps.append(float(record["stamp"]))
+            stamps.append(pose_stamp(family, record))
             poses.append(pose.tolist())
     result = {"stamps": stamps, "poses": poses, "cpu_seconds": cpu_seconds, "memory_mb": peak_memory_mb()}
     Path(out).write_text(json.dumps(result))

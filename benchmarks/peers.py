@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -35,16 +36,18 @@ def python() -> Path:
 def track(peer: str, voxel: float, max_range: float, measurements: Iterable[Measurement]) -> dict[str, Any]:
     """The peer's `stamps`, its 4x4 `poses` of the base, its `cpu_seconds` of tracking and its `memory_mb`."""
     one_thread = {**os.environ, "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    log = CACHE / "peer.log"
-    with tempfile.NamedTemporaryFile("r") as result, log.open("w") as output:
+    with tempfile.NamedTemporaryFile("r") as result, tempfile.TemporaryFile("w+") as output:
         command = [str(python()), "-I", str(SCRIPT), peer, str(voxel), str(max_range), result.name]
         with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=output, stderr=output, env=one_thread) as process:
             assert process.stdin is not None
-            for measurement in measurements:
-                if peer == USES_IMU or not isinstance(measurement, ImuSample):
-                    process.stdin.write(_packed(measurement))
+            with suppress(BrokenPipeError), process.stdin:  # its exit code tells of that
+                for measurement in measurements:
+                    if peer == USES_IMU or not isinstance(measurement, ImuSample):
+                        process.stdin.write(_packed(measurement))
         if process.returncode:
-            raise PlaneslamError(f"{peer} failed; read {log}, or remove {CACHE / 'peers'} to install it again")
+            output.seek(0)
+            last_words = "".join(output.read().splitlines()[-1:])
+            raise PlaneslamError(f"{peer} failed: {last_words}; remove {CACHE / 'peers'} to install it again")
         return json.load(result)
 
 

@@ -7,9 +7,8 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from benchmarks import plan
-from benchmarks.cases import CORRIDOR_VLP16, Simulated
-from benchmarks.runs import LIVE
-from benchmarks.tables import number
+from benchmarks.cases import BLIND_VLP16, Simulated
+from benchmarks.runs import LIVE, require_one_sitting
 from planeslam_ros.geometry import pose
 from planeslam_ros.results.evaluation import read_trajectory
 from planeslam_ros.sensors.measurements import Sweep
@@ -21,15 +20,15 @@ EVERY = 5  # sweeps
 
 def draw(path: Path) -> None:
     """Draw the first seed, `auto` above the peers, each over the true walls from the true start."""
-    source = CORRIDOR_VLP16.sources[0]
+    source = BLIND_VLP16.sources[0]
     assert isinstance(source, Simulated)
-    simulation, contenders = source.simulation, [plan.AUTO, *plan.peers(CORRIDOR_VLP16)]
-    errors = [contender.figures(source)["live_ate_rmse"] for contender in contenders]
+    simulation, contenders = source.simulation, [plan.AUTO, *plan.peers(BLIND_VLP16)]
+    require_one_sitting((contender, source) for contender in contenders)
     sweeps = [m for m in simulation.measurements() if isinstance(m, Sweep)][::EVERY]
     walls = [(wall.start, wall.end) for wall in simulation.building.outline()]
 
     figure = Figure(figsize=(9, 1.45 * len(contenders)), layout="constrained")
-    for axes, contender, error in zip(figure.subplots(len(contenders)), contenders, errors, strict=True):
+    for axes, contender in zip(figure.subplots(len(contenders)), contenders, strict=True):
         rows = read_trajectory(contender.folder(source) / LIVE)
         map_from_odom = simulation.pose_at(rows[0, 0]) @ pose.inverse(pose.from_row(rows[0, 1:]))
         colour, name = (OURS, "planeslam") if contender is plan.AUTO else (THEIRS, contender.label)
@@ -41,9 +40,11 @@ def draw(path: Path) -> None:
             axes.plot(points[:, 0], points[:, 1], ",", color=colour)
         way = pose.apply(map_from_odom, rows[:, 1:4])
         axes.plot(way[:, 0], way[:, 1], color=PATH, linewidth=1, marker="o", markersize=4, markevery=[-1])
-        axes.text(28.5, 1.9, f"{name}: ATE {number(error)} m", color=colour, ha="center", weight="bold")
+        axes.text(28.5, 1.9, name, color=colour, ha="center", weight="bold")
         axes.set(xlim=(-6, 42), ylim=(-3.6, 3.6), aspect=1)
         axes.set_axis_off()
-    figure.supxlabel("A simulated 36 m corridor, a VLP-16 that sees 10 m, no loop. Grey: the true walls.", size=9)
+    figure.supxlabel(
+        "A simulated 36 m corridor with no door, and a VLP-16 that sees 10 m. Grey: the walls.", size=9
+    )
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)

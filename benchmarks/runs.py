@@ -1,17 +1,19 @@
 """One contender on one recording: how it is measured, and where the result is kept."""
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.cache import CACHE, ROOT, digest
+from benchmarks.cache import CACHE, ROOT, Figures, NotMeasuredError, digest
 from benchmarks.cases import Source
 from planeslam_ros.config import load_settings
 from planeslam_ros.errors import Notices, PlaneslamError
@@ -19,15 +21,10 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.mapper import Mapper
 from planeslam_ros.pipeline import Pipeline
 from planeslam_ros.recordings import open_recording
-from planeslam_ros.results.evaluation import evaluate_files, read_trajectory
+from planeslam_ros.results.evaluation import evaluate_files
 from planeslam_ros.results.files import write_trajectory
 
-Figures = dict[str, float]
 LIVE = "odometry.tum"
-
-
-class NotMeasuredError(Exception):
-    """A table asks for a run that has not been made."""
 
 
 @dataclass(frozen=True)
@@ -37,7 +34,7 @@ class Contender(ABC):
     label: str
 
     def folder(self, source: Source) -> Path:
-        """Where its figures and its live trajectory for this recording are kept."""
+        """Where its figures, its live trajectory and its report for this recording are kept."""
         return CACHE / "runs" / source.name / digest([self._identity().encode()])
 
     def figures(self, source: Source) -> Figures:
@@ -47,22 +44,24 @@ class Contender(ABC):
             raise NotMeasuredError(f"{self.label} on {source.name}")
         return json.loads(path.read_text())
 
-    def measure(self, source: Source) -> bool:
-        """Run and keep the figures. False if the recording is not there."""
+    def measure(self, source: Source, sitting: float) -> None:
+        """Run and keep the figures, with the time at which this sitting began. A run that fails leaves none."""
         files = source.files()
         if files is None:
-            return False
+            raise NotMeasuredError("it is not under PLANESLAM_DATA")
         folder = self.folder(source)
-        folder.mkdir(parents=True, exist_ok=True)
+        shutil.rmtree(folder, ignore_errors=True)
+        folder.mkdir(parents=True)
         with tempfile.TemporaryDirectory() as scratch:
             out = Path(scratch) / "out"
-            figures = self._run(files[0], out)
+            figures = self._run(files[0], out) | {"sitting": sitting}
             final = out / "trajectory.tum" if (out / "trajectory.tum").exists() else out / LIVE
             figures |= asdict(evaluate_files(final, files[1]))
             figures |= {f"live_{key}": value for key, value in asdict(evaluate_files(out / LIVE, files[1])).items()}
-            write_trajectory(folder / LIVE, read_trajectory(out / LIVE))
+            for name in (LIVE, "report.json"):
+                if (out / name).exists():
+                    shutil.copy(out / name, folder)
         (folder / "figures.json").write_text(json.dumps(figures, indent=1))
-        return True
 
     @abstractmethod
     def _identity(self) -> str:
@@ -91,6 +90,7 @@ class Ours(Contender):
         report = json.loads((out / "report.json").read_text())
         figures = {key: report[key] for key in ("frames", "keyframes", "loop_closures", "degenerate_share", "planes")}
         figures["tracking_ms"] = report["tracking_cpu_ms_per_frame"]
+        figures["warnings"] = len(report["warnings"])
         for stage in ("frontend", "inertial", "odometry", "mapping"):
             figures[f"{stage}_ms"] = 1e3 * report["cpu_seconds"].get(stage, 0.0) / report["frames"]
         sizes = {f"{name}_kb": (out / name).stat().st_size / 1e3 for name in ("planes.json", "map.ply", "map.db")}
@@ -120,13 +120,10 @@ class InMap(Contender):
 
 @dataclass(frozen=True)
 class Peer(Contender):
-    """Another odometry. Its version is pinned, so what was measured once stands."""
+    """Another odometry."""
 
     voxel: float
     reach: float
-
-    def measure(self, source: Source) -> bool:
-        return (self.folder(source) / "figures.json").exists() or super().measure(source)
 
     def _identity(self) -> str:
         return f"{self.label} {self.voxel:g} {self.reach:g} {peers.REQUIREMENTS.read_text()}"
@@ -137,3 +134,13 @@ class Peer(Contender):
         out.mkdir()
         write_trajectory(out / LIVE, np.c_[result["stamps"], [pose.to_row(np.array(p)) for p in result["poses"]]])
         return {"tracking_ms": 1e3 * result["cpu_seconds"] / len(result["stamps"]), "memory_mb": result["memory_mb"]}
+
+
+Run = tuple[Contender, Source]
+
+
+def require_one_sitting(runs: Iterable[Run]) -> None:
+    """Refuse to set runs side by side that were made at different times, since a machine's speed changes."""
+    sittings = {contender.figures(source).get("sitting"): contender.label for contender, source in runs}
+    if len(sittings) > 1:
+        raise NotMeasuredError(f"one sitting with both {' and '.join(list(sittings.values())[:2])}")

@@ -4,22 +4,20 @@ Each case runs in a process of its own. The graph's cases go through the node's 
 """
 
 import itertools
-import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks import keyframe_streams, large_grid
-from benchmarks.cache import CACHE, ROOT
+from benchmarks.cache import CACHE, Figures
 from benchmarks.peer_process import peak_memory_mb
-from benchmarks.runs import Figures, NotMeasuredError
+from benchmarks.standalone import serve
 from planeslam_ros.api import Notices, load_map, load_settings
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
@@ -32,8 +30,7 @@ SIZES = 1_500, 15_000  # keyframes
 HOURS = 1, 8
 FIRST_LAPS_KEYFRAMES = 200  # of the map to localise in
 DRAWING_INTERVAL = 500  # keyframes between two updates of the grid, whose memory counts too
-FOLDER = CACHE / "scale"
-CAMPUS_MAP = FOLDER / "campus.db"
+CAMPUS_MAP = CACHE / "campus.db"
 
 
 def _backend(folder: Path, **options: object) -> Backend:
@@ -133,24 +130,17 @@ def warehouse(_scratch: Path) -> Figures:
 CASES: dict[str, Callable[[Path], Figures]] = {
     case.__name__: case for case in (campus, pauses, mapping, localising, warehouse)
 }
+STREAMS = {"campus": ("campus", "wing"), "mapping": ("laps",), "localising": ("laps",)}
+"""The keyframes that a case needs. Another process makes them, so that their cost is not counted."""
 
 
-def measure(name: str) -> None:
-    """Run a case, and keep its figures."""
-    FOLDER.mkdir(parents=True, exist_ok=True)
-    run = partial(subprocess.run, cwd=ROOT, env=os.environ | {"OPENBLAS_NUM_THREADS": "1"}, check=True)
-    run([sys.executable, "-m", "benchmarks.keyframe_streams"])
-    done = run([sys.executable, "-m", __name__, name], stdout=subprocess.PIPE)
-    (FOLDER / f"{name}.json").write_bytes(done.stdout)
-
-
-def figures(name: str) -> Figures:
-    """What was last measured."""
-    if not (FOLDER / f"{name}.json").exists():
-        raise NotMeasuredError(f"the case {name}")
-    return json.loads((FOLDER / f"{name}.json").read_text())
+def measure(name: str) -> Figures:
+    """One of `CASES`."""
+    if name in STREAMS:
+        subprocess.run([sys.executable, "-m", "benchmarks.keyframe_streams", *STREAMS[name]], check=True)
+    with tempfile.TemporaryDirectory() as folder:
+        return CASES[name](Path(folder))
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as folder:
-        print(json.dumps({key: float(value) for key, value in CASES[sys.argv[1]](Path(folder)).items()}))
+    serve(measure)

@@ -1,25 +1,26 @@
-"""The tables of docs/benchmarks.md. Each stands between `<!-- table NAME -->` and `<!-- end -->`."""
+"""What each measured table holds."""
 
-import math
-import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from statistics import mean
 
-from benchmarks import long_runs, plan, scale
-from benchmarks.cases import CORRIDOR_LASER, FR1, FR3, LOGS, OFFICE_KINECT, OFFICE_VLP16, TRACKED, Case
-from benchmarks.runs import Contender, NotMeasuredError
+from benchmarks import cases, long_runs, loops, plan, replays, scale
+from benchmarks.cases import FR1, FR3, LOGS, OFFICE_KINECT, OFFICE_VLP16, REAL, SIMULATED, TRACKED, Case
+from benchmarks.pages import Rows, number
+from benchmarks.runs import Contender, require_one_sitting
+from planeslam_ros.mapping.loops.detectors import DETECTORS
 
-Rows = Iterator[Sequence[str]]
-"""The header, then the body."""
-
-
-def number(value: float) -> str:
-    """Two significant digits, or all those before the point."""
-    if not math.isfinite(value) or value == 0:
-        return f"{value:g}"
-    return f"{value:,.{max(1 - math.floor(math.log10(abs(value))), 0)}f}"
+HEADLINES = {
+    "Real: a 72 s walk with a phone's LiDAR and IMU": cases.PHONE_LONG,
+    "Real: a 16 s walk with the same": cases.PHONE_SHORT,
+    "Real: TUM fr1_xyz, a Kinect": FR1,
+    "Real: Intel Research Lab, a 2D laser and wheels": cases.INTEL,
+    "Real: ACES, a 2D laser and wheels": cases.ACES,
+    "Simulated: an office floor, a Kinect v2 at half size and an IMU": OFFICE_KINECT,
+    "Simulated: the same floor, a VLP-16 and an IMU": OFFICE_VLP16,
+    "Simulated: a blind corridor, a VLP-16 and an IMU": cases.BLIND_VLP16,
+}
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Cells:
 
     def values(self, key: str) -> list[float]:
         """One for each seed."""
-        runs = [self.contender.figures(source) for source in self.case.sources]
+        runs = [self.contender.figures(source) for source in plan.sources(self.contender, self.case)]
         return [run[key] for run in runs if key in run]
 
     def mean(self, key: str, scale: float = 1.0) -> str:
@@ -44,56 +45,72 @@ class Cells:
         return self.mean(key) + (f" ({number(min(values))} to {number(max(values))})" if len(values) > 1 else "")
 
 
+def headlines() -> Rows:
+    """The README's: `auto` beside the most exact peer."""
+    yield "Recording", "Error, m", "Without the IMU, m", "Time, ms", "The most exact peer: error, time"
+    for title, case in HEADLINES.items():
+        require_one_sitting(plan.compared(case))
+        auto = Cells(plan.AUTO, case)
+        if case in LOGS:
+            yield title, f"{auto.values('translation')[0]:.4f}", "", auto.mean("tracking_ms"), "none reads 2D scans"
+            continue
+        best = min((Cells(peer, case) for peer in plan.peers(case)), key=lambda c: mean(c.values("live_ate_rmse")))
+        peer = f"{best.contender.label}: {best.mean('live_ate_rmse')} m, {best.mean('tracking_ms')} ms"
+        unaided = Cells(plan.NO_IMU, case).mean("live_ate_rmse") if case.has_imu else ""
+        yield title, auto.mean("live_ate_rmse"), unaided, auto.mean("tracking_ms"), peer
+
+
 def comparison(case: Case) -> Rows:
     """Everyone on one case."""
-    yield "", "ATE, m", "Live ATE, m", "RPE, m", "RPE, degrees", "Tracking, ms", "Memory, MB"
+    require_one_sitting(plan.compared(case))
+    yield "", "ATE, m", "Live ATE, m", "RPE, m", "RPE, degrees", "Degenerate, %", "Tracking, ms", "Memory, MB"
     for contender in (*plan.auto(case), *plan.papers(case), *plan.peers(case)):
         cells = Cells(contender, case)
+        label = contender.label + (", first seed" if contender.label in case.slow else "")
         final = cells.spread("ate_rmse") if cells.values("keyframes") else ""  # a peer's is its live one
-        means = map(cells.mean, ("live_rpe_translation", "live_rpe_rotation_deg", "tracking_ms", "memory_mb"))
-        yield contender.label, final, cells.spread("live_ate_rmse"), *means
+        drift = map(cells.mean, ("live_rpe_translation", "live_rpe_rotation_deg"))
+        costs = map(cells.mean, ("tracking_ms", "memory_mb"))
+        yield label, final, cells.spread("live_ate_rmse"), *drift, cells.mean("degenerate_share", 100), *costs
 
 
 def in_map() -> Rows:
-    """The live pose in `map`, between the live one in `odom` and the final one."""
-    yield "Case", "ATE in odom, m", "ATE in map, m", "Worst error in map, m", "Final ATE, m"
+    """The live pose in `map`."""
+    yield "Case", "ATE, m", "Worst error, m"
     for case in TRACKED:
-        auto, live = Cells(plan.AUTO, case), Cells(plan.IN_MAP, case)
-        yield case.name, auto.mean("live_ate_rmse"), live.mean("ate_rmse"), live.mean("ate_max"), auto.mean("ate_rmse")
+        yield case.name, *map(Cells(plan.IN_MAP, case).mean, ("ate_rmse", "ate_max"))
+
+
+def flaws() -> Rows:
+    """What walls out of true and a poor IMU each cost."""
+    yield "Case", *cases.by_flaw(plan.FLAWED[0])
+    for case in plan.FLAWED:
+        yield case.name, *(number(plan.AUTO.figures(each)["live_ate_rmse"]) for each in cases.by_flaw(case).values())
 
 
 def logs() -> Rows:
     """The laser logs, by their relations."""
-    yield "Log", "Method", "Error, m", "Error, degrees", "Loops", "Tracking, ms", "Whole run, s", "Memory, MB"
+    yield "Log", "Method", "Error, m", "Error, degrees", "Loops", "Tracking, ms", "Memory, MB"
     for case in LOGS:
         for contender in (*plan.auto(case), *plan.papers(case)):
             cells = Cells(contender, case)
             metres = f"{cells.values('translation')[0]:.4f}"
-            rest = map(cells.mean, ("rotation_deg", "loop_closures", "tracking_ms", "whole_cpu_s", "memory_mb"))
+            rest = map(cells.mean, ("rotation_deg", "loop_closures", "tracking_ms", "memory_mb"))
             yield case.name, contender.label, metres, *rest
 
 
-def stages(cases: Sequence[Case]) -> Rows:
+def stages(chosen: Sequence[Case]) -> Rows:
     """Where `auto` spends its CPU time, and how large its maps are."""
     times, sizes = ("Front end", "Inertial", "Odometry", "Mapping"), ("planes.json", "map.ply", "map.db")
     yield "Case", *(f"{stage}, ms" for stage in times), "Whole run, s", *(f"{name}, kB" for name in sizes)
     keys = *(f"{stage.replace(' ', '').lower()}_ms" for stage in times), "whole_cpu_s", *(f"{n}_kb" for n in sizes)
-    for case in cases:
+    for case in chosen:
         yield case.name, *map(Cells(plan.AUTO, case).mean, keys)
 
 
-def projection() -> Rows:
-    """Cho's ablation."""
-    yield "Projection", "Live ATE, m", "RPE, m", "RPE, degrees"
-    for contender in plan.projections():
-        keys = "live_ate_rmse", "live_rpe_translation", "live_rpe_rotation_deg"
-        yield contender.label, *map(Cells(contender, OFFICE_KINECT).spread, keys)
-
-
-def constraints(cases: Sequence[Case], keys: dict[str, str]) -> Rows:
+def constraints(chosen: Sequence[Case], keys: dict[str, str]) -> Rows:
     """Nashed's ablation, with three digits, since the kinds differ little."""
-    yield "Case", "Figure", *(contender.label for contender in plan.constraints(cases[0]))
-    for case in cases:
+    yield "Case", "Figure", *(contender.label for contender in plan.constraints(chosen[0]))
+    for case in chosen:
         for title, key in keys.items():
             yield case.name, title, *(f"{mean(Cells(c, case).values(key)):#.3g}" for c in plan.constraints(case))
 
@@ -131,7 +148,7 @@ def hours() -> Rows:
     """The back end after its first hour of laps and after its last."""
     yield "Run", "Hours", "Keyframes made", "In the graph", "Edges", "Memory, MB", "Worst error, m"
     for name in ("mapping", "localising"):
-        figures = scale.figures(name)
+        figures = plan.scale(name).figures()
         for hour in scale.HOURS:
             made, error = (number(figures[f"{key}_{hour}"]) for key in ("made", "error"))
             costs = ((figures[f"{key}_{hour}"], figures[f"{key}_{scale.HOURS[0]}"]) for key in ("graph", "edges", "mb"))
@@ -140,7 +157,7 @@ def hours() -> Rows:
 
 def large() -> Rows:
     """The back end on a large map."""
-    costs, pauses = scale.figures("campus"), scale.figures("pauses")
+    costs, pauses = plan.scale("campus").figures(), plan.scale("pauses").figures()
     yield "Figure", "Measured"
     small, big = (f"{size:,}" for size in scale.SIZES)
     for first, later, titles in (
@@ -155,21 +172,49 @@ def large() -> Rows:
 
 def warehouse() -> Rows:
     """The grid of a large building."""
-    figures = scale.figures("warehouse")
+    figures = plan.scale("warehouse").figures()
     yield "Keyframes", "Cell, m", "Known floor, m²", "Whole grid, s", "One more keyframe, s", "Memory, MB"
     keys = "keyframes", "cell_m", "known_m2", "build_cpu_s", "update_cpu_s", "memory_mb"
     yield [number(figures[key]) for key in keys]
 
 
+def detectors() -> Rows:
+    """Each loop detector on each pair of walks."""
+    yield "Walks", "Detector", "Precision: true closures", "Recall: trials closed", "Decoys taken", "CPU ms a trial"
+    for walks, title in loops.WALKS.items():
+        figures = plan.loop_trials(walks).figures()
+        for name in DETECTORS:
+            true, closures, closed, decoys, ms = (round(figures[f"{name}_{key}"]) for key in loops.SCORES)
+            counts = f"{true} of {closures}", f"{closed} of {loops.TRIALS}", f"{decoys} of {loops.TRIALS}"
+            yield title, f"`{name}`", *counts, str(ms)
+
+
+def live() -> Rows:
+    """What the nodes cost, and how late their poses are."""
+    costs = "Cores", "Memory (PSS), MB", "Tracking, ms"
+    timing = "Poses within a frame period, %", "Latency: median, 99th percentile, ms", "Frames dropped"
+    yield "Sensors", "Nodes", *costs, *timing, "Live ATE in map, m"
+    for name, rig in replays.RIGS.items():
+        for layout in replays.LAYOUTS:
+            run = plan.live(name, layout).figures()
+            costs = f"{run['cores']:.2f}", number(run["memory_mb"]), number(run["tracking_ms"])
+            latency = f"{number(run['median_ms'])}, {number(run['worst_ms'])}"
+            timing = f"{100 * run['in_time']:.1f}", latency, f"{run['dropped']:,.0f} of {run['frames']:,.0f}"
+            yield rig.title, layout.replace("-", " "), *costs, *timing, number(run["ate_rmse"])
+
+
 TABLES: dict[str, Callable[[], Rows]] = {
+    "headlines": headlines,
     **{case.name: partial(comparison, case) for case in TRACKED},
     "in-map": in_map,
+    "flaws": flaws,
     "logs": logs,
-    "stages-simulated": partial(stages, TRACKED[:5]),
-    "stages-real": partial(stages, (*TRACKED[5:], *LOGS)),
-    "projection": projection,
+    "detectors": detectors,
+    "live": live,
+    "stages-real": partial(stages, (*REAL, *LOGS)),
+    "stages-simulated": partial(stages, SIMULATED),
     "constraints-simulated": partial(
-        constraints, (OFFICE_KINECT, CORRIDOR_LASER), {"ATE, m": "ate_rmse", "RPE, m": "rpe_translation"}
+        constraints, plan.CONSTRAINED, {"ATE, m": "ate_rmse", "RPE, m": "rpe_translation"}
     ),
     "constraints-real": partial(constraints, LOGS, {"error, m": "translation", "error, degrees": "rotation_deg"}),
     "published": published,
@@ -178,19 +223,3 @@ TABLES: dict[str, Callable[[], Rows]] = {
     "large": large,
     "warehouse": warehouse,
 }
-
-
-def filled(page: str, tables: dict[str, Callable[[], Rows]]) -> tuple[str, list[str]]:
-    """The page with its tables made anew, and a line for each that stays as it was because a run is missing."""
-    kept = []
-
-    def table(match: re.Match[str]) -> str:
-        try:
-            header, *body = tables[match[1]]()
-        except NotMeasuredError as missing:
-            kept.append(f"table {match[1]} stays as it was: {missing} has not been measured here")
-            return match[0]
-        lines = ("| " + " | ".join(row) + " |" for row in (header, ["---"] * len(header), *body))
-        return "\n".join((f"<!-- table {match[1]} -->", "", *lines, "", "<!-- end -->"))
-
-    return re.sub(r"<!-- table (\S+) -->.*?<!-- end -->", table, page, flags=re.DOTALL), kept

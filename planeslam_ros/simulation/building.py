@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.simulation.warp import Warp
 
 Point = tuple[float, float]
 
@@ -70,6 +71,7 @@ class Building:
     Attributes:
         height: from floor to ceiling.
         relief: (x, z) corners of the floor's profile along x, in rising x, which make ramps. The ceiling follows.
+        warp: how far all but the floor and the ceiling is out of true; None builds exactly to plan.
     """
 
     spaces: tuple[Space, ...] = ()
@@ -81,6 +83,7 @@ class Building:
     relief: tuple[Point, ...] = ((0.0, 0.0),)
     floor: bool = True
     ceiling: bool = True
+    warp: Warp | None = None
 
     def floor_height(self, x: Floats) -> Floats:
         """The z of the floor at each x."""
@@ -105,9 +108,14 @@ class Building:
         quads = [self.panel(wall) for wall in (*self.outline(), *self.walls)]
         for box in (*self.boxes, *self._lintels()):
             quads.extend(self._faces(box))
-        for lift in [0.0] * self.floor + [self.height] * self.ceiling:
-            quads.extend(self._ground(lift))
-        return np.reshape(quads, (-1, 4, 3))
+        levels = [0.0] * self.floor + [self.height] * self.ceiling
+        ground = [quad for lift in levels for quad in self._ground(lift)]
+        return np.concatenate((self.as_built(np.array(quads)), np.reshape(ground, (-1, 4, 3))))
+
+    def as_built(self, quads: Floats) -> Floats:
+        """(Q, 4, 3) the corners of what stands where these rectangles were planned."""
+        planned = quads.reshape(-1, 4, 3)
+        return planned if self.warp is None else self.warp.surfaces(planned)
 
     def panel(self, wall: Wall) -> Floats:
         """(4, 3) the corners of a wall."""

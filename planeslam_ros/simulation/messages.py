@@ -9,6 +9,7 @@ from rosbags.typesys import Stores, get_typestore
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Scan, Sweep, WheelSample
+from planeslam_ros.simulation.scanners import Mid360
 from planeslam_ros.simulation.sensor import Sensor
 
 TYPES = get_typestore(Stores.ROS2_HUMBLE)
@@ -16,7 +17,18 @@ BASE_FRAME = "base_link"
 VELODYNE_POINT = np.dtype(
     [("x", "<f4"), ("y", "<f4"), ("z", "<f4"), ("intensity", "<f4"), ("ring", "<u2"), ("time", "<f4")]
 )
-_POINT_FIELD_TYPES = {"<u2": 4, "<f4": 7}
+LIVOX_POINT = np.dtype(
+    [
+        ("x", "<f4"),
+        ("y", "<f4"),
+        ("z", "<f4"),
+        ("intensity", "<f4"),
+        ("tag", "u1"),
+        ("line", "u1"),
+        ("timestamp", "<f8"),
+    ]
+)
+_POINT_FIELD_TYPES = {"|u1": 2, "<u2": 4, "<f4": 7, "<f8": 8}
 
 
 def nanoseconds(stamp: float) -> int:
@@ -50,8 +62,10 @@ def messages(sensor: Sensor, measurement: Measurement) -> list[tuple[str, Any]]:
                 name = "image_ir_rect" if picture.pixels.ndim == 2 else "image_color_rect"
                 sent.append((f"{folder}/{name}", _image(_header(picture.stamp, sensor.frame), picture.pixels)))
             return [*sent, (sensor.topic, _image(header, measurement.depth))]
+        case Sweep() if isinstance(sensor, Mid360):
+            return [(sensor.topic, _livox_cloud(sensor.frame, measurement))]
         case Sweep():
-            return [(sensor.topic, _cloud(header, measurement))]
+            return [(sensor.topic, _velodyne_cloud(header, measurement))]
         case Scan():
             return [(sensor.topic, _scan(header, measurement, 1 / sensor.rate))]
         case ImuSample():
@@ -99,15 +113,27 @@ def _camera_info(header: Any, image: DepthImage) -> Any:
     )
 
 
-def _cloud(header: Any, sweep: Sweep) -> Any:
+def _velodyne_cloud(header: Any, sweep: Sweep) -> Any:
     table = np.zeros(len(sweep.points), VELODYNE_POINT)
     table["x"], table["y"], table["z"] = sweep.points.T
     table["intensity"] = np.where(np.isnan(table["x"]), np.nan, 50.0)
     table["ring"], table["time"] = sweep.rings, sweep.times
-    width = int(table["ring"].max()) + 1
+    return _cloud(header, table, int(table["ring"].max()) + 1)
+
+
+def _livox_cloud(frame: str, sweep: Sweep) -> Any:
+    """As livox_ros_driver2 sends it: one row, stamped at its first point, with no return at the origin."""
+    table = np.zeros(len(sweep.points), LIVOX_POINT)
+    table["x"], table["y"], table["z"] = np.nan_to_num(sweep.points).T
+    times = sweep.stamp + np.asarray(sweep.times, np.float64)
+    table["line"], table["timestamp"] = sweep.rings, 1e9 * times
+    return _cloud(_header(float(times[0]), frame), table, len(table))
+
+
+def _cloud(header: Any, table: np.ndarray, width: int) -> Any:
     fields = [
         _make("sensor_msgs/msg/PointField", name, field[1], _POINT_FIELD_TYPES[field[0].str], count=1)
-        for name, field in (VELODYNE_POINT.fields or {}).items()
+        for name, field in (table.dtype.fields or {}).items()
     ]
     return _make(
         "sensor_msgs/msg/PointCloud2",

@@ -12,7 +12,7 @@ from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.sensors.measurements import ImuSample, Measurement, WheelSample
 from planeslam_ros.simulation.route import Trajectory
-from planeslam_ros.simulation.sensor import EPOCH, Mount, Sensor
+from planeslam_ros.simulation.sensor import EPOCH, Mount, Sensor, mount_pose
 from planeslam_ros.simulation.tracer import Tracer
 
 _DELTA = 1e-3  # seconds, for derivatives
@@ -24,6 +24,11 @@ class Imu(Sensor):
 
     Noise and walk are densities, in the units of the IMU's settings. The driver's own orientation has an arbitrary
     heading, and wanders.
+
+    Attributes:
+        gyro_scale, accel_scale: the share by which each axis reads too much.
+        mount_error: where the unit truly sits, in the frame that `mount` claims.
+        delay: the seconds by which its stamps are late.
     """
 
     topic: str = "/imu/data"
@@ -37,18 +42,24 @@ class Imu(Sensor):
     accel_bias: float = 0.05
     accel_walk: float = 5e-4
     orientation: bool = True
+    gyro_scale: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    accel_scale: tuple[float, float, float] = (0.0, 0.0, 0.0)
+    mount_error: Mount = (0.0, 0.0, 0.0, 0.0, 0.0, 0.0)
+    delay: float = 0.0
 
     def record(
         self, tracer: Tracer, trajectory: Trajectory, rng: np.random.Generator
     ) -> Iterator[tuple[float, Measurement]]:
         mount, times = self.base_from_sensor, np.arange(0.0, trajectory.duration + 1e-9, 1 / self.rate)
-        before, now, after = (trajectory.poses(times + shift) @ mount for shift in (-_DELTA, 0.0, _DELTA))
+        true_mount, true_times = mount @ mount_pose(self.mount_error), times - self.delay
+        before, now, after = (trajectory.poses(true_times + shift) @ true_mount for shift in (-_DELTA, 0.0, _DELTA))
         attitude = Rotation.from_matrix(now[:, :3, :3])
         turn = Rotation.from_matrix(before[:, :3, :3].transpose(0, 2, 1) @ after[:, :3, :3])
         acceleration = (before - 2 * now + after)[:, :3, 3] / _DELTA**2
-        gyro = turn.as_rotvec() / (2 * _DELTA)
+        gyro = turn.as_rotvec() / (2 * _DELTA) * np.add(1, self.gyro_scale)
         gyro += self._errors(len(times), self.gyro_noise, self.gyro_bias, self.gyro_walk, rng)
         accel = attitude.apply(acceleration + np.array([0.0, 0.0, STANDARD_GRAVITY]), inverse=True)
+        accel *= np.add(1, self.accel_scale)
         accel += self._errors(len(times), self.accel_noise, self.accel_bias, self.accel_walk, rng)
         wander = Rotation.from_rotvec(self._errors(len(times), 0.0, 0.005, 3e-4, rng))
         reported = (wander * Rotation.from_rotvec([0.0, 0.0, rng.uniform(-math.pi, math.pi)]) * attitude).as_quat()

@@ -64,9 +64,9 @@ def office() -> tuple[Building, Route]:
     return building, Route(((2.2, -3.6), Rest(1.5), *ring))
 
 
-def corridor(length: float = 36.0) -> tuple[Building, Route]:
-    """A corridor between two furnished halls, bare but for a closed door every 12 m."""
-    doors = [Space(x, -1.13, x + 0.95, -1, "door") for x in range(9, int(length) - 3, 12)]
+def corridor(length: float = 36.0, has_doors: bool = True) -> tuple[Building, Route]:
+    """A corridor between two furnished halls, bare but for a closed door every 12 m, if it has doors."""
+    doors = [Space(x, -1.13, x + 0.95, -1, "door") for x in range(9, int(length) - 3, 12)] if has_doors else []
     halls = Space(-5, -2.5, 0, 3), Space(length, -3, length + 5, 2.5)
     furniture = *desk(-1.6, 2.3), Box((-0.4, -1.9), (0.5, 0.9, 1.8)), *desk(length + 4.3, -1.2, -90)
     building = Building((*halls, Space(0, -1, length, 1, "corridor"), *doors), boxes=furniture)

@@ -1,7 +1,7 @@
 """Spinning range sensors. Each beam leaves from where the base is at that instant, so motion skews a frame."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -15,6 +15,14 @@ from planeslam_ros.simulation.tracer import Tracer
 
 GRAZING = 0.03
 """A beam whose cosine of incidence is less does not come back."""
+_MID360_TURN_RATE, _MID360_NOD_RATE = 181.3, 9.73  # Hz; they fall into step neither with each other nor with the frames
+_MID360_BEAM_GAP = 2.0  # degrees
+
+
+def beam_directions(azimuth: Floats, elevation: Floats) -> Floats:
+    """(F, B, 3) unit vectors, from angles that broadcast to (F, B)."""
+    level = np.cos(elevation)
+    return np.dstack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +51,7 @@ class Vlp16(Scanner[Sweep]):
     """A VLP-16 as velodyne_pointcloud sends it: a row a firing, NaN for no return, stamped at the sweep's end.
 
     Ranges have white noise, an offset for each ring and a step of 2 mm. Fewer `firings` make a cheaper sweep.
+    More `rings`, between other `elevations` in degrees, make another spinning lidar.
     """
 
     topic: str = "/velodyne_points"
@@ -53,6 +62,7 @@ class Vlp16(Scanner[Sweep]):
     max_range: float = 100.0
     firings: int = 1808
     rings: int = 16
+    elevations: tuple[float, float] = (-15.0, 15.0)
     timing: str = "forwards-to-stamp"
     point_times: bool = True
 
@@ -64,9 +74,7 @@ class Vlp16(Scanner[Sweep]):
     def _beams(self) -> Floats:
         """(firings, rings, 3) unit directions. The head turns clockwise, and a sweep begins at the rear."""
         azimuth = math.pi - math.tau * np.arange(self.firings)[:, None] / self.firings
-        elevation = np.radians(np.linspace(-15.0, 15.0, self.rings))
-        level = np.cos(elevation)
-        return np.dstack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)))
+        return beam_directions(azimuth, np.radians(np.linspace(*self.elevations, self.rings)))
 
     def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Sweep:
         mount, delays = self.base_from_sensor, self.exposure * np.arange(self.firings) / self.firings
@@ -81,6 +89,35 @@ class Vlp16(Scanner[Sweep]):
         times = (delays - self.exposure).repeat(self.rings).astype(np.float32)
         rings = np.tile(np.arange(self.rings, dtype=np.int32), self.firings)
         return Sweep(self._stamp(time), points, times if self.point_times else None, rings, mount)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Mid360(Vlp16):
+    """A Livox Mid-360: four beams that circle many times a frame while they nod, never twice the same way.
+
+    The field of view and the 200,000 points a second are the real one's. The pattern is made up, and the errors of
+    range are the VLP-16's. `began` is the time of the frame that is being taken.
+    """
+
+    topic: str = "/livox/lidar"
+    frame: str = "livox_frame"
+    mount: Mount = (0.15, 0.0, 0.5, 0.0, 0.0, 0.0)
+    min_range: float = 0.1
+    firings: int = 5000
+    rings: int = 4
+    elevations: tuple[float, float] = (-7.0, 52.0)
+    began: float = 0.0
+
+    @cached_property
+    def _beams(self) -> Floats:
+        times = self.began + self.exposure * np.arange(self.firings)[:, None] / self.firings
+        (lowest, highest), fan = self.elevations, _MID360_BEAM_GAP * np.arange(self.rings)
+        nod = np.abs(2 * (_MID360_NOD_RATE * times % 1) - 1)
+        elevation = lowest + (highest - lowest - fan[-1]) * nod + fan
+        return beam_directions(math.tau * _MID360_TURN_RATE * times, np.radians(elevation))
+
+    def capture(self, tracer: Tracer, trajectory: Trajectory, time: float, rng: np.random.Generator) -> Sweep:
+        return Vlp16.capture(replace(self, began=time), tracer, trajectory, time, rng)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -23,6 +23,11 @@ Mount = tuple[float, float, float, float, float, float]
 Ranges = TypeVar("Ranges", bound=RangeMeasurement)
 
 
+def mount_pose(mount: Mount) -> Pose:
+    """A mount as a matrix."""
+    return pose.make(Rotation.from_euler("xyz", mount[3:]).as_matrix(), np.array(mount[:3]))
+
+
 @dataclass(frozen=True, kw_only=True)
 class Sensor(ABC):
     """A sensor on the base, with its driver's topic and frame. `rate` is in Hz; `noise` scales every error."""
@@ -36,7 +41,7 @@ class Sensor(ABC):
     @property
     def base_from_sensor(self) -> Pose:
         """The pose of the frame that the measurements are in."""
-        return pose.make(Rotation.from_euler("xyz", self.mount[3:]).as_matrix(), np.array(self.mount[:3]))
+        return mount_pose(self.mount)
 
     @abstractmethod
     def record(

@@ -21,7 +21,7 @@ class Tracer:
         self._building = building
         self._scene, self._person = (open3d.t.geometry.RaycastingScene(nthreads=1) for _ in range(2))
         _add_quads(self._scene, building.surfaces())
-        self._mirrors = [_add_quads(self._scene, building.panel(mirror)) for mirror in building.mirrors]
+        self._mirrors = [_add_quads(self._scene, building.as_built(building.panel(each))) for each in building.mirrors]
         shapes: Any = open3d.t.geometry.TriangleMesh
         self._person.add_triangles(shapes.create_cylinder(BODY_RADIUS, BODY_HEIGHT).translate([0, 0, BODY_HEIGHT / 2]))
         self._person.add_triangles(shapes.create_sphere(HEAD_RADIUS).translate([0, 0, BODY_HEIGHT + HEAD_RADIUS]))

@@ -1,7 +1,7 @@
 """Stand-ins for the 3D lidars' drivers. The sweeps are simulated, and thinner than the real ones."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,12 +13,7 @@ from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
-from planeslam_ros.simulation.scanners import Vlp16
-
-
-def directions(azimuth, elevation):
-    level = np.cos(elevation)
-    return np.dstack(np.broadcast_arrays(level * np.cos(azimuth), level * np.sin(azimuth), np.sin(elevation)))
+from planeslam_ros.simulation.scanners import Mid360, Vlp16, beam_directions
 
 
 class VelodyneDriver(StandIn):
@@ -71,7 +66,7 @@ class Os1(Vlp16):
     @property
     def _beams(self):
         azimuth = -math.tau * np.arange(self.firings)[:, None] / self.firings
-        return directions(azimuth, np.radians(np.linspace(22.5, -22.5, self.rings)))
+        return beam_directions(azimuth, np.radians(np.linspace(22.5, -22.5, self.rings)))
 
 
 class Ouster(StandIn):
@@ -111,28 +106,6 @@ class Ouster(StandIn):
 
     def _send_imu(self, sample):
         self._imu.publish(sensor_messages.imu(sample, "os_imu"))
-
-
-@dataclass(frozen=True, kw_only=True)
-class Mid360(Vlp16):
-    """Four beams that circle many times a frame while they nod from -7 to 52 degrees, never twice the same way.
-
-    The field of view and the rate of points are the data sheet's. The pattern is made up.
-    """
-
-    firings: int = 5000
-    rings: int = 4
-    min_range: float = 0.1
-    began: float | None = None
-
-    @property
-    def _beams(self):
-        times = self.began + self.exposure * np.arange(self.firings)[:, None] / self.firings
-        nod = np.abs(2 * (9.73 * times % 1) - 1)
-        return directions(math.tau * 181.3 * times, np.radians(-7 + 53 * nod + 2 * np.arange(self.rings)))
-
-    def capture(self, tracer, trajectory, time, rng):
-        return Vlp16.capture(replace(self, began=time), tracer, trajectory, time, rng)
 
 
 class Livox(StandIn):
