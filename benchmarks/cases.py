@@ -155,7 +155,7 @@ def by_flaw(case: Case) -> dict[str, Source]:
 
 def _phone(name: str, folder: str) -> Case:
     walk = PhoneWalk(name, f"phone/{folder}", f"phone/{folder}/odometry.csv")
-    return Case(name, (walk,), voxels={"RKO-LIO": 0.1}, reach=5.0, has_imu=True)
+    return Case(name, (walk,), voxels={"RKO-LIO": 0.05}, reach=5.0, has_imu=True)
 
 
 def _tum(name: str, sequence: str) -> Case:
@@ -197,7 +197,8 @@ BLIND_VLP16, CORRIDOR_VLP16 = (_simulated(name, **_IN_A_CORRIDOR) for name in ("
 CORRIDOR_LASER = _simulated("corridor-laser", methods=LASER)
 CORRIDOR_TEXTURE = _simulated("corridor-texture", voxels={"Open3D": 0, "Open3D hybrid": 0}, reach=4.5, has_texture=True)
 
-REAL = PHONE_LONG, PHONE_SHORT, FR1, FR3
+PHONE = PHONE_LONG, PHONE_SHORT
+REAL = (*PHONE, FR1, FR3)
 SIMULATED = (
     *(OFFICE_KINECT, OFFICE_VLP16, OFFICE_128, OFFICE_MID360),
     *(BLIND_VLP16, CORRIDOR_VLP16, CORRIDOR_LASER, CORRIDOR_TEXTURE),

@@ -1,13 +1,15 @@
 """The other odometries, installed from PyPI in an environment of their own and fed by our readers."""
 
 import io
+import itertools
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +17,15 @@ import numpy as np
 
 from benchmarks.cache import CACHE
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Measurement, Sweep
 
 REQUIREMENTS = Path(__file__).with_name("peers.txt")
 SCRIPT = Path(__file__).with_name("peer_process.py")
 USES_IMU = "RKO-LIO"
+PHONE_STRIDE = 6  # of a phone's 60 frames a second; RKO-LIO needs several IMU samples between two frames
+LEVELLING_MEASUREMENTS = 55  # about half a second of a thinned walk
 
 
 def python() -> Path:
@@ -49,6 +55,23 @@ def track(peer: str, voxel: float, max_range: float, measurements: Iterable[Meas
             last_words = "".join(output.read().splitlines()[-1:])
             raise PlaneslamError(f"{peer} failed: {last_words}; remove {CACHE / 'peers'} to install it again")
         return json.load(result)
+
+
+def thinned(measurements: Iterable[Measurement]) -> Iterator[Measurement]:
+    """All the IMU's samples, and every `PHONE_STRIDE`th image."""
+    images = itertools.count()
+    return (each for each in measurements if isinstance(each, ImuSample) or next(images) % PHONE_STRIDE == 0)
+
+
+def levelled(measurements: Iterator[Measurement]) -> tuple[Pose, Iterator[Measurement]]:
+    """`level_from_base`, and the measurements as mounted on that base, which starts level as RKO-LIO takes it to."""
+    first = list(itertools.islice(measurements, LEVELLING_MEASUREMENTS))
+    up = np.sum([each.base_from_sensor[:3, :3] @ each.accel for each in first if isinstance(each, ImuSample)], axis=0)
+    level_from_base = pose.make(pose.shortest_arc(up / np.linalg.norm(up), pose.UP), np.zeros(3))
+    return level_from_base, (
+        replace(each, base_from_sensor=level_from_base @ each.base_from_sensor)
+        for each in itertools.chain(first, measurements)
+    )
 
 
 def _packed(measurement: Measurement) -> bytes:

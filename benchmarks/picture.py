@@ -43,8 +43,6 @@ def draw(path: Path) -> None:
         axes.text(28.5, 1.9, name, color=colour, ha="center", weight="bold")
         axes.set(xlim=(-6, 42), ylim=(-3.6, 3.6), aspect=1)
         axes.set_axis_off()
-    figure.supxlabel(
-        "A simulated 36 m corridor with no door, and a VLP-16 that sees 10 m. Grey: the walls.", size=9
-    )
+    figure.supxlabel("A simulated 36 m corridor with no door, and a VLP-16 that sees 10 m. Grey: the walls.", size=9)
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=110)

@@ -39,7 +39,7 @@ def papers(case: Case) -> list[Contender]:
 
 def peers(case: Case) -> list[Contender]:
     """The peers that suit a case."""
-    return [Peer(name, voxel, case.reach) for name, voxel in case.voxels.items()]
+    return [Peer(name, voxel, case.reach, on_phone=case in cases.PHONE) for name, voxel in case.voxels.items()]
 
 
 def constraints(case: Case) -> list[Contender]:

@@ -120,19 +120,24 @@ class InMap(Contender):
 
 @dataclass(frozen=True)
 class Peer(Contender):
-    """Another odometry."""
+    """Another odometry. A phone's walk is put into the form that suits it best."""
 
     voxel: float
     reach: float
+    on_phone: bool = False
 
     def _identity(self) -> str:
         return f"{self.label} {self.voxel:g} {self.reach:g} {peers.REQUIREMENTS.read_text()}"
 
     def _run(self, recording: Path, out: Path) -> Figures:
         with open_recording(recording, load_settings(None, {}), Notices()) as opened:
-            result = peers.track(self.label, self.voxel, self.reach, opened.measurements())
+            level_from_base, measurements = np.eye(4), opened.measurements()
+            if self.on_phone:
+                level_from_base, measurements = peers.levelled(peers.thinned(measurements))
+            result = peers.track(self.label, self.voxel, self.reach, measurements)
         out.mkdir()
-        write_trajectory(out / LIVE, np.c_[result["stamps"], [pose.to_row(np.array(p)) for p in result["poses"]]])
+        rows = [pose.to_row(each @ level_from_base) for each in np.array(result["poses"])]
+        write_trajectory(out / LIVE, np.c_[result["stamps"], rows])
         return {"tracking_ms": 1e3 * result["cpu_seconds"] / len(result["stamps"]), "memory_mb": result["memory_mb"]}
 
 

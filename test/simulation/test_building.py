@@ -5,6 +5,7 @@ import pytest
 
 from planeslam_ros.simulation.building import Box, Building, Person, Space, Wall
 from planeslam_ros.simulation.tracer import Tracer
+from planeslam_ros.simulation.warp import Warp
 
 EAST, NORTH, DOWN = np.array([[1.0, 0, 0]]), np.array([[0.0, 1, 0]]), np.array([[0.0, 0, -1]])
 
@@ -51,3 +52,27 @@ def test_the_floor_follows_its_relief():
 
 def test_an_empty_world_returns_nothing():
     assert distance(Building(floor=False, ceiling=False), (0, 0, 1), DOWN) == math.inf
+
+
+def northern_wall(warp, height):
+    """How far a long wall is from its plan, every 10 cm."""
+    origins = np.c_[np.arange(1, 199, 0.1), np.ones(1980), np.full(1980, height)]
+    building = Building(walls=(Wall((0, 2), (200, 2)),), warp=warp)
+    return Tracer(building).cast(origins, NORTH.repeat(len(origins), 0), 0.0)[0] - 1
+
+
+def test_walls_are_as_far_out_of_true_as_the_warp_says():
+    true = {"skew": 0, "bow": 0, "ripple": 0, "lean": 0}
+    for name, size, height in (("bow", 0.01, 1.0), ("ripple", 0.002, 1.0), ("lean", 0.005, 2.0)):
+        shifts = northern_wall(Warp(**true | {name: size}), height)
+        assert np.sqrt(np.mean(shifts**2)) == pytest.approx(size * height, rel=0.3)
+    skewed = Building((Space(0, 0, 4, 11),), warp=Warp(**true | {"skew": 0.01}))
+    assert distance(skewed, (1, 10, 1), EAST) == pytest.approx(3.1, abs=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_room_out_of_true_has_no_cracks(seed):
+    directions = np.random.default_rng(seed).standard_normal((50_000, 3)) * (1, 1, 0.3)
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    building = Building((Space(0, 0, 4, 3), Space(4, 1, 6, 2)), warp=Warp(seed=seed))
+    assert Tracer(building).cast(np.array([2, 1.5, 1.3]), directions, 0.0)[0].max() < 4.5

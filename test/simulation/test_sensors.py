@@ -10,7 +10,7 @@ from planeslam_ros.simulation.building import Building, Space, Wall
 from planeslam_ros.simulation.cameras import Kinect, Xtion
 from planeslam_ros.simulation.motion_sensors import Imu, Wheels
 from planeslam_ros.simulation.route import Rest, Route
-from planeslam_ros.simulation.scanners import Laser, Vlp16
+from planeslam_ros.simulation.scanners import Laser, Mid360, Vlp16
 from planeslam_ros.simulation.simulation import Simulation
 
 ROOM = Building((Space(-3, -2, 3, 2),))
@@ -51,14 +51,23 @@ def test_xtion_depth_comes_in_steps_that_grow_with_its_square():
     assert far / near == pytest.approx(4.0, rel=0.2)
 
 
-def test_a_sweep_is_skewed_by_the_motion_and_its_times_undo_that():
-    simulation = Simulation(ROOM, TURNING, (Vlp16(firings=90, noise=0),))
+@pytest.mark.parametrize("lidar", [Vlp16(firings=90, noise=0), Mid360(firings=200, noise=0)])
+def test_a_sweep_is_skewed_by_the_motion_and_its_times_undo_that(lidar):
+    simulation = Simulation(ROOM, TURNING, (lidar,))
     sweep = list(simulation.measurements())[18]
     seen = np.isfinite(sweep.points[:, 0])
     points, times = pose.apply(sweep.base_from_sensor, sweep.points[seen]), sweep.times[seen].tolist()
     deskewed = [pose.apply(simulation.pose_at(sweep.stamp + t), p) for p, t in zip(points, times, strict=True)]
     assert off_the_room(np.array(deskewed)).max() < 1e-3
     assert off_the_room(pose.apply(simulation.pose_at(sweep.stamp), points)).max() > 0.05
+
+
+def test_a_mid360_fills_its_field_of_view_and_never_repeats_a_frame():
+    sweeps = list(Simulation(ROOM, Route(((0, 0), Rest(0.35))), (Mid360(noise=0),)).measurements())
+    first, second = (sweep.points / np.linalg.norm(sweep.points, axis=1, keepdims=True) for sweep in sweeps[:2])
+    assert len(first) == 20_000
+    assert np.degrees(np.arcsin([first[:, 2].min(), first[:, 2].max()])) == pytest.approx([-7, 52], abs=1)
+    assert np.median(np.linalg.norm(first - second, axis=1)) > 0.1
 
 
 def test_a_scan_ends_on_the_walls_and_is_infinite_beyond_its_reach():
@@ -83,6 +92,18 @@ def test_a_perfect_imu_integrates_to_the_true_path():
         position, velocity = position + velocity * dt + acceleration * dt**2 / 2, velocity + acceleration * dt
         rotation = turned
     assert pose.make(rotation, position) == pytest.approx(simulation.pose_at(samples[-1].stamp) @ mount, abs=3e-3)
+
+
+def test_a_poor_imu_reads_as_a_true_one_elsewhere_and_earlier_would_but_claims_its_mount():
+    def read(imu):
+        samples = list(Simulation(ROOM, TURNING, (imu,), seconds=1.5).measurements())
+        return np.array([(*s.gyro, *s.accel) for s in samples]), samples[0].base_from_sensor
+
+    errors = {"gyro_scale": (0.1, 0, -0.1), "accel_scale": (0, 0.2, 0), "delay": 0.03}
+    poor, claimed = read(Imu(noise=0, mount=LEVEL, mount_error=(0.1, 0, 0, 0.05, 0, -0.02), **errors))
+    true, _ = read(Imu(noise=0, mount=(0.1, 0, 1.3, 0.05, 0, -0.02)))
+    assert poor[3:] == pytest.approx(true[:-3] * (1.1, 1, 0.9, 1, 1.2, 1), abs=1e-6)
+    assert claimed == pytest.approx(Imu(mount=LEVEL).base_from_sensor)
 
 
 def test_an_imu_at_rest_has_the_noise_that_it_declares():
