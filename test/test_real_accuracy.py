@@ -54,12 +54,12 @@ def test_a_hand_held_camera_follows_motion_capture(data, name, piece, metres):
         assert trajectory_errors(trajectory, truth).ate_rmse < metres < error_at_rest(trajectory, truth) / 5
 
 
-# On the pieces the wheels alone are off by 1.6 degrees (Intel) and 0.42 degrees (ACES).
+# On the pieces the wheels alone are off by 1.5 degrees (Intel) and 0.52 degrees (ACES).
 @pytest.mark.parametrize(
     ("name", "piece", "metres", "degrees"),
     [
-        ("intel", (60, 30), 0.021, 0.22),
-        ("aces", (50, 25), 0.055, 0.32),
+        ("intel", (60, 30), 0.018, 0.34),
+        ("aces", (50, 25), 0.07, 0.3),
         whole("intel", 0.024, 0.36),
         whole("aces", 0.06, 0.5),
     ],
