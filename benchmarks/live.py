@@ -114,7 +114,7 @@ def measure(name: str, layout: str, seconds: str = "0") -> Figures:
         report = json.loads(Path(out, "report.json").read_bytes())
     listener.poll()
     delays = latencies(rig, np.array(listener.frames), np.array(listener.poses))
-    figures["median_ms"], figures["worst_ms"] = 1e3 * np.percentile(delays, (50, 99), method="higher")
+    figures["median_ms"], figures["worst_ms"] = 1e3 * np.percentile(delays[np.isfinite(delays)], (50, 99))
     return figures | {
         "in_time": np.mean(delays <= 1 / rig.sensor.rate),
         "frames": len(delays),
@@ -122,7 +122,7 @@ def measure(name: str, layout: str, seconds: str = "0") -> Figures:
         "loop_closures": report["loop_closures"],
         "tracking_ms": report["tracking_cpu_ms_per_frame"],
         "ate_rmse": trajectory_errors(np.array(listener.trajectory), read_trajectory(truth)).ate_rmse,
-        "stolen_percent": psutil.cpu_times_percent().steal,
+        "stolen_percent": psutil.cpu_times_percent().steal,  # by a virtual machine's host; it explains late poses
     }
 
 
