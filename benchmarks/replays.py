@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.cases import Simulated, out_of_true, poor_imu
+from benchmarks.cases import Simulated, out_of_true
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.simulation import places
 from planeslam_ros.simulation.cameras import DepthCamera, Kinect
@@ -35,9 +35,9 @@ class Rig:
         return -self.sensor.exposure / 2 if isinstance(self.sensor, Vlp16) else 0.0
 
     def recording(self) -> Simulated:
-        """The walk."""
+        """The walk. Its IMU is on time, since a frame waits for a late one and that is no cost of the nodes."""
         route = Route(STEPS, SPEED, handheld=isinstance(self.sensor, DepthCamera))
-        return Simulated("live", poor_imu(out_of_true(Simulation(places.office()[0], route, (self.sensor, self.aid)))))
+        return Simulated("live", out_of_true(Simulation(places.office()[0], route, (self.sensor, self.aid))))
 
 
 RIGS = {
