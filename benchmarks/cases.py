@@ -127,6 +127,7 @@ def ideal(name: str, seed: int) -> Simulation:
     office, corridor = simulate("office-vlp16", seed), simulate("corridor-vlp16", seed)
     office = replace(office, route=replace(office.route, speed=OFFICE_SPEED))
     short = replace(office, seconds=SHORT_SECONDS)
+    by_laser = simulate("corridor-laser", seed)
     stained = replace(HALF_KINECT, picture=Look(infrared=False, stains=0.04))
     livox_imu = Imu(topic="/livox/imu", rate=200.0, mount=(0.161, 0.023, 0.456, 0.0, 0.0, 0.0), orientation=False)
     return {
@@ -136,7 +137,10 @@ def ideal(name: str, seed: int) -> Simulation:
         "office-mid360": replace(short, sensors=(Mid360(), livox_imu)),
         "blind-vlp16": replace(corridor, building=places.corridor(has_doors=False)[0]),
         "corridor-vlp16": corridor,
-        "corridor-laser": simulate("corridor-laser", seed),
+        "corridor-laser": by_laser,
+        "corridor-noisy-laser": replace(
+            by_laser, sensors=(replace(by_laser.sensors[0], noise=3.0), *by_laser.sensors[1:])
+        ),
         "corridor-texture": replace(simulate("corridor-kinect", seed), sensors=(stained,)),
     }[name]
 
@@ -195,6 +199,7 @@ OFFICE_VLP16 = _simulated("office-vlp16", methods=LIDAR, slow=("GenZ-ICP",), **_
 OFFICE_128, OFFICE_MID360 = (_simulated(name, SEEDS[:1], **_IN_THE_OFFICE) for name in ("office-128", "office-mid360"))
 BLIND_VLP16, CORRIDOR_VLP16 = (_simulated(name, **_IN_A_CORRIDOR) for name in ("blind-vlp16", "corridor-vlp16"))
 CORRIDOR_LASER = _simulated("corridor-laser", methods=LASER)
+NOISY_LASER = _simulated("corridor-noisy-laser")
 CORRIDOR_TEXTURE = _simulated("corridor-texture", voxels={"Open3D": 0, "Open3D hybrid": 0}, reach=4.5, has_texture=True)
 
 PHONE = PHONE_LONG, PHONE_SHORT

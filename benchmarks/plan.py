@@ -11,7 +11,7 @@ AUTO = Ours("auto")
 NO_IMU = Ours("auto, no IMU", "--no-imu")
 IN_MAP = InMap("auto, in map")
 LOG_SECONDS = 600  # of each laser log, for the ablations
-CONSTRAINED = cases.OFFICE_KINECT, cases.CORRIDOR_LASER
+CONSTRAINED = cases.OFFICE_KINECT, cases.CORRIDOR_LASER, cases.NOISY_LASER
 FLAWED = cases.OFFICE_KINECT, cases.OFFICE_VLP16, cases.BLIND_VLP16
 
 

@@ -107,7 +107,7 @@ class InMap(Contender):
     def _run(self, recording: Path, out: Path) -> Figures:
         settings, notices, rows = load_settings(), Notices(), []
         mapper = Mapper(settings, notices)
-        pipeline = Pipeline(settings, notices, mapper)
+        pipeline = Pipeline(settings, notices, mapper, expects_imu=True)
         with open_recording(recording, settings, notices) as opened:
             for measurement in opened.measurements():
                 for estimate in pipeline.process(measurement):

@@ -19,8 +19,8 @@ class Pipeline:
         cpu_seconds: CPU time by stage, on all threads.
     """
 
-    def __init__(self, settings: Settings, notices: Notices, mapper: Mapper) -> None:
-        self._stage = CalibratingOdometry(settings, notices)
+    def __init__(self, settings: Settings, notices: Notices, mapper: Mapper, expects_imu: bool = False) -> None:
+        self._stage = CalibratingOdometry(settings, notices, expects_imu=expects_imu)
         self._tracking = Tracking(settings, notices, self._stage)
         self._mapper = mapper
         self.frames = 0

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from planeslam_ros.api import Mapper, Notices, Pipeline, load_settings, open_recording
-from planeslam_ros.results.evaluation import read_trajectory, relation_errors, trajectory_errors
+from planeslam_ros.results.evaluation import read_trajectory
+from planeslam_ros.results.scores import compare_relations, trajectory_errors
 
 FR1, FR3 = "rgbd_dataset_freiburg1_xyz", "rgbd_dataset_freiburg3_structure_notexture_far"
 WHOLE = 0, 0  # a piece is a start and a duration, in seconds
@@ -25,7 +26,7 @@ def mapped(path, piece, has_imu=True):
     settings = load_settings(None, {"input.start": piece[0], "input.duration": piece[1], "imu.enabled": has_imu})
     notices = Notices()
     mapper = Mapper(settings, notices)
-    pipeline = Pipeline(settings, notices, mapper)
+    pipeline = Pipeline(settings, notices, mapper, expects_imu=True)
     with open_recording(path, settings, notices) as recording:
         for measurement in recording.measurements():
             pipeline.process(measurement)
@@ -66,7 +67,7 @@ def test_a_hand_held_camera_follows_motion_capture(data, name, piece, metres):
 )
 def test_a_robot_with_a_laser_keeps_the_published_relations(data, name, piece, metres, degrees):
     _, trajectory = mapped(data / f"laser/{name}.clf.bz2", piece)
-    errors = relation_errors(trajectory, np.loadtxt(data / f"laser/{name}.relations"))
+    errors, _ = compare_relations(trajectory, np.loadtxt(data / f"laser/{name}.relations"))
     assert errors.covered > 10
     assert errors.translation < metres and errors.rotation_deg < degrees
 
@@ -86,7 +87,6 @@ def test_a_phones_map_follows_arkit(data, name, piece, has_imu, metres):
     assert trajectory_errors(final, reference).ate_rmse < metres < error_at_rest(final, reference) / 5
 
 
-@pytest.mark.xfail(strict=True, reason="the first frame comes before the IMU, so odom starts 90 degrees from level")
 def test_a_phones_live_pose_turns_as_arkits_does(data):
     live, _ = mapped(data / "phone/demo2_dataset", PHONE_PIECE, True)
     assert trajectory_errors(live, arkit(data / "phone/demo2_dataset")).rpe_rotation_deg < 0.65

@@ -38,8 +38,8 @@ class CalibratingOdometry:
         suspects: the sensors that are being calibrated, each with the motion that is still needed.
     """
 
-    def __init__(self, settings: Settings, notices: Notices, session: int = 0) -> None:
-        self.odometry = Odometry(settings, notices, session)
+    def __init__(self, settings: Settings, notices: Notices, session: int = 0, expects_imu: bool = False) -> None:
+        self.odometry = Odometry(settings, notices, session, expects_imu)
         self.calibrator = Calibrator(settings)
         self.suspects: dict[str, str] = {}
         self._enabled = settings.calibrates

@@ -122,7 +122,8 @@ def _map(
             stop = writing.enter_context(terminal.stop_request())
             store = writing.enter_context(closing(MapStore(out / "map.db")))
             notes = RunNotes(store)
-            watch, pipeline = _RigWatch(path, settings, notices, calibration), Pipeline(settings, notices, mapper)
+            watch = _RigWatch(path, settings, notices, calibration)
+            pipeline = Pipeline(settings, notices, mapper, expects_imu="imu" in recording.sensors)
             fault = None
             try:
                 for _ in _keyframes(measurements, recording.frames, pipeline, watch, stop):

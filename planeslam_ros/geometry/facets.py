@@ -141,7 +141,7 @@ def _moments(points: Floats, labels: Ints, noise: Floats, count: int) -> tuple[F
             mean_noise[k] += noise[i]
             for a in range(3):
                 centres[k, a] += points[i, a]
-                for b in range(3):
+                for b in range(a + 1):
                     spreads[k, a, b] += np.float64(points[i, a]) * points[i, b]
     for k in range(count):
         share = 1.0 / max(counts[k], 1.0)
@@ -149,6 +149,6 @@ def _moments(points: Floats, labels: Ints, noise: Floats, count: int) -> tuple[F
         for a in range(3):
             centres[k, a] *= share
         for a in range(3):
-            for b in range(3):
-                spreads[k, a, b] = spreads[k, a, b] * share - centres[k, a] * centres[k, b]
+            for b in range(a + 1):
+                spreads[k, b, a] = spreads[k, a, b] = spreads[k, a, b] * share - centres[k, a] * centres[k, b]
     return counts, centres, spreads, mean_noise

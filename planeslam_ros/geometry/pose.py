@@ -85,7 +85,8 @@ def shortest_arc(start: Floats, end: Floats) -> Floats:
     lengths = math.hypot(*start.tolist()) * math.hypot(*end.tolist())
     scalar = float(start @ end) + lengths
     if scalar > 1e-12 * lengths:
-        return _rotation(*skew(start).dot(end).tolist(), scalar)
+        x, y, z = skew(start).dot(end).tolist()
+        return _rotation(x, y, z, scalar)
     # Opposite directions: half a turn about any perpendicular.
     return rotation_from_quaternion(np.append(skew(start)[:, np.abs(start).argmin()], 0.0))
 

@@ -72,11 +72,10 @@ class GraphOptimizerNode(Shell):
             self.diagnostics.clear_warning("a place in the map")
 
     def finish(self) -> None:
-        saving = self.executor.create_task(self._map_services.save_map(None, Trigger.Response()))
-        self.spin_until(saving.done)
+        saved = self.loop.run(self._map_services.save_map(None, Trigger.Response()))
         self._backend.close()
-        if not saving.result().success and self._backend.has_frames:
-            raise PlaneslamError(saving.result().message)
+        if not saved.success and self._backend.has_frames:
+            raise PlaneslamError(saved.message)
 
     def _hear_peers(self) -> None:
         self._reports.drain()

@@ -74,7 +74,7 @@ class OdometryNode(Shell):
         warmup.warm("odometry")
         if self.settings.uses_texture():
             warmup.warm("texture")
-        self._stage = CalibratingOdometry(self.settings, self.notices, session=secrets.randbits(SESSION_BITS))
+        self._stage = CalibratingOdometry(self.settings, self.notices, secrets.randbits(SESSION_BITS), expects_imu=True)
         self._paused = False
         self._given_stamp = math.nan
         self._tracked_stamp = math.nan

@@ -38,18 +38,21 @@ class OdomFrame:
         self._follows_imu = False
         return self.odom_from_base
 
-    def level(self, up: Floats, sigma: float, pivot: Floats) -> None:
+    def level(self, up: Floats, sigma: float, pivot: Floats) -> float:
         """Tilt `odom` about the base, which is at `pivot` in the filter's world, so that `up` becomes its z.
 
         A start counts as level until the IMU is sure that it was not: a robot on a floor is more nearly level than an
-        accelerometer of unknown bias can tell.
+        accelerometer of unknown bias can tell. Returns the angle by which it is tilted now.
         """
         rotation = self._odom_from_world[:3, :3]
         tilt = pose.shortest_arc(rotation @ up, pose.UP)
-        self._follows_imu = self._follows_imu or math.hypot(*pose.log(tilt).tolist()) > TILT_SIGMAS * sigma
-        if self._follows_imu:
-            levelled = tilt @ rotation
-            self._odom_from_world = pose.make(levelled, self._odom_from_world[:3, 3] + (rotation - levelled) @ pivot)
+        angle = math.hypot(*pose.log(tilt).tolist())
+        self._follows_imu = self._follows_imu or angle > TILT_SIGMAS * sigma
+        if not self._follows_imu:
+            return 0.0
+        levelled = tilt @ rotation
+        self._odom_from_world = pose.make(levelled, self._odom_from_world[:3, 3] + (rotation - levelled) @ pivot)
+        return angle
 
     def step(self, previous_from_base: Pose, world_from_base: Pose, seconds: float) -> Pose:
         """The next pose."""

@@ -17,6 +17,7 @@ from planeslam_ros.odometry.estimators.estimator import Estimator
 from planeslam_ros.odometry.estimators.ismail import ChainedGuesses
 from planeslam_ros.odometry.estimators.nashed import FacetWindow
 from planeslam_ros.odometry.estimators.zhao import KeyframeIcp
+from planeslam_ros.odometry.level import is_own_base
 from planeslam_ros.odometry.odom_frame import OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.odometry.preprocessing.preprocessor import Preprocessor
@@ -31,6 +32,7 @@ ESTIMATORS: dict[str, Callable[[Settings, MotionHistory, Notices], Estimator]] =
     "front-end": ChainedGuesses,
 }
 MAX_WAIT_SECONDS = 0.25  # of later observations, for which one waits for the aids or another range sensor to catch up
+MAX_IMU_START_SECONDS = 0.5  # that a bare sensor's first frame waits for an IMU: a late start, then its units' test
 MAX_BACK_SECONDS = 1.0  # no two sensors' queues differ by more, so an earlier stamp is a stray or the clock has jumped
 MAX_AHEAD_SECONDS = 10.0  # likewise ahead; the IMU cannot bridge a longer silence
 MAX_PAUSE_SECONDS = 600.0  # between two far stamps that still follow on from each other; two strays seldom come nearer
@@ -44,7 +46,9 @@ class Odometry:
         odom: the published pose, which goes on from session to session.
     """
 
-    def __init__(self, settings: Settings, notices: Notices, session: int = 0) -> None:
+    def __init__(self, settings: Settings, notices: Notices, session: int = 0, expects_imu: bool = False) -> None:
+        """`expects_imu` lets the first frame of a sensor that is its own base wait a moment for the IMU."""
+        self._expects_imu = expects_imu and settings.imu.enabled
         self._settings = settings
         self._notices = notices
         self._history = MotionHistory()
@@ -204,7 +208,10 @@ class Odometry:
 
     def _is_due(self, observation: Observation) -> bool:
         stamp = observation.stamp
-        if max(self._newest_stamps.values()) - stamp > MAX_WAIT_SECONDS:
+        waited = max(self._newest_stamps.values()) - stamp
+        if waited <= MAX_IMU_START_SECONDS and self._needs_gravity(observation):
+            return False
+        if waited > MAX_WAIT_SECONDS:
             return True
         if any(0 < stamp - newest < MAX_WAIT_SECONDS for newest in self._newest_stamps.values()):
             return False  # another range sensor may yet send an earlier frame
@@ -215,6 +222,11 @@ class Odometry:
     def _awaits_motion(self, observation: Observation) -> bool:
         end = _end_of(observation)
         return self._history.awaits(end, since=self._tracked_stamp if self._tracked_stamp > -math.inf else end)
+
+    def _needs_gravity(self, observation: Observation) -> bool:
+        """Whether this frame would found `odom` with no word on which way is up, which an IMU may yet bring."""
+        may_come = self._expects_imu and not len(self._history.imu)
+        return self.odom.odom_from_base is None and may_come and is_own_base(observation)
 
     def _track(self, observation: Observation) -> Estimate:
         estimate = self._preprocessor(observation).track(observation, self._session)

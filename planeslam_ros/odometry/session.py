@@ -1,5 +1,6 @@
 """One unbroken run of odometry: an estimator, the pose that is published, and the keyframes."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -18,12 +19,13 @@ from planeslam_ros.odometry.keyframe_policy import KeyframePolicy
 from planeslam_ros.odometry.level import UpFromFloor
 from planeslam_ros.odometry.lift.detector import LiftDetector, Ride
 from planeslam_ros.odometry.lift.links import LinkChain
-from planeslam_ros.odometry.odom_frame import OdomFrame
+from planeslam_ros.odometry.odom_frame import CATCH_UP_RATE, OdomFrame
 from planeslam_ros.odometry.outputs import Estimate, FilterPose, Keyframe, Link
 from planeslam_ros.settings.odometry import OdometrySettings
 
 # m and rad; a depth camera bends its view by a centimetre or so, and otherwise from each viewpoint
 CAMERA_BIAS_COVARIANCE = np.diag(np.repeat([0.012, 0.01], 3) ** 2)
+NOTABLE_TILT = 0.5  # rad; more than a ramp and a brisk start together
 
 
 class Session:
@@ -36,6 +38,7 @@ class Session:
         self._estimator = estimator
         self._odom = odom
         self._settings = settings
+        self._notices = notices
         self._policy = KeyframePolicy(settings)
         self._lift = LiftDetector(estimator, notices) if isinstance(estimator, Smoother) else None
         self._links = LinkChain()
@@ -213,8 +216,12 @@ class Session:
         filter_, imu = self._estimator.filter, self._estimator.propagator.imu
         if self._estimator.window.number < 0:
             return self._odom.begin(filter_.pose)
-        if self._imu_tells_up:
-            self._odom.level(imu.up, imu.up_sigma, filter_.pose[:3, 3])
+        if self._imu_tells_up and (tilt := self._odom.level(imu.up, imu.up_sigma, filter_.pose[:3, 3])) > NOTABLE_TILT:
+            self._notices.warn(
+                "odom not level",
+                f"the IMU shows odom to be {math.degrees(tilt):.0f} degrees off level, so the pose in odom is wrong for"
+                f" the {tilt / CATCH_UP_RATE:.0f} s that it takes to right it; start the IMU before the range sensor",
+            )
         return self._odom.step(filter_.previous_from_base, filter_.pose, frame.interval.seconds)
 
 

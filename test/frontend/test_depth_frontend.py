@@ -91,6 +91,16 @@ def test_range_flow_follows_even_a_fast_turn(step):
     assert np.abs(pose.difference(guess.previous_from_base, motion)).max() < 0.01
 
 
+def test_range_flow_rests_when_it_is_not_needed_and_takes_up_from_the_last_image():
+    office, start, motion = places.office()[0], pose.planar(2.2, -3.0, 2.6), pose.planar(0.02, 0.01, 0.03)
+    frontend, guesses = DepthFrontend(DepthSettings(), Notices()), []
+    for k, frontend.guesses in enumerate((True, False, False, True)):
+        image = Kinect(shrink=2).look(office, start @ np.linalg.matrix_power(motion, k), seed=k)
+        guesses.append(frontend.process(replace(image, stamp=0.03 * k)).guess)
+    assert guesses[:3] == [None] * 3
+    assert np.abs(pose.difference(guesses[3].previous_from_base, motion)).max() < 0.01
+
+
 def test_range_flow_admits_that_it_cannot_see_along_a_corridor():
     corridor, frontend = Building((Space(-20, -1, 20, 1),)), DepthFrontend(DepthSettings(), Notices())
     for k in range(2):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from support.tracking import covered, observed, track
 
+from planeslam_ros.api import ImuSample, Mapper, Notices, Pipeline, load_settings
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.odometry.odom_frame import CATCH_UP_RATE, CATCH_UP_SPEED, OdomFrame
@@ -117,3 +118,20 @@ def test_an_uncertain_heading_from_before_does_not_make_a_short_blind_stretch_un
     assert pose.position_sigma(wider.covariance) > 2 and since == pytest.approx(
         later.covariance_since(earlier), abs=1e-9
     )
+
+
+@pytest.mark.parametrize("expects_imu", [True, False])
+def test_a_bare_camera_whose_imu_starts_late_begins_level_or_says_that_it_did_not(expects_imu):
+    """Its own frame is the base, so without the IMU's word odom would begin with z along the lens."""
+    simulation = Simulation(HALL, Route(((-4.2, -1.2), Rest(1.5)), heading=0.0), (Kinect(shrink=4), Imu()))
+    camera_from_base = pose.inverse(simulation.sensors[0].base_from_sensor)
+    settings, notices = load_settings(None, {"imu.axes": "enu"}), Notices()
+    pipeline = Pipeline(settings, notices, Mapper(settings, notices), expects_imu)
+    estimates = []
+    for each in simulation.measurements():
+        if not (isinstance(each, ImuSample) and each.stamp < EPOCH + 0.3):
+            mount = camera_from_base @ each.base_from_sensor if isinstance(each, ImuSample) else np.eye(4)
+            estimates += pipeline.process(replace(each, base_from_sensor=mount))
+    up = (simulation.pose_at(EPOCH) @ pose.inverse(camera_from_base))[2, :3]
+    assert (estimates[0].odom_from_base[2, :3] @ up > 0.999) == expects_imu
+    assert ("odom not level" in notices.texts) != expects_imu

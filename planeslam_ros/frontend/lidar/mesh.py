@@ -96,20 +96,20 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
     valid = noise.reshape(-1)
     normals = np.zeros((height, width, 3), np.float32)
     along, across = np.float32(TANGENT_REACH * width / (2 * np.pi)), np.float32(TANGENT_REACH / row_step)
+    nearness = _inverse_ranges(points.reshape(-1))
     for row in range(height):
         for column in range(width):
             cell = row * width + column
             if valid[cell] == 0:
                 continue
             x, y, z = cells[cell, 0], cells[cell, 1], cells[cell, 2]
-            nearness = np.float32(1) / np.sqrt(x * x + y * y + z * z)
-            step = max(1, int(along * nearness + np.float32(0.5)))
+            step = max(1, int(along * nearness[cell] + np.float32(0.5)))
             if column < step or column + step >= width:
                 continue
             ax, ay, az = _chord(cells, valid, cell - step, cell, cell + step)
             if ax == 0 and ay == 0:
                 continue
-            step = max(1, min(int(across * nearness), height // MIN_ROWS_PER_STEP))
+            step = max(1, min(int(across * nearness[cell]), height // MIN_ROWS_PER_STEP))
             bx = by = bz = np.float32(0)
             for middle in (row, row + step, row - step):
                 if step <= middle < height - step:
@@ -128,6 +128,16 @@ def mesh_normals(points: Floats, noise: Floats, row_step: Real) -> Floats:
                 normals[row, column, 0], normals[row, column, 1] = nx * unit, ny * unit
                 normals[row, column, 2] = nz * unit
     return normals
+
+
+@kernel
+def _inverse_ranges(coordinates: Floats) -> Floats:
+    """Apart from their use, so that the roots are vectorised."""
+    inverses = np.empty(len(coordinates) // 3, np.float32)
+    for i in range(len(inverses)):
+        x, y, z = coordinates[3 * i], coordinates[3 * i + 1], coordinates[3 * i + 2]
+        inverses[i] = np.float32(1) / np.sqrt(x * x + y * y + z * z)
+    return inverses
 
 
 @kernel

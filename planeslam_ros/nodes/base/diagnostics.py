@@ -86,15 +86,15 @@ class Diagnostics:
     def sent(self, stamp: float) -> None:
         """Count the result of the measurement with this stamp."""
         self.processed += 1
-        self._latencies.append(_now(self._node) - stamp)
+        self._latencies.append(now(self._node) - stamp)
 
     def publish(self) -> None:
         """Send the totals, and the rate and latency since the last call."""
-        now = time.monotonic()
+        at = time.monotonic()
         latencies = self._latencies
         self._latencies = []
         values = {
-            "rate_hz": f"{len(latencies) / max(now - self._since, 1e-3):.1f}",
+            "rate_hz": f"{len(latencies) / max(at - self._since, 1e-3):.1f}",
             "latency_ms": f"{1e3 * max(latencies, default=0.0):.1f}",
             "processed": self.processed,
             "dropped": self.dropped,
@@ -102,7 +102,7 @@ class Diagnostics:
             **self.values,
             **{f"warning {number}": line for number, line in enumerate(self.notices.lines(), 1)},
         }
-        self._since = now
+        self._since = at
         faults = [*self._standing.values(), *self.notices.fresh()]
         status = DiagnosticStatus(
             level=DiagnosticStatus.WARN if faults else DiagnosticStatus.OK,
@@ -156,7 +156,7 @@ class PeerDiagnostics:
         }
 
 
-def _now(node: Node) -> float:
+def now(node: Node) -> float:
     """In seconds. /clock wakes nobody, so its latest message is taken here."""
     for clock in (each for each in node.subscriptions if each.msg_type is Clock):
         if taken := clock.handle.take_message(Clock, False):

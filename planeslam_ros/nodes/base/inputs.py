@@ -61,7 +61,7 @@ class Input:
         self.parked = parked
         self._subscribe(kinds[0])
         self.name: str = self._subscription.topic_name
-        self.count = 0
+        self.count = self._matched_count = 0
         self._heard = time.monotonic()
         self.publishers: list[Any] = []
 
@@ -85,6 +85,10 @@ class Input:
         is shared by all publishers, so one that floods a latched topic can push another's message out: subscribing anew
         brings that back.
         """
+        is_flowing = self.count > self._matched_count and not self._overflowed
+        self._matched_count = self.count
+        if self._node.count_publishers(self.name) == len(self.publishers) and (is_flowing or not self.publishers):
+            return
         self.publishers = self._node.get_publishers_info_by_topic(self.name)
         usable = [publisher for publisher in self.publishers if publisher.topic_type in self._kinds]
         if not usable:

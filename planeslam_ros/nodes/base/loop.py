@@ -5,15 +5,17 @@ This loop waits for the inputs itself, and leaves the executor only services, cl
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
 from contextlib import AbstractContextManager, suppress
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar, cast
 
 import rclpy
 from rclpy.executors import SingleThreadedExecutor, TimeoutException
 from rclpy.impl.implementation_singleton import rclpy_implementation
 
 from planeslam_ros.nodes.base.inputs import Input
+
+Result = TypeVar("Result")
 
 TICK_SECONDS = 0.25  # of wall time, so that a node still reports when simulated time stands still
 _KINDS = ("subscription", "client", "service")
@@ -26,6 +28,9 @@ class Served(Protocol):
     clients: Any
     services: Any
 
+    @property
+    def has_coroutines(self) -> bool: ...
+
     def working(self, what: str) -> AbstractContextManager[None]: ...
 
     def on_tick(self) -> None: ...
@@ -35,7 +40,7 @@ class Loop:
     """Drains each input that has a message and is not parked, and ticks every node."""
 
     def __init__(self) -> None:
-        self.executor = SingleThreadedExecutor()
+        self._executor = SingleThreadedExecutor()
         self._nodes: list[Served] = []
         self._next_tick = 0.0
         self._wait_set: Any = None
@@ -44,7 +49,14 @@ class Loop:
     def add(self, node: Served) -> None:
         """Nodes are served in the order in which they were added."""
         self._nodes.append(node)
-        self.executor.add_node(node)
+        self._executor.add_node(node)
+
+    def run(self, coroutine: Coroutine[Any, Any, Result]) -> Result:
+        """Serve until it has ended."""
+        task = self._executor.create_task(coroutine)
+        self._execute()
+        self.spin_until(task.done)
+        return cast(Result, task.result())
 
     def spin_until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """Serve until the condition holds, or the time is up."""
@@ -63,7 +75,7 @@ class Loop:
             for node in self._nodes:
                 with node.working("housekeeping"):
                     node.on_tick()
-        if is_due or has_calls:
+        if has_calls or (is_due and any(node.has_coroutines for node in self._nodes)):
             with self._nodes[0].working("a callback"):
                 self._execute()
 
@@ -91,7 +103,7 @@ class Loop:
         faults = []
         with suppress(TimeoutException):
             while True:
-                handler, _, _ = self.executor.wait_for_ready_callbacks(timeout_sec=0)
+                handler, _, _ = self._executor.wait_for_ready_callbacks(timeout_sec=0)
                 handler()
                 faults.append(handler.exception())
         if (fault := next(filter(None, faults), None)) is not None:

@@ -15,7 +15,7 @@ from rclpy.task import Future
 
 from planeslam_ros import config
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.base.diagnostics import CHANGED_SETTINGS, Diagnostics
+from planeslam_ros.nodes.base.diagnostics import CHANGED_SETTINGS, Diagnostics, now
 from planeslam_ros.nodes.base.inputs import Input, NotExecuted
 from planeslam_ros.nodes.base.loop import Loop
 from planeslam_ros.nodes.base.options import Options
@@ -54,7 +54,7 @@ class Shell(Node):
 
     def __init__(self, name: str, housing: Housing) -> None:
         super().__init__(name, cli_args=housing.arguments, automatically_declare_parameters_from_overrides=True)
-        self._loop = housing.loop
+        self.loop = housing.loop
         self.stop = housing.stop
         self.shares_process = housing.is_shared
         self.diagnostics = Diagnostics(self)
@@ -66,9 +66,10 @@ class Shell(Node):
         self.inputs: list[Input] = []
         self._ticks = 0
         self._next_tick = Future()
-        self._ticked_at = 0
+        self._waiting = 0
+        self._ticked_at = 0.0
         self.time_passes = False
-        self._loop.add(self)
+        self.loop.add(self)
 
     @property
     def settings(self) -> Settings:
@@ -173,13 +174,22 @@ class Shell(Node):
 
     def spin_until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """Serve callbacks until the condition holds, or the time is up."""
-        self._loop.spin_until(condition, seconds)
+        self.loop.spin_until(condition, seconds)
 
     async def until(self, condition: Callable[[], bool], seconds: float = float("inf")) -> None:
         """The same from inside a service's callback, which holds up nothing else meanwhile."""
         deadline = time.monotonic() + seconds
-        while not condition() and time.monotonic() < deadline:
-            await self._next_tick
+        self._waiting += 1
+        try:
+            while not condition() and time.monotonic() < deadline:
+                await self._next_tick
+        finally:
+            self._waiting -= 1
+
+    @property
+    def has_coroutines(self) -> bool:
+        """Whether any waits in `until`."""
+        return self._waiting > 0
 
     def on_tick(self) -> None:
         """The loop calls it a few times a second."""
@@ -189,7 +199,7 @@ class Shell(Node):
         self._next_tick = Future()
         passed.set_result(None)
         before = self._ticked_at
-        self._ticked_at = self.get_clock().now().nanoseconds
+        self._ticked_at = now(self)
         self.time_passes = before not in (0, self._ticked_at)
         for source in self.inputs if reporting else ():
             source.match()

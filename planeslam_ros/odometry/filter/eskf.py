@@ -109,7 +109,7 @@ class Eskf:
 
     def chi2(self, innovation: Innovation) -> float:
         """The normalised innovation squared (NIS), r' (H P H' + I)^-1 r."""
-        normalised = self._whitened(innovation)[0]
+        normalised, _, _ = self._normalised(innovation)
         return float(normalised @ normalised)
 
     def update(self, innovation: Innovation, max_chi2: float = np.inf) -> bool:
@@ -117,17 +117,18 @@ class Eskf:
 
         With H P H' + I = L L' and G = L^-1 H P, the correction is G' L^-1 r and the covariance becomes P - G' G.
         """
-        normalised, gain = self._whitened(innovation)
+        normalised, gain, of_innovation = self._normalised(innovation)
         if not normalised @ normalised <= max_chi2:
             return False
+        whiten_in_place(of_innovation, gain)
         blas.dgemm(-1.0, gain.T, gain.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)  # in place
         correction = normalised @ gain
         self._state[POSE.stop :] += correction[POSE.stop : CORE]
         nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))
         return True
 
-    def _whitened(self, innovation: Innovation) -> tuple[Floats, Floats]:
-        return _whitened(np.array(innovation.jacobian, order="C"), np.array(innovation.value), self._covariance)
+    def _normalised(self, innovation: Innovation) -> tuple[Floats, Floats, Floats]:
+        return _normalised(np.array(innovation.jacobian, order="C"), np.array(innovation.value), self._covariance)
 
     def add_slots(self, count: int) -> range:
         """Make room for more clones, and return their slots. Views that were taken before no longer follow."""
@@ -203,8 +204,8 @@ class Eskf:
 
 
 @kernel
-def _whitened(jacobian: Floats, value: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    """L^-1 r and L^-1 H P, where L L' = H P H' + I. Most of H is zero."""
+def _normalised(jacobian: Floats, value: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
+    """L^-1 r, then H P, and the lower half of H P H' + I = L L'. Most of H is zero."""
     count = len(value)
     cross = product(jacobian, covariance)
     of_innovation = np.zeros((count, count))
@@ -216,8 +217,7 @@ def _whitened(jacobian: Floats, value: Floats, covariance: Floats) -> tuple[Floa
                 for j in range(i + 1):
                     of_innovation[i, j] += factor * cross[j, k]
     whiten_in_place(of_innovation.copy(), value.reshape(count, 1))
-    whiten_in_place(of_innovation, cross)
-    return value, cross
+    return value, cross, of_innovation
 
 
 @kernel
