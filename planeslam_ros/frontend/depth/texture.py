@@ -108,9 +108,15 @@ def _cell_means(pixels: NDArray[Any], height: int, width: int, cell: Floats) -> 
     return means
 
 
+@kernel
 def _on_planes(inverse_depth: Floats, regions: Ints) -> Floats:
     """Negative outside the planar regions, and along the seams between them."""
-    inside = regions >= 0
-    inside[:, :-1] &= (regions[:, :-1] == regions[:, 1:]) | (regions[:, 1:] < 0)
-    inside[:-1] &= (regions[:-1] == regions[1:]) | (regions[1:] < 0)
-    return np.where(inside, inverse_depth, -inverse_depth)
+    signed = np.empty_like(inverse_depth)
+    height, width = regions.shape
+    for row in range(height):
+        for column in range(width):
+            own = regions[row, column]
+            right, below = regions[row, min(column + 1, width - 1)], regions[min(row + 1, height - 1), column]
+            is_inside = (own >= 0) & ((right == own) | (right < 0)) & ((below == own) | (below < 0))
+            signed[row, column] = inverse_depth[row, column] if is_inside else -inverse_depth[row, column]
+    return signed

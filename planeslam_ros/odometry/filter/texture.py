@@ -6,7 +6,7 @@ import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation, Texture
-from planeslam_ros.geometry import pose
+from planeslam_ros.geometry import pose, small_matrices
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.odometry.filter.eskf import Eskf, Innovation
 from planeslam_ros.odometry.filter.evidence import FIRM_SIGMA, MIN_INFORMATION
@@ -112,7 +112,7 @@ class TextureAid:
             jacobian = self._filter.relative_jacobian(np.full(len(match.values), pair.slot), match.jacobian)
             if self._filter.update(Innovation(jacobian, match.values), TEXTURE_CHI2):
                 together = information + match.jacobian.T @ match.jacobian
-                self._left_covariance = np.linalg.inv(together + MIN_INFORMATION)
+                self._left_covariance = small_matrices.inverse(together + MIN_INFORMATION)
                 self._seen_at = shot.stamp
                 return
         if may_search:
@@ -154,7 +154,7 @@ class TextureAid:
 
 def _weak_directions(information: Floats) -> Floats:
     """(K, 6) orthonormal translations and rotations that a registration holds poorly or not at all."""
-    covariance = np.linalg.inv(information + MIN_INFORMATION)
+    covariance = small_matrices.inverse(information + MIN_INFORMATION)
     if covariance.trace() < FIRM_SIGMA**2:
         return np.zeros((0, 6))
     return np.concatenate([_uncertain(np.eye(6)[part], covariance, FIRM_SIGMA) for part in (POSITION, ROTATION)])
@@ -164,5 +164,5 @@ def _uncertain(axes: Floats, covariance: Floats, sigma: float) -> Floats:
     """The directions among these orthonormal rows along which the standard deviation is over `sigma`."""
     if not len(axes):
         return axes
-    variances, combinations = np.linalg.eigh(axes @ covariance @ axes.T)
+    variances, combinations = small_matrices.eigh(axes @ covariance @ axes.T)
     return combinations.T[variances > sigma**2] @ axes

@@ -14,7 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
-from planeslam_ros.odometry.matching.patches import SIDE, Comparison, Patches, Photo
+from planeslam_ros.odometry.matching.patch_kernels import SIDE
+from planeslam_ros.odometry.matching.patches import Comparison, Patches, Photo
 
 MIN_SIGNAL_SHARE = 0.4  # of a patch's squared gradients, that noise does not explain; noise alone seldom gives as much
 PLAIN_SIGNAL_SHARE = 0.7  # beyond it no patch is preferred: the strongest contrast may well be a reflection's
