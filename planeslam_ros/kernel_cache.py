@@ -1,11 +1,12 @@
 """Where the kernels' machine code is kept.
 
 Numba looks only at a kernel's own file to tell whether its code is stale, although that code holds the kernels which it
-calls and the constants which it reads. So the folder is named for the source of all kernels.
+calls and the constants which it reads. So the folder is named for the source of all kernels and their constants.
 """
 
 import hashlib
 import os
+import re
 import shutil
 import stat
 import tempfile
@@ -16,11 +17,19 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).resolve().parent
 _PREFIX = "kernels-"
+_IMPORT = re.compile(r"^from planeslam_ros\.([\w.]+) import (\([^)]*\)|.*)", re.MULTILINE)
+_CONSTANT = re.compile(r"\b[A-Z][A-Z_0-9]+\b")
 
 
 def sources() -> list[Path]:
-    """The files that define kernels, and the one that says how they are compiled."""
-    return [path for path in sorted(PACKAGE.rglob("*.py")) if path.name == "compiled.py" or _has_kernel(path)]
+    """The files that define kernels, the one that says how they are compiled, and all whose constants they take."""
+    waiting = [path for path in PACKAGE.rglob("*.py") if path.name == "compiled.py" or _has_kernel(path)]
+    paths = set()
+    while waiting:
+        if (path := waiting.pop()) not in paths:
+            paths.add(path)
+            waiting += _constants_sources(path)
+    return sorted(paths)
 
 
 @cache
@@ -63,6 +72,13 @@ def _private_temporary_folder() -> Path | None:
 
 def _has_kernel(path: Path) -> bool:
     return path.is_file() and b"\n@kernel\n" in path.read_bytes().replace(b"\r", b"")
+
+
+def _constants_sources(path: Path) -> list[Path]:
+    """The package's files from which this one imports a name in capitals."""
+    modules = [module for module, names in _IMPORT.findall(path.read_text("utf-8")) if _CONSTANT.search(names)]
+    places = [PACKAGE.joinpath(*module.split(".")) for module in modules]
+    return [place / "__init__.py" if place.is_dir() else place.with_suffix(".py") for place in places]
 
 
 def _digest(content: bytes) -> str:

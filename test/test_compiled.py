@@ -120,7 +120,6 @@ def test_compiling_is_kept_out_of_the_timing(monkeypatch):
 
 
 def test_all_that_a_kernel_is_compiled_from_is_in_the_caches_key():
-    """So a kernel reads no constant of a file that has no kernel."""
     keyed = set(kernel_cache.sources())
     outside = []
     for path in kernel_cache.PACKAGE.rglob("*.py"):

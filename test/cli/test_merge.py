@@ -49,6 +49,7 @@ def maps(tmp_path_factory):
         with closing(MapStore(path)) as store:
             store.update(walk.snapshot)
             store.note("config.yaml", "map: {resolution: 0.1}")
+            store.note("report.json", '{"warnings": []}')
     with closing(sqlite3.connect(paths[1])) as database:
         database.executescript("DROP TABLE pruned; PRAGMA user_version = 1")
     return paths[0].parent, paths[1]

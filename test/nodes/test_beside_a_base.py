@@ -78,7 +78,9 @@ def test_odom_holds_the_root_until_a_base_sends_it_and_then_planeslam_gives_way(
         robot.start()
         robot.describe()
         robot.wait(lambda: "odom -> base_footprint is sent" in robot.logs())
-        assert robot.drive(0, 2) < 0.01
+        robot.play(between(list(TRIP.events()), 0, 0.5))
+        robot.wait(lambda: robot.poses)  # with no further frame, however late the map places these
+        assert robot.drive(0.5, 2) < 0.01
         assert robot.links("odom", "base_footprint") and not robot.links("odom", "base_link")
         assert robot.told("odometry", "aid") == "constant velocity"  # our own link is not taken for the wheels'
 

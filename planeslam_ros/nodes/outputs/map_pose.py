@@ -16,7 +16,7 @@ from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms, link
 from planeslam_ros.nodes.outputs.backend import Backend, State
 from planeslam_ros.nodes.transport import wire
-from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA
+from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, FilterPose
 from planeslam_ros.settings.frames import FrameSettings
 
 RECENT_POSES = 20  # poses among which one is sought that the base's own transform has reached
@@ -36,6 +36,7 @@ class MapPose:
         self._state = backend.state
         self._live.place(self._state.placement)
         self._recent: deque[tuple[float, Pose]] = deque(maxlen=RECENT_POSES)
+        self._unsent: FilterPose | None = None
         self._odom_frame = self._frames.odom
         take = node.each(wire.FILTER_POSE, self._take)
         self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE)
@@ -59,6 +60,7 @@ class MapPose:
     def tick(self) -> None:
         """Report, and tell an odometry that is started again the last pose, or by a blank one that there is none."""
         self._node.expect(self._source)
+        self._send()
         self._report_uncertainty(self._refresh())
         self._report_other_publisher()
         last = Odometry()
@@ -82,10 +84,16 @@ class MapPose:
             self._transforms.watch(None)
         self._live.follow(frame)
         self._recent.appendleft((frame.stamp, frame.odom_from_base))
+        self._unsent = frame
+        self._send()
+
+    def _send(self) -> None:
+        """The newest frame's pose, once, and as soon as it has a place in the map."""
         state = self._refresh()
-        map_from_odom = self._live.map_from_odom
-        if map_from_odom is None:
+        frame, map_from_odom = self._unsent, self._live.map_from_odom
+        if frame is None or map_from_odom is None:
             return
+        self._unsent = None
         in_map = messages.pose_with_covariance(
             map_from_odom @ frame.odom_from_base, self._live.covariance(state.gate.covariance)
         )
@@ -93,7 +101,7 @@ class MapPose:
             PoseWithCovarianceStamped(header=messages.header(frame.stamp, self._frames.map), pose=in_map)
         )
         ahead = frame.stamp + self._node.options.tf_tolerance
-        own = link(ahead, self._frames.map, odom_frame, map_from_odom)
+        own = link(ahead, self._frames.map, self._odom_frame, map_from_odom)
         self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))
         self._node.diagnostics.sent(frame.stamp)
 
