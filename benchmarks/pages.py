@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from benchmarks.cache import ROOT, NotMeasuredError
 
-PAGES = ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("benchmarks", "loops", "robot"))
+PAGES = ROOT / "README.md", *(ROOT / "docs" / f"{name}.md" for name in ("benchmarks", "loops", "merging", "robot"))
 Rows = Iterator[Sequence[str]]
 """The header, then the body."""
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from benchmarks import cases, long_runs, loops, replays
+from benchmarks import cases, long_runs, loops, merges, replays
 from benchmarks.cases import LOGS, TRACKED, Case, Source
 from benchmarks.runs import Contender, InMap, Ours, Peer, Run
 from benchmarks.standalone import Standalone
@@ -90,6 +90,11 @@ def loop_trials(walks: str) -> Standalone:
     return Standalone("loops", (walks,))
 
 
+def merge(cut: str) -> Standalone:
+    """One way to cut the Intel log into parts."""
+    return Standalone("merges", (cut,))
+
+
 def live(rig: str, layout: str) -> Standalone:
     """One rig's replay through the nodes."""
     return Standalone("live", (rig, layout))
@@ -97,6 +102,7 @@ def live(rig: str, layout: str) -> Standalone:
 
 PROGRAMS = {
     "loops": [loop_trials(walks) for walks in loops.WALKS],
+    "merges": [merge(cut) for cut in merges.CUTS],
     "live": [live(rig, layout) for rig in replays.RIGS for layout in replays.LAYOUTS],
     "large": [scale("campus"), scale("pauses")],
     "warehouse": [scale("warehouse")],

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import partial
 from statistics import mean
 
-from benchmarks import cases, long_runs, loops, plan, replays, scale
+from benchmarks import cases, long_runs, loops, merges, plan, replays, scale
 from benchmarks.cases import FR1, FR3, LOGS, OFFICE_KINECT, OFFICE_VLP16, REAL, SIMULATED, TRACKED, Case
 from benchmarks.pages import Rows, number
 from benchmarks.runs import Contender, require_one_sitting
@@ -189,6 +189,14 @@ def detectors() -> Rows:
             yield title, f"`{name}`", *counts, str(ms)
 
 
+def merged() -> Rows:
+    """The Intel log, from parts."""
+    yield "Parts of the real Intel log", "New closures", "Relations covered", "Error, m", "CPU time of the merge, s"
+    for cut, (title, _) in merges.CUTS.items():
+        run = plan.merge(cut).figures()
+        yield title, f"{run['closures']:.0f}", number(run["covered"]), f"{run['translation']:.4f}", number(run["cpu_s"])
+
+
 def live() -> Rows:
     """What the nodes cost, and how late their poses are."""
     costs = "Cores", "Memory (PSS), MB", "Tracking, ms"
@@ -210,6 +218,7 @@ TABLES: dict[str, Callable[[], Rows]] = {
     "flaws": flaws,
     "logs": logs,
     "detectors": detectors,
+    "merges": merged,
     "live": live,
     "stages-real": partial(stages, (*REAL, *LOGS)),
     "stages-simulated": partial(stages, SIMULATED),
