@@ -201,14 +201,15 @@ def live() -> Rows:
     """What the nodes cost, and how late their poses are."""
     costs = "Cores", "Memory (PSS), MB", "Tracking, ms"
     timing = "Poses within a frame period, %", "Latency: median, 99th percentile, ms", "Frames dropped"
-    yield "Sensors", "Nodes", *costs, *timing, "Live ATE in map, m"
+    yield "Sensors", "Nodes", *costs, *timing, "Live ATE in map, m", "Stolen, %"
     for name, rig in replays.RIGS.items():
         for layout in replays.LAYOUTS:
             run = plan.live(name, layout).figures()
             costs = f"{run['cores']:.2f}", number(run["memory_mb"]), number(run["tracking_ms"])
             latency = f"{number(run['median_ms'])}, {number(run['worst_ms'])}"
             timing = f"{100 * run['in_time']:.1f}", latency, f"{run['dropped']:,.0f} of {run['frames']:,.0f}"
-            yield rig.title, layout.replace("-", " "), *costs, *timing, number(run["ate_rmse"])
+            stolen = f"{run['stolen_percent']:.1f}"
+            yield rig.title, layout.replace("-", " "), *costs, *timing, number(run["ate_rmse"]), stolen
 
 
 TABLES: dict[str, Callable[[], Rows]] = {
