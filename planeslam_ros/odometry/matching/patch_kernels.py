@@ -77,14 +77,18 @@ def fit_planes(inverse_depth: Floats, corners: Ints, spacing: int) -> tuple[Ints
 def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> Floats:
     """The `values` of the patches at these corners."""
     values = np.empty((len(corners), 3, SIDE * SIDE), np.float32)
+    patch, half = np.empty((SIDE + 2, SIDE + 2), np.float32), np.float32(0.5)
     for i in range(len(corners)):
+        for row in range(SIDE + 2):
+            line = smooth[corners[i, 1] + spacing * row]
+            for column in range(SIDE + 2):
+                patch[row, column] = line[np.uint32(corners[i, 0] + spacing * column)]
         for row in range(SIDE):
             for column in range(SIDE):
-                u, v = corners[i, 0] + spacing * (column + 1), corners[i, 1] + spacing * (row + 1)
                 k = row * SIDE + column
-                values[i, 0, k] = smooth[v, u]
-                values[i, 1, k] = (smooth[v, u + spacing] - smooth[v, u - spacing]) / 2
-                values[i, 2, k] = (smooth[v + spacing, u] - smooth[v - spacing, u]) / 2
+                values[i, 0, k] = patch[row + 1, column + 1]
+                values[i, 1, k] = half * (patch[row + 1, column + 2] - patch[row + 1, column])
+                values[i, 2, k] = half * (patch[row + 2, column + 1] - patch[row, column + 1])
         for part in range(3):
             _take_out(quadratics, values[i, part])
     return values
@@ -93,9 +97,7 @@ def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> F
 @kernel
 def _take_out(quadratics: Floats, samples: Floats) -> None:
     for basis in quadratics:
-        weight = np.float32(0)
-        for k in range(SIDE * SIDE):
-            weight += basis[k] * samples[k]
+        weight = _dot(basis, samples)
         for k in range(SIDE * SIDE):
             samples[k] -= weight * basis[k]
 
@@ -130,6 +132,7 @@ def compare(
     sums = np.zeros((len(motions), len(rays), 13))
     warp, warped = np.empty((3, 3)), np.empty((SIDE + 2, SIDE + 2), np.float32)
     cells, inner = np.empty((2, warped.size), np.float32), np.empty(SIDE * SIDE, np.float32)
+    gradients = np.empty((2, SIDE * SIDE), np.float32)
     for m in range(len(motions)):
         for i in range(len(rays)):
             _homography(rays[i], planes[i], spacings[i], pinhole, motions[m], warp)
@@ -145,7 +148,7 @@ def compare(
             _resample(cells, smooth[spacings[i] - 1], warped)
             _correlate(values[i], warped, quadratics, inner, out)
             if whole:
-                _sum_gradients(values[i], warped, inner, out)
+                _sum_gradients(values[i], warped, inner, gradients, out)
     return sums
 
 
@@ -197,34 +200,33 @@ def _correlate(values: Floats, warped: Floats, quadratics: Floats, inner: Floats
         for column in range(SIDE):
             inner[row * SIDE + column] = warped[row + 1, column + 1] - warped[1, 1]
     _take_out(quadratics, inner)
-    earlier = later = both = np.float32(0)
-    for k in range(SIDE * SIDE):
-        earlier += values[0, k] * values[0, k]
-        later += inner[k] * inner[k]
-        both += values[0, k] * inner[k]
+    earlier, later, both = _dot(values[0], values[0]), _dot(inner, inner), _dot(values[0], inner)
     out[0] = both / math.sqrt(earlier * later + 1e-20)
     out[1] = (abs(earlier + later - 2 * both) + 1e-12) / (SIDE * SIDE)
 
 
 @kernel
-def _sum_gradients(values: Floats, warped: Floats, inner: Floats, out: Floats) -> None:
-    """Fill in the gradient and both structure tensors."""
-    sum_across = sum_down = 0.0
+def _sum_gradients(values: Floats, warped: Floats, inner: Floats, gradients: Floats, out: Floats) -> None:
+    """Fill in the gradient and both structure tensors. `inner` becomes the residuals; `gradients` is scratch."""
+    across, down = gradients[0], gradients[1]
     for row in range(SIDE):
         for column in range(SIDE):
-            k = row * SIDE + column
-            across = (warped[row + 1, column + 2] - warped[row + 1, column]) / 2
-            down = (warped[row + 2, column + 1] - warped[row, column + 1]) / 2
-            sum_across += across
-            sum_down += down
-            for a in range(2):
-                out[3 + a] += values[1 + a, k] * (inner[k] - values[0, k])
-                out[5 + 2 * a] += values[1 + a, k] * across
-                out[6 + 2 * a] += values[1 + a, k] * down
-            out[9] += across * across
-            out[10] += across * down
-            out[12] += down * down
-    out[9] -= sum_across * sum_across / (SIDE * SIDE)
-    out[10] -= sum_across * sum_down / (SIDE * SIDE)
-    out[11] = out[10]
-    out[12] -= sum_down * sum_down / (SIDE * SIDE)
+            across[row * SIDE + column] = np.float32(0.5) * (warped[row + 1, column + 2] - warped[row + 1, column])
+            down[row * SIDE + column] = np.float32(0.5) * (warped[row + 2, column + 1] - warped[row, column + 1])
+    for k in range(SIDE * SIDE):
+        inner[k] -= values[0, k]
+    for a in range(2):
+        out[3 + a] = _dot(values[1 + a], inner)
+        out[5 + 2 * a], out[6 + 2 * a] = _dot(values[1 + a], across), _dot(values[1 + a], down)
+    mean_across, mean_down = across.mean(), down.mean()
+    out[9] = _dot(across, across) - SIDE * SIDE * mean_across * mean_across
+    out[10] = out[11] = _dot(across, down) - SIDE * SIDE * mean_across * mean_down
+    out[12] = _dot(down, down) - SIDE * SIDE * mean_down * mean_down
+
+
+@kernel
+def _dot(samples: Floats, others: Floats) -> Real:
+    total = np.float32(0)
+    for k in range(SIDE * SIDE):
+        total += samples[k] * others[k]
+    return total

@@ -7,12 +7,13 @@ Poses, steps and covariances here are those of the later camera, in the fixed ax
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 from scipy.spatial.transform import Rotation
 
-from planeslam_ros.geometry import pose
+from planeslam_ros.geometry import pose, small_matrices
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 from planeslam_ros.odometry.matching.patch_kernels import SIDE
 from planeslam_ros.odometry.matching.patches import Comparison, Patches, Photo
@@ -77,10 +78,12 @@ class Aligner:
         if len(self._patches) < MIN_PATCHES:
             return None
         steps, sigmas = self._uncertain_steps()
-        if sigmas[0] < MAX_DIRECT_SIGMA and (match := self._refine(self._predicted)) is not None:
-            return match
+        if sigmas[0] < MAX_DIRECT_SIGMA:
+            match = self._refine(self._predicted, self._predicted_riding)
+            if match is not None:
+                return match
         start = self._search(steps, sigmas) if may_search else None
-        return None if start is None else self._refine(start)
+        return None if start is None else self._refine(start, self._riding(start))
 
     def fit(self, estimate: Pose) -> float | None:
         """The mean correlation of the patches in sight at this pose; None if they are too few to tell."""
@@ -99,7 +102,7 @@ class Aligner:
         """The pose of a lattice at which some of the patches correlate best, unless it has a rival."""
         count = min(np.count_nonzero(SEARCH_SIGMAS * sigmas > SEARCH_STEP), len(MAX_SEARCH_STEPS))
         in_sight = self._photo.correlations(self._patches, self._predicted[None])[0] != 0
-        usable = np.flatnonzero(in_sight & (self._riding(self._predicted) < MAX_SEARCHED_RIDING_CORRELATION))
+        usable = np.flatnonzero(in_sight & (self._predicted_riding < MAX_SEARCHED_RIDING_CORRELATION))
         if not count or len(usable) < MIN_PATCHES:
             return None
         reaches = np.minimum(SEARCH_SIGMAS * sigmas[:count] // SEARCH_STEP, MAX_SEARCH_STEPS[count - 1]).astype(int)
@@ -119,10 +122,10 @@ class Aligner:
         is_rival = np.linalg.norm(shifts[likely] - shifts[best], axis=1) > RIVAL_SHIFT
         return None if is_rival.any() else poses[best]
 
-    def _refine(self, estimate: Pose) -> PhotometricMatch | None:
+    def _refine(self, estimate: Pose, riding: Floats) -> PhotometricMatch | None:
         """Gauss-Newton under the prior. Each patch is weighted by its own residuals, which makes it robust."""
-        patches, riding = self._patches, self._riding(estimate)
-        prior = np.linalg.inv(self._prior_covariance)
+        patches = self._patches
+        prior = small_matrices.inverse(self._prior_covariance)
         min_variances = MODEL_ERROR**2 * np.square(patches.values[:, 0]).mean(1)
         for iteration in range(ITERATIONS):
             compared, jacobians = self._photo.compare(patches, estimate), self._jacobians(estimate)
@@ -132,7 +135,8 @@ class Aligner:
             weights = counts * self._signal / (CORRELATED_CELLS * (compared.variance + min_variances))
             gradient = (weights[:, None] * compared.gradient).ravel() @ jacobians.reshape(-1, 6)
             information = _summed(jacobians, patches.structure, weights * self._signal)
-            step = np.linalg.solve(information + prior, gradient + prior @ pose.difference(self._predicted, estimate))
+            pull = prior @ pose.difference(self._predicted, estimate)
+            step = small_matrices.solve(information + prior, gradient + pull)
             if np.square(jacobians[counts] @ step).sum(1).mean() < CONVERGED_SHIFT**2 or iteration == ITERATIONS - 1:
                 break
             estimate = pose.nudged(estimate, step)
@@ -149,6 +153,10 @@ class Aligner:
 
     def _jacobians(self, estimate: Pose) -> Floats:
         return self._patches.jacobians(self._photo.pinhole, estimate[:3, 3])
+
+    @cached_property
+    def _predicted_riding(self) -> Floats:
+        return self._riding(self._predicted)
 
     def _riding(self, estimate: Pose) -> Floats:
         """How well each patch fits as a thing that is fixed in the picture, or that only turns with the scene."""
