@@ -6,6 +6,7 @@ import shutil
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -112,7 +113,7 @@ def out_of_true(simulation: Simulation) -> Simulation:
 def poor_imu(simulation: Simulation) -> Simulation:
     """The same with an IMU that nobody has calibrated: 2% off in scale, 2 degrees and 2 cm in mount, and 25 ms late."""
     shift, turn = 0.02 / math.sqrt(3), math.radians(2) / math.sqrt(3)
-    errors = {
+    errors: dict[str, Any] = {
         "gyro_scale": (0.01, -0.015, 0.02),
         "accel_scale": (-0.02, 0.015, 0.01),
         "mount_error": (shift, -shift, shift, turn, turn, -turn),
@@ -145,7 +146,7 @@ def ideal(name: str, seed: int) -> Simulation:
     }[name]
 
 
-def _simulated(name: str, seeds: tuple[int, ...] = SEEDS, **fields: object) -> Case:
+def _simulated(name: str, seeds: tuple[int, ...] = SEEDS, **fields: Any) -> Case:
     sources = (Simulated(f"{name}-{seed}", poor_imu(out_of_true(ideal(name, seed)))) for seed in seeds)
     return Case(name, tuple(sources), **fields)
 
@@ -174,8 +175,12 @@ def _log(name: str) -> Case:
 DEPTH = "direct-depth", "imu-planes", "rank-deficient"
 LIDAR = "e-slam", "rank-deficient"
 LASER = ("rank-deficient",)
-_IN_THE_OFFICE = {"voxels": {"KISS-ICP": 0.5, "GenZ-ICP": 0.25, "RKO-LIO": 0.5}, "reach": 30, "has_imu": True}
-_IN_A_CORRIDOR = {
+_IN_THE_OFFICE: dict[str, Any] = {
+    "voxels": {"KISS-ICP": 0.5, "GenZ-ICP": 0.25, "RKO-LIO": 0.5},
+    "reach": 30,
+    "has_imu": True,
+}
+_IN_A_CORRIDOR: dict[str, Any] = {
     "methods": LIDAR,
     "voxels": {"KISS-ICP": 0.25, "GenZ-ICP": 0.2, "RKO-LIO": 0.25},
     "reach": CORRIDOR_REACH,

@@ -2,10 +2,9 @@
 
 import itertools
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -18,6 +17,7 @@ from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.outputs import FRAME, Keyframe, Link
 from planeslam_ros.simulation.building import Building, Space
+from planeslam_ros.simulation.route import Trajectory
 from planeslam_ros.simulation.scanners import Laser
 from planeslam_ros.simulation.tracer import Tracer
 
@@ -126,8 +126,8 @@ def _scanned(building: Building, truth: Iterable[Pose]) -> Iterator[Keyframe]:
     rng, tracer, laser = np.random.default_rng(0), Tracer(building), Laser()
     frontend, odom_from_base, previous = LaserFrontend(load_settings().laser, Notices()), np.eye(4), None
     for number, placed in enumerate(truth):
-        standing = SimpleNamespace(poses=lambda times, placed=placed: np.tile(placed, (len(times), 1, 1)))
-        seen = frontend.process(laser.capture(tracer, standing, STEP * number, rng))
+        scan = laser.capture(tracer, Trajectory.still(placed), 0.0, rng)
+        seen = frontend.process(replace(scan, stamp=scan.stamp + STEP * number))
         links: tuple[Link, ...] = ()
         if previous is not None:
             noise = pose.planar(*rng.normal(0, LINK_SIGMAS[[0, 1, 5]]))
@@ -143,6 +143,8 @@ def _scanned(building: Building, truth: Iterable[Pose]) -> Iterator[Keyframe]:
         previous = placed
 
 
+STREAMS: dict[str, Callable[[], Iterator[object]]] = {"campus": campus, "wing": wing, "laps": endless_laps}
+
 if __name__ == "__main__":  # makes the keyframes, so that no measured process has to
     for stream in sys.argv[1:]:
-        next({"campus": campus, "wing": wing, "laps": endless_laps}[stream]())
+        next(STREAMS[stream]())

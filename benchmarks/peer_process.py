@@ -29,7 +29,7 @@ GenZ-ICP's Deskew.cpp, and `register_scan` in RKO-LIO's lio.cpp. Open3D takes on
 
 def pose_stamp(peer: str, record: Record) -> float:
     """When the base was at the pose that this peer gives for a frame."""
-    times = cloud(record)[1] if "times" in record else ()
+    times = cloud(record)[1] if "times" in record else np.zeros(0)
     if not len(times):
         return float(record["stamp"])
     return float(record["stamp"] + times.min() + POSE_SHARES[peer] * np.ptp(times))

@@ -71,6 +71,7 @@ def levelled(measurements: Iterator[Measurement]) -> tuple[Pose, Iterator[Measur
     return level_from_base, (
         replace(each, base_from_sensor=level_from_base @ each.base_from_sensor)
         for each in itertools.chain(first, measurements)
+        if isinstance(each, DepthImage | ImuSample)
     )
 
 

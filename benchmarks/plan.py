@@ -77,7 +77,8 @@ def runs(part: str) -> Iterator[tuple[str, list[Run]]]:
     elif part == "ablations":
         yield from ((case.name, _runs(tuple(constraints(case)), case)) for case in (*LOGS, *CONSTRAINED))
     elif part == "long":
-        yield from ((group[0][1].label, [(AUTO, source) for _, source in group]) for group in long_runs.GROUPS)
+        for group in long_runs.GROUPS:
+            yield group[0][1].label, [(AUTO, source) for _, source in group]
 
 
 def scale(name: str) -> Standalone:

@@ -11,6 +11,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,8 +34,12 @@ DRAWING_INTERVAL = 500  # keyframes between two updates of the grid, whose memor
 CAMPUS_MAP = CACHE / "campus.db"
 
 
-def _backend(folder: Path, **options: object) -> Backend:
-    return Backend(load_settings(), Options(**options), folder, Notices())
+def _backend(folder: Path, **options: Any) -> Backend:
+    return Backend(load_settings(), Options(**options), folder, Notices(), yields=False)
+
+
+def _add(backend: Backend, encoded: bytes) -> None:
+    backend.add(encoded, tracking={"warnings": []})
 
 
 def _cpu_seconds() -> float:
@@ -46,7 +51,7 @@ def _mean_ms(backend: Backend, keyframes: Iterable[Keyframe]) -> float:
     seconds = []
     for encoded in map(record.encode, keyframes):
         started = _cpu_seconds()
-        backend.add(encoded)
+        _add(backend, encoded)
         seconds.append(_cpu_seconds() - started)
     return 1e3 * float(np.mean(seconds))
 
@@ -77,11 +82,12 @@ def campus(scratch: Path) -> Figures:
 
 def _hours(backend: Backend, keyframes: Iterator[tuple[Keyframe, Pose]]) -> Figures:
     """The most that the graph and the process have held by the end of each of HOURS."""
-    figures, most, start, hours, error = {}, np.zeros(2, int), None, list(HOURS), 0.0
+    figures: Figures = {}
+    most, start, hours, error = np.zeros(2, int), None, list(HOURS), 0.0
     for keyframe, true in keyframes:
         if start is None:
             start, map_from_world = keyframe.stamp, pose.inverse(true)
-        backend.add(record.encode(keyframe))
+        _add(backend, record.encode(keyframe))
         snapshot, placement = backend.state.snapshot, backend.state.placement
         most = np.maximum(most, (len(snapshot.keyframes), len(snapshot.edges)))
         if placement is not None:
@@ -107,7 +113,7 @@ def localising(scratch: Path) -> Figures:
     """The same in the map of the first laps."""
     first = _backend(scratch / "first")
     for keyframe, _ in itertools.islice(keyframe_streams.endless_laps(), FIRST_LAPS_KEYFRAMES):
-        first.add(record.encode(keyframe))
+        _add(first, record.encode(keyframe))
     first.close()
     backend = _backend(scratch / "later", map_file=str(scratch / "first" / "map.db"), localize=True)
     return _hours(backend, keyframe_streams.endless_laps())

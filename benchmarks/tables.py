@@ -162,7 +162,7 @@ def large() -> Rows:
     small, big = (f"{size:,}" for size in scale.SIZES)
     for first, later, titles in (
         ("wing_ms_alone", "wing_ms_after", (f"a wing of {small}, alone", f"the same wing, after {big} others")),
-        (*(f"ms_{size}" for size in scale.SIZES), (f"the lattice at {small}", f"the lattice at {big}")),
+        (f"ms_{scale.SIZES[0]}", f"ms_{scale.SIZES[1]}", (f"the lattice at {small}", f"the lattice at {big}")),
     ):
         for key, title in zip((first, later), titles, strict=True):
             yield f"CPU time of a keyframe in {title}, ms", f"{number(costs[key])} (x {costs[key] / costs[first]:.2f})"

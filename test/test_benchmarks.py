@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from planeslam_ros.api import load_map
 from planeslam_ros.geometry import pose
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.simulation.route import Rest, Route
@@ -15,7 +16,19 @@ from planeslam_ros.simulation.tracer import Tracer
 
 sys.path.append(str(Path(__file__).parent.parent))  # the benchmarks are not installed
 
-from benchmarks import cases, pages, peer_process, peers, plan, replays, runs, standalone, tables
+from benchmarks import (
+    cases,
+    keyframe_streams,
+    pages,
+    peer_process,
+    peers,
+    plan,
+    replays,
+    runs,
+    scale,
+    standalone,
+    tables,
+)
 from benchmarks.cache import NotMeasuredError
 
 PAGE = "Before.\n<!-- table a -->\nold a\n<!-- end -->\nBetween.\n<!-- table b -->\nold b\n<!-- end -->\n"
@@ -55,6 +68,20 @@ def test_a_scene_is_written_mapped_and_scored_and_a_changed_one_is_not_taken_for
     assert 0 < plan.IN_MAP.figures(source)["ate_rmse"] < 0.02
     with pytest.raises(NotMeasuredError):
         plan.AUTO.figures(cases.Simulated("short", replace(simulation, seed=2)))
+
+
+def test_the_large_maps_program_runs_through_the_nodes_back_end_on_a_small_map(tmp_path, monkeypatch):
+    def along_one_corridor(junctions, corridors):
+        return (pose.planar(keyframe_streams.STEP * k, 0.0, 0.0) for k in range(12))
+
+    monkeypatch.setattr(keyframe_streams, "CACHE", tmp_path)
+    monkeypatch.setattr(keyframe_streams, "JUNCTIONS", 2)
+    monkeypatch.setattr(keyframe_streams, "_campus_poses", along_one_corridor)
+    monkeypatch.setattr(scale, "SIZES", (6, 12))
+    monkeypatch.setattr(scale, "CAMPUS_MAP", tmp_path / "campus.db")
+    assert {"ms_6", "ms_12", "wing_ms_alone", "wing_ms_after"} <= scale.campus(tmp_path).keys()
+    assert load_map(tmp_path / "campus.db").poses[-1, :3, 3] == pytest.approx((5.5, 0, 0), abs=0.1)
+    assert len(load_map(tmp_path / "campus/map.db").keyframes) == 18
 
 
 def test_a_peer_stands_beside_us_only_if_both_were_measured_in_one_sitting(tmp_path, monkeypatch):
