@@ -44,7 +44,7 @@ def _rays(azimuths: Floats, elevations: Floats) -> Floats:
 def _depth() -> Observation:
     v, u = np.mgrid[:120, :160]
     metres = _ranges(np.stack((np.ones(u.shape), (80 - u) / 120, (60 - v) / 120), axis=-1))
-    frontend, camera = DepthFrontend(_SETTINGS.depth, Notices()), Camera(120.0, 120.0, 80.0, 60.0)
+    frontend, camera = DepthFrontend(_SETTINGS.depth, Notices()), Camera(120.0, 120.0, 80.0, 60.0, (0.01,))
     millimetres = (metres * 1000).astype(np.uint16)
     frontend.process(DepthImage(0.0, metres, 1.0, camera, picture=Picture(0.0, millimetres.astype(np.uint8))))
     return frontend.process(DepthImage(0.1, millimetres, 1000.0, camera, picture=Picture(0.1, millimetres)))
@@ -66,9 +66,9 @@ def _odometry() -> list[Keyframe]:
     from planeslam_ros.odometry.odometry import Odometry
 
     odometry = Odometry(replace(_SETTINGS, odometry=replace(_SETTINGS.odometry, keyframe_distance=0.1)), Notices())
-    odometry.add_motion(
-        Motion(imu=np.array([[t, 0, 0, 0, 0, 0, STANDARD_GRAVITY] for t in np.arange(-0.1, 2.0, 0.05)]))
-    )
+    stamps = np.arange(-0.1, 2.0, 0.05)
+    imu = np.array([[stamp, 0, 0, 0, 0, 0, STANDARD_GRAVITY] for stamp in stamps[stamps > 0.3]])  # it starts late
+    odometry.add_motion(Motion(imu, np.array([[stamp, stamp, 0, 0, 0, 0, 0, 1] for stamp in stamps])))
     return [e.keyframe for stamp in np.arange(8) / 8 for e in odometry.add(_lidar(float(stamp))) if e.keyframe]
 
 

@@ -139,3 +139,32 @@ def test_all_that_a_kernel_is_compiled_from_is_in_the_caches_key():
 
 def names_in(node):
     return {each.id for each in ast.walk(node) if isinstance(each, ast.Name)}
+
+
+AFTER_THE_WARM_UP = """
+import sys
+from dataclasses import replace
+from numba.core.dispatcher import Dispatcher
+from planeslam_ros import warmup
+from planeslam_ros.api import Mapper, Notices, Pipeline, load_settings
+from planeslam_ros.simulation.scenes import simulate
+
+def signatures():
+    kernels = {each for module in list(sys.modules.values()) for each in vars(module).values() if type(each) in KINDS}
+    return {(each.__name__, signature) for each in kernels for signature in each.signatures}
+
+KINDS = Dispatcher.__subclasses__()
+for stage in warmup.STAGES:
+    warmup.warm(stage)
+warm, settings = signatures(), load_settings()
+for scene in ("office-kinect", "office-vlp16", "office-laser"):
+    pipeline = Pipeline(settings, Notices(), Mapper(settings, Notices()))
+    for measurement in replace(simulate(scene), seconds=4.0).measurements():
+        pipeline.process(measurement)
+print(len(warm) > 50, sorted(name for name, _ in signatures() - warm))
+"""
+
+
+@pytest.mark.thorough
+def test_the_warm_up_leaves_no_kernel_for_a_running_robot_to_wait_for():
+    assert output(ROOT, AFTER_THE_WARM_UP) == ["True []"]

@@ -41,7 +41,9 @@ class MountedFrontend:
         stamp = measurement.stamp + self._time_offset
         if isinstance(measurement, DepthImage) and (picture := measurement.picture) is not None:
             measurement = replace(measurement, picture=replace(picture, stamp=picture.stamp + self._time_offset))
-        observation = replace(self.stage.process(replace(measurement, stamp=stamp)), frame=self._label)
+        observation = self.stage.process(replace(measurement, stamp=stamp) if self._time_offset else measurement)
+        if self._label:
+            observation = replace(observation, frame=self._label)
         if not measurement.placed:
             return replace(observation, placed=False)
         if measurement.joint is not None:

@@ -1,6 +1,7 @@
 """What every front end hands to odometry."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -84,6 +85,16 @@ class Observation:
     def source(self) -> tuple[Sensor, str]:
         """Which of the robot's range sensors saw this."""
         return self.sensor, self.frame
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The least and the greatest of `times`; zeros if there are none."""
+        return (float(self.times.min()), float(self.times.max())) if len(self.times) else (0.0, 0.0)
+
+    @property
+    def is_swept(self) -> bool:
+        """Whether some point was taken at another time than the stamp."""
+        return self.span != (0.0, 0.0)
 
     def emptied(self) -> "Observation":
         """The same instant, with nothing seen."""

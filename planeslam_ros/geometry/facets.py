@@ -134,15 +134,23 @@ def _moments(points: Floats, labels: Ints, noise: Floats, count: int) -> tuple[F
     """The number, mean, covariance and mean noise of each label's points."""
     counts, mean_noise = np.zeros(count), np.zeros(count)
     centres, spreads = np.zeros((count, 3)), np.zeros((count, 3, 3))
-    for i in range(len(points)):
-        k = labels[i]
+    end = 0
+    while end < len(points):  # a run of one label at a time, whose sums stay in registers
+        k, first = labels[end], end
+        sx = sy = sz = xx = yx = yy = zx = zy = zz = of_noise = np.float64(0)
+        while end < len(points) and labels[end] == k:
+            x, y, z = np.float64(points[end, 0]), np.float64(points[end, 1]), np.float64(points[end, 2])
+            sx, sy, sz = sx + x, sy + y, sz + z
+            xx, yx, yy, zx, zy, zz = xx + x * x, yx + y * x, yy + y * y, zx + z * x, zy + z * y, zz + z * z
+            of_noise += noise[end]
+            end += 1
         if k >= 0:
-            counts[k] += 1.0
-            mean_noise[k] += noise[i]
-            for a in range(3):
-                centres[k, a] += points[i, a]
-                for b in range(a + 1):
-                    spreads[k, a, b] += np.float64(points[i, a]) * points[i, b]
+            counts[k] += end - first
+            mean_noise[k] += of_noise
+            for a, total in enumerate((sx, sy, sz)):
+                centres[k, a] += total
+            for entry, total in enumerate((xx, yx, zx, yx, yy, zy, zx, zy, zz)):
+                spreads[k, entry // 3, entry % 3] += total
     for k in range(count):
         share = 1.0 / max(counts[k], 1.0)
         mean_noise[k] *= share

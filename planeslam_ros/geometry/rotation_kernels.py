@@ -2,8 +2,21 @@
 
 import math
 
+import numpy as np
+
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Floats
+
+
+@kernel
+def skew(vector: Floats) -> Floats:
+    """`pose.skew`."""
+    matrix = np.zeros((3, 3))
+    for a in range(3):
+        b, c = (a + 1) % 3, (a + 2) % 3
+        matrix[c, b] = vector[a]
+        matrix[b, c] = -vector[a]
+    return matrix
 
 
 @kernel

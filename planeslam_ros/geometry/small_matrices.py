@@ -5,6 +5,7 @@ import numpy as np
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Floats
 
+XYZ = slice(0, 3)  # the rows and columns of a rotation, as in a pose
 MAX_SWEEPS = 30  # of Jacobi's method, which converges quadratically and needs about five
 NEGLIGIBLE = 1e-32  # the square of an entry off the diagonal, over the product of the two on it: rounding alone
 
@@ -13,11 +14,64 @@ NEGLIGIBLE = 1e-32  # the square of an entry off the diagonal, over the product 
 def product(left: Floats, right: Floats) -> Floats:
     """`left @ right`. Zeros in `left` cost nothing."""
     result = np.zeros((left.shape[0], right.shape[1]))
-    for i in range(left.shape[0]):
-        for k in range(left.shape[1]):
+    for k in range(left.shape[1]):  # outermost, so that a large `right` is read once
+        for i in range(left.shape[0]):
             if left[i, k] != 0:
                 _add_scaled(result[i], left[i, k], right[k])
     return result
+
+
+@kernel
+def times(matrix: Floats, vector: Floats) -> Floats:
+    """`matrix @ vector`."""
+    result = np.zeros(len(matrix))
+    for i in range(len(matrix)):
+        for j in range(len(vector)):
+            result[i] += matrix[i, j] * vector[j]
+    return result
+
+
+@kernel
+def transposed(matrix: Floats) -> Floats:
+    """A copy of `matrix.T`."""
+    result = np.empty((matrix.shape[1], matrix.shape[0]))
+    for i in range(matrix.shape[0]):
+        for j in range(matrix.shape[1]):
+            result[j, i] = matrix[i, j]
+    return result
+
+
+@kernel
+def propagated(jacobian: Floats, covariance: Floats) -> Floats:
+    """J P J', of a symmetric P."""
+    return product(jacobian, transposed(product(jacobian, covariance)))
+
+
+@kernel
+def diagonal(size: int, value: float) -> Floats:
+    """The identity times a number."""
+    matrix = np.zeros((size, size))
+    for i in range(size):
+        matrix[i, i] = value
+    return matrix
+
+
+@kernel
+def block(matrix: Floats, rows: slice, columns: slice) -> Floats:
+    """A copy of `matrix[rows, columns]`. The slices name their start and their stop."""
+    result = np.empty((rows.stop - rows.start, columns.stop - columns.start))
+    for i in range(result.shape[0]):
+        for j in range(result.shape[1]):
+            result[i, j] = matrix[rows.start + i, columns.start + j]
+    return result
+
+
+@kernel
+def add_block(matrix: Floats, rows: slice, columns: slice, factor: float, added: Floats) -> None:
+    """`matrix[rows, columns] += factor * added`, which numba itself takes seconds to compile."""
+    for i in range(added.shape[0]):
+        for j in range(added.shape[1]):
+            matrix[rows.start + i, columns.start + j] += factor * added[i, j]
 
 
 @kernel
@@ -74,9 +128,7 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
 def inverse(matrix: Floats) -> Floats:
     """By Gauss and Jordan, with pivoting. That of a singular matrix is not finite."""
     size = len(matrix)
-    rest, result = matrix.copy(), np.zeros((size, size))
-    for i in range(size):
-        result[i, i] = 1.0
+    rest, result = matrix.copy(), diagonal(size, 1.0)
     for i in range(size):
         pivot = i
         for row in range(i + 1, size):
@@ -98,11 +150,7 @@ def inverse(matrix: Floats) -> Floats:
 @kernel
 def solve(matrix: Floats, vector: Floats) -> Floats:
     """As NumPy's, for a vector."""
-    inverted, result = inverse(matrix), np.zeros(len(vector))
-    for i in range(len(vector)):
-        for j in range(len(vector)):
-            result[i] += inverted[i, j] * vector[j]
-    return result
+    return times(inverse(matrix), vector)
 
 
 @kernel

@@ -1,6 +1,7 @@
 """The orientation that the IMU gives by itself, for other nodes. Odometry does not use it."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -9,9 +10,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 
-_TIME_CONSTANT_SECONDS = (
-    3.0  # over which gravity corrects the tilt: longer than a robot accelerates, shorter than drift
-)
+_TIME_CONSTANT_SECONDS = 3.0  # over which gravity corrects the tilt: longer than a start, and shorter than drift
 _SAMPLES_A_STEP = 5  # that are summed as one turn; their axes differ too little for the order to matter
 _MAX_STEP_SECONDS = 0.5  # between two samples; the turn over a longer gap is unknown
 _MAX_TILT = 0.25  # rad between the driver's vertical and ours; a hard stop tilts ours by less
@@ -33,26 +32,28 @@ class Attitude:
         if self.world_from_base is None:
             force = imu[:, 4:].mean(0)
             self.world_from_base = pose.shortest_arc(force, pose.UP) if force.any() else np.eye(3)
-            self._stamp = imu[0, 0]
-        steps = imu[:, 0] - np.concatenate(([self._stamp], imu[:-1, 0]))
-        steps[(steps < 0) | (steps > _MAX_STEP_SECONDS)] = 0.0
+            self._stamp = float(imu[0, 0])
+        stamps = [self._stamp, *imu[:, 0].tolist()]
+        steps = [late - early if 0 < late - early <= _MAX_STEP_SECONDS else 0.0 for early, late in pairwise(stamps)]
         rotation = self.world_from_base
         force_integral = np.zeros(3)
-        increments = imu[:, 1:] * steps[:, None]
         for first in range(0, len(imu), _SAMPLES_A_STEP):
-            turn, impulse = increments[first : first + _SAMPLES_A_STEP].sum(0).reshape(2, 3)
-            half = pose.exp(turn / 2)
+            some = slice(first, first + _SAMPLES_A_STEP)
+            increment = np.dot(steps[some], imu[some, 1:])
+            half = pose.exp(increment[:3] / 2)
             rotation = rotation.dot(half)
-            force_integral += rotation.dot(impulse)
+            force_integral += rotation.dot(increment[3:])
             rotation = rotation.dot(half)
-        elapsed = float(steps.sum())
-        self._stamp = imu[-1, 0]
+        elapsed = sum(steps)
+        self._stamp = stamps[-1]
         self._age += elapsed
         if elapsed:
             gain = min(elapsed / min(self._age, _TIME_CONSTANT_SECONDS), 1.0)  # at first, a plain mean
-            up = force_integral / (elapsed * STANDARD_GRAVITY)
-            heading = 0.0 if by_driver is None else self._heading_error(by_driver @ rotation.T, elapsed)
-            rotation = pose.exp(gain * heading * pose.UP) @ pose.exp(gain * np.array([up[1], -up[0], 0.0])) @ rotation
+            x, y, _ = (force_integral / (elapsed * STANDARD_GRAVITY)).tolist()
+            heading = 0.0 if by_driver is None else self._heading_error(by_driver.dot(rotation.T), elapsed)
+            rotation = pose.exp(np.array([gain * y, -gain * x, 0.0])).dot(rotation)
+            if heading:
+                rotation = pose.exp(gain * heading * pose.UP).dot(rotation)
         self.world_from_base = rotation
 
     def _heading_error(self, theirs_from_ours: Floats, elapsed: float) -> float:

@@ -1,6 +1,7 @@
 """The recent samples of the IMU and the wheels, to be asked for by time."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -62,7 +63,7 @@ class MotionHistory:
         first = min(max(first - 1, 0), len(imu) - 2)
         last = min(max(last, 1), len(imu) - 1)
         rows = imu[first : last + 1].copy()
-        if (rows[1:, 0] - rows[:-1, 0]).max() > MAX_IMU_GAP_SECONDS:
+        if any(late - early > MAX_IMU_GAP_SECONDS for early, late in pairwise(rows[:, 0].tolist())):
             return None
         rows[0] = _between(rows[0], rows[1], start)
         rows[-1] = _between(rows[-2], rows[-1], end)
@@ -85,14 +86,13 @@ class MotionHistory:
         if len(wheels) < 2 or not wheels[0, 0] - MAX_OVERHANG_SECONDS <= stamp <= wheels[-1, 0] + MAX_OVERHANG_SECONDS:
             return None
         after = min(max(int(wheels[:, 0].searchsorted(stamp)), 1), len(wheels) - 1)
-        early = wheels[after - 1]
-        late = wheels[after]
+        early, late = wheels[after - 1 : after + 1].tolist()
         if late[0] == stamp:
-            return pose.from_row(late[1:])
+            return pose.from_row(wheels[after, 1:])
         if late[0] - early[0] > MAX_WHEEL_GAP_SECONDS:
             return None
         share = (stamp - early[0]) / (late[0] - early[0])
-        return pose.interpolate(pose.from_row(early[1:]), pose.from_row(late[1:]), share)
+        return pose.interpolate_rows(early[1:], late[1:], share)
 
 
 def _appended(rows: Floats, batch: Floats) -> Floats:
@@ -101,6 +101,6 @@ def _appended(rows: Floats, batch: Floats) -> Floats:
 
 
 def _between(early: Floats, late: Floats, stamp: float) -> Floats:
-    row = early + (late - early) * min(max((stamp - early[0]) / (late[0] - early[0]), 0.0), 1.0)
+    row = early + (late - early) * min(max((stamp - early.item(0)) / (late.item(0) - early.item(0)), 0.0), 1.0)
     row[0] = stamp
     return row

@@ -9,7 +9,10 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.history import MAX_WHEEL_GAP_SECONDS
 
-_MAX_SPEEDS = (5.0, 2 * math.pi)  # m/s and rad/s; no base drives faster indoors
+Row = list[float]
+"""A stamp, and `x y z qx qy qz qw`."""
+
+_MAX_SPEED, _MAX_RATE = 5.0, 2 * math.pi  # m/s and rad/s; no base drives faster indoors
 _STAMP_JITTER_SECONDS = 0.1  # by which a step may have taken longer than its stamps say, as after a busy serial port
 _MIN_PERIOD_SECONDS = 0.005  # no base reports faster; closer stamps came in a burst, and tell no speed
 _MIN_SUDDEN_STEPS = (0.05, 0.15)  # m and rad beyond twice the step before; jitter and a lost sample explain less
@@ -27,56 +30,53 @@ class WheelOrigin:
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
-        self._last: tuple[float, Pose] | None = None  # the stamp and the pose, as the driver gave them
-        self._first_from_base = np.eye(4)  # the same pose in the frame that the wheels began in
-        self._has_restarted = False
-        self._step = np.zeros(6)  # the latest that was driven, in the base's frame
-        self._step_seconds = math.inf
-        self._step_end = -math.inf
+        self._last: Row | None = None  # as the driver gave it
+        self._driven: tuple[Row, Row] | None = None  # the ends of the latest step that was driven
+        self._usual = 0.0, 0.0  # its distance and its angle
+        self._first_from_base: Pose | None = None  # the last pose in the frame that they began in, after a restart
 
     def continued(self, rows: Floats) -> Floats:
         """These rows of stamp and pose, in the frame that the wheels began in."""
-        rows = rows.copy()
-        for row in rows:
-            odom_from_base = pose.from_row(row[1:])
-            step = self._step_to(float(row[0]), odom_from_base)
-            if self._has_restarted:
-                row[1:] = pose.to_row(self._first_from_base @ step)
-            self._first_from_base = pose.from_row(row[1:]) if self._has_restarted else odom_from_base
-        return rows
+        continued = rows.copy()
+        for k, row in enumerate(rows.tolist()):
+            if self._last is not None and row[0] > self._last[0]:  # after a jump of the clock odometry starts afresh
+                self._follow(self._last, row)
+            self._last = row
+            if self._first_from_base is not None:
+                continued[k, 1:] = pose.to_row(self._first_from_base)
+        return continued
 
-    def _step_to(self, stamp: float, odom_from_base: Pose) -> Pose:
-        """The base's step from the last sample to this one."""
-        last, self._last = self._last, (stamp, odom_from_base)
-        if last is None or stamp <= last[0]:  # after a jump of the clock odometry starts afresh anyway
-            return np.eye(4)
-        seconds = stamp - last[0]
-        last_from_base = pose.inverse(last[1]) @ odom_from_base
-        step = pose.to_vector(last_from_base)
-        if is_too_fast(step, seconds) or self._falls_to_zero(odom_from_base, step, seconds):
-            self._note_restart(step)
-            return self._likely_step(stamp, seconds)
-        self._step, self._step_seconds, self._step_end = step, seconds, stamp
-        return last_from_base
+    def _follow(self, last: Row, row: Row) -> None:
+        seconds, lengths = row[0] - last[0], pose.lengths_between_rows(last[1:], row[1:])
+        if is_too_fast(lengths, seconds) or self._falls_to_zero(row, lengths, seconds):
+            self._note_restart(*lengths)
+            first_from_last = _pose_of(last) if self._first_from_base is None else self._first_from_base
+            self._first_from_base = first_from_last @ self._likely_step(row[0], seconds)
+            return
+        self._driven, self._usual = (last, row), lengths
+        if self._first_from_base is not None:
+            moved = self._first_from_base @ pose.between(_pose_of(last), _pose_of(row))
+            self._first_from_base = pose.from_row(pose.to_row(moved))  # which keeps its rotation orthonormal
 
-    def _falls_to_zero(self, odom_from_base: Pose, step: Floats, seconds: float) -> bool:
+    def _falls_to_zero(self, row: Row, lengths: tuple[float, float], seconds: float) -> bool:
         """Whether the position or the heading changes suddenly, and each that does ends at zero.
 
         That shows a restart near the origin, or after a silence, whose step a base could have driven. A heading of
         zero alone is common, so a silence that ends with one shows nothing.
         """
-        usual = pose.lengths(self._step)
-        from_zero = math.hypot(*odom_from_base[:2, 3].tolist()), abs(pose.yaw_of(odom_from_base))
+        usual = self._usual
+        excess = [lengths[k] - 2 * usual[k] - _MIN_SUDDEN_STEPS[k] for k in range(2)]
+        if max(excess) <= 0:
+            return False
+        from_zero = math.hypot(*row[1:3]), abs(pose.yaw_of(_pose_of(row)))
         at_zero = [from_zero[k] < min(usual[k], _MAX_FIRST_STEP) + _ZERO_TOLERANCE for k in range(2)]
-        period = min(seconds, self._step_seconds) if at_zero[0] else seconds
-        gained = _MAX_ACCELERATION * period**2 / 2
-        lengths = pose.lengths(step)
-        sudden = [k for k in range(2) if lengths[k] > 2 * usual[k] + _MIN_SUDDEN_STEPS[k] + gained]
+        period = seconds
+        if at_zero[0] and self._driven is not None:
+            period = min(seconds, self._driven[1][0] - self._driven[0][0])
+        sudden = [k for k in range(2) if excess[k] > _MAX_ACCELERATION * period**2 / 2]
         return bool(sudden) and all(at_zero[k] for k in sudden)
 
-    def _note_restart(self, step: Floats) -> None:
-        self._has_restarted = True
-        distance, angle = pose.lengths(step)
+    def _note_restart(self, distance: float, angle: float) -> None:
         self._notices.warn(
             "wheels restarted",
             f"the wheel odometry jumped by {distance:.3g} m and {math.degrees(angle):.0f} degrees, as when its driver "
@@ -84,13 +84,19 @@ class WheelOrigin:
         )
 
     def _likely_step(self, stamp: float, seconds: float) -> Pose:
-        if stamp - self._step_end > MAX_WHEEL_GAP_SECONDS:
+        if self._driven is None or stamp - self._driven[1][0] > MAX_WHEEL_GAP_SECONDS:
             return np.eye(4)
-        in_burst = self._step_seconds < _MIN_PERIOD_SECONDS
-        return pose.from_vector(self._step if in_burst else self._step * seconds / self._step_seconds)
+        start, end = self._driven
+        step, period = pose.to_vector(pose.between(_pose_of(start), _pose_of(end))), end[0] - start[0]
+        in_burst = period < _MIN_PERIOD_SECONDS
+        return pose.from_vector(step if in_burst else step * seconds / period)
 
 
-def is_too_fast(step: Floats, seconds: float) -> bool:
-    """Whether no base can drive this (6,) step in this time."""
+def is_too_fast(lengths: tuple[float, float], seconds: float) -> bool:
+    """Whether no base can drive this distance, or turn by this angle, in this time."""
     longest = seconds + _STAMP_JITTER_SECONDS
-    return any(length > speed * longest for length, speed in zip(pose.lengths(step), _MAX_SPEEDS, strict=True))
+    return lengths[0] > _MAX_SPEED * longest or lengths[1] > _MAX_RATE * longest
+
+
+def _pose_of(row: Row) -> Pose:
+    return pose.from_row(np.array(row[1:]))

@@ -60,7 +60,7 @@ class Units:
             self._notices.warn(
                 "gyro-unit", "the IMU's rates cannot be rad/s, so they are read as degrees; imu.gyro_unit sets the unit"
             )
-        self._recent = recent[np.searchsorted(recent[:, 0], recent[-1, 0] - _BATCH_SECONDS) :]
+        self._recent = recent[recent[:, 0].searchsorted(recent[-1, 0] - _BATCH_SECONDS) :]
 
     def _shows_degrees(self, rows: Floats, thoroughly: bool) -> bool:
         return _spins_too_fast(rows, self.accel) or (thoroughly and _contradicts_accelerometer(rows, self.accel))
@@ -85,9 +85,9 @@ def _is_calm(force: Floats) -> bool:
 
 
 def _spins_too_fast(rows: Floats, accel: float) -> bool:
-    last = rows[-_MAX_RATE_SAMPLES:]
-    too_fast = len(last) == _MAX_RATE_SAMPLES and np.abs(last[:, 1:4]).max(1).min() > _MAX_RATE
-    return bool(too_fast) and _is_calm(rows[:, 4:] * accel)
+    last = rows[-_MAX_RATE_SAMPLES:, 1:4].tolist()
+    too_fast = len(last) == _MAX_RATE_SAMPLES and all(max(map(abs, rate)) > _MAX_RATE for rate in last)
+    return too_fast and _is_calm(rows[:, 4:] * accel)
 
 
 def _contradicts_accelerometer(rows: Floats, accel: float) -> bool:

@@ -11,12 +11,13 @@ class WheelScales:
 
     def __init__(self, travel: float, turn: float) -> None:
         self._scales = np.repeat([travel, turn], 3)
+        self._is_needed = (travel, turn) != (1, 1)
         self._counted: Pose | None = None
         self._scaled = np.eye(4)
 
     def scaled(self, rows: Floats) -> Floats:
         """The next rows of stamp and pose."""
-        if (self._scales == 1).all():
+        if not self._is_needed:
             return rows
         rows = rows.copy()
         for row in rows:

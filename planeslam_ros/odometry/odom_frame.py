@@ -57,8 +57,8 @@ class OdomFrame:
     def step(self, previous_from_base: Pose, world_from_base: Pose, seconds: float) -> Pose:
         """The next pose."""
         assert self.odom_from_base is not None
-        target = self._odom_from_world @ world_from_base
-        lag = pose.difference(target, self.odom_from_base @ previous_from_base)
+        target = self._odom_from_world.dot(world_from_base)
+        lag = pose.difference(target, self.odom_from_base.dot(previous_from_base))
         seconds = min(seconds, MAX_CATCH_UP_SECONDS)
         self._lag[:3] = _shortened(lag[:3], CATCH_UP_SPEED * seconds)
         self._lag[3:] = _shortened(lag[3:], CATCH_UP_RATE * seconds)
@@ -68,7 +68,7 @@ class OdomFrame:
     def covariance(self, in_world: Floats) -> Floats:
         """The filter's 6x6 covariance in `odom`'s axes. What is still to be taken in counts as an error."""
         axes = pose.turn_axes(self._odom_from_world[:3, :3])
-        return axes @ in_world @ axes.T + self._lag[:, None] * self._lag
+        return axes.dot(in_world).dot(axes.T) + self._lag[:, None] * self._lag
 
 
 def _shortened(vector: Floats, length: float) -> Floats:

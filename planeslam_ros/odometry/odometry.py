@@ -237,4 +237,4 @@ class Odometry:
 
 
 def _end_of(observation: Observation) -> float:
-    return observation.stamp + float(observation.times.max(initial=0.0))
+    return observation.stamp + max(observation.span[1], 0.0)

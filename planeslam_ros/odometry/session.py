@@ -61,7 +61,7 @@ class Session:
         twist, twist_covariance = estimator.propagator.twist()
         odom_from_base = self._publish(frame)
 
-        newest_from_base = pose.inverse(estimator.window.newest_pose) @ world_from_base
+        newest_from_base = pose.between(estimator.window.newest_pose, world_from_base)
         self._log.add(frame, odom_from_base, self._links.from_last_sent(newest_from_base))
         self._pending = frame, odom_from_base
         keyframe = self._next_keyframe(frame)

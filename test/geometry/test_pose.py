@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.rotation_kernels import nudge_in_place
+from planeslam_ros.geometry.rotation_kernels import nudge_in_place, skew
 
 RNG = np.random.default_rng(0)
 AXES = Rotation.random(60, random_state=0).apply([1.0, 0.0, 0.0])
@@ -39,6 +39,23 @@ def test_nudging_undoes_the_difference_singly_and_in_bulk():
     for (a, b), step, moved in zip(PAIRS, steps, bulk, strict=True):
         assert_allclose(pose.nudged(a, step), b, atol=1e-8)
         assert_allclose(moved, b, atol=1e-8)
+
+
+def test_differences_and_interpolation_agree_with_scipy_whatever_a_quaternions_sign():
+    for a, b in PAIRS:
+        turn = Rotation.from_matrix(b[:3, :3]) * Rotation.from_matrix(a[:3, :3]).inv()
+        shift = b[:3, 3] - a[:3, 3]
+        assert_allclose(pose.difference(b, a), np.r_[shift, turn.as_rotvec()], atol=1e-8)
+        assert_allclose(a @ pose.between(a, b), b, atol=1e-11)
+        rows = pose.to_row(a), pose.to_row(b) * np.r_[1, 1, 1, -1, -1, -1, -1]
+        assert_allclose(pose.lengths_between_rows(*rows), (np.linalg.norm(shift), turn.magnitude()), atol=1e-8)
+        expected = pose.make((turn**0.3).as_matrix() @ a[:3, :3], a[:3, 3] + 0.3 * shift)
+        assert_allclose(pose.interpolate_rows(*rows, 0.3), expected, atol=1e-8)
+
+
+def test_a_skew_matrix_gives_the_cross_product():
+    for a, b in pairwise(AXES):
+        assert_allclose([pose.skew(a) @ b, skew(a.copy()) @ b], [np.cross(a, b)] * 2, atol=1e-15)
 
 
 def test_rows_compose_as_matrices_do():

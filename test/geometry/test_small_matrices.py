@@ -26,7 +26,20 @@ def test_products_inverses_and_whitening_match_numpy(seed):
     assert small_matrices.product(matrix, rows) == pytest.approx(matrix @ rows)
     assert small_matrices.inverse(matrix) == pytest.approx(np.linalg.inv(matrix))
     assert small_matrices.solve(matrix, rows[:, 0].copy()) == pytest.approx(np.linalg.solve(matrix, rows[:, 0]))
+    assert small_matrices.times(rows, rows[0]) == pytest.approx(rows @ rows[0])
     covariance = matrix @ matrix.T + np.eye(6)
+    assert small_matrices.propagated(small_matrices.transposed(rows), covariance) == pytest.approx(
+        rows.T @ covariance @ rows
+    )
     expected = np.linalg.solve(np.linalg.cholesky(covariance), rows)
     small_matrices.whiten_in_place(covariance, rows)
     assert rows == pytest.approx(expected)
+
+
+def test_blocks_are_read_and_added_as_by_slices():
+    matrix, rows, columns = np.random.default_rng(0).normal(size=(7, 9)), slice(2, 5), slice(4, 7)
+    assert (small_matrices.block(matrix, rows, columns) == matrix[rows, columns]).all()
+    expected = matrix.copy()
+    expected[rows, columns] -= 6 * np.eye(3)
+    small_matrices.add_block(matrix, rows, columns, -2.0, small_matrices.diagonal(3, 3.0))
+    assert (matrix == expected).all()

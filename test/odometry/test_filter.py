@@ -88,10 +88,33 @@ def test_propagation_and_update_are_the_textbooks():
     gain, state = prior @ jacobian.T @ inverse, filter_.state.copy()
     chi2 = filter_.chi2(Innovation(jacobian, value))
     assert chi2 == pytest.approx(value @ inverse @ value)
+    gates = 0.99 * chi2, 1.01 * chi2, 2 * value @ value
+    assert [filter_.exceeds(Innovation(jacobian, value), gate) for gate in gates] == [True, False, False]
     assert not filter_.update(Innovation(jacobian, value), 0.99 * chi2)
     assert filter_.update(Innovation(jacobian, value))
     assert_allclose(filter_.covariance, prior - gain @ jacobian @ prior, atol=1e-12)
     assert_allclose((filter_.state - state)[6:], (gain @ value)[6:CORE], atol=1e-12)
+
+
+def test_a_clone_the_relative_covariance_and_the_twist_are_the_textbooks():
+    filter_, rng = moving(slots=1), np.random.default_rng(0)
+    root = rng.normal(size=(CORE, CORE))
+    filter_.inflate(root @ root.T)
+    before, own, part = filter_.covariance.copy(), np.diag(rng.random(6)), clone_block(0)
+    jacobian = np.eye(len(before))
+    jacobian[part] = pose.rigid_step(START[:3, 3], (START @ STEP)[:3, 3]) @ jacobian[:6]
+    expected = jacobian @ before @ jacobian.T
+    expected[part, part] += own
+    filter_.clone(0, START @ STEP, own)
+    assert_allclose(filter_.covariance, expected, atol=1e-11)
+    relative = filter_.relative_jacobian(np.zeros(6, int), np.eye(6))
+    assert_allclose(filter_.relative_covariance(0), relative @ expected @ relative.T, atol=1e-11)
+
+    lever, to_base = np.array([0.2, -0.1, 1.0]), pose.turn_axes(START[:3, :3].T)
+    to_base = pose.rigid_step(lever, np.zeros(3)) @ to_base
+    twist, covariance = filter_.twist(lever)
+    assert_allclose(twist, to_base @ filter_.state[TWIST], atol=1e-12)
+    assert_allclose(covariance, to_base @ expected[TWIST, TWIST] @ to_base.T, atol=1e-11)
 
 
 @pytest.mark.parametrize("name", ["world_from_base", "rotation", "clones", "state", "covariance"])

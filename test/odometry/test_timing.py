@@ -85,6 +85,15 @@ def test_a_set_timing_holds_from_the_start_and_a_wrong_one_is_only_questioned():
     assert wrong.ate > 0.02
 
 
+def test_the_voting_ends_when_the_lead_is_final():
+    votes = Votes((-1.0, 0.0, 1.0), noise=0.3, lead=2.0)
+    confirmed = []
+    for _ in range(12):
+        votes.add(np.array([0.0, 0.0, 9.0]))
+        confirmed.append(votes.confirm(0.9))
+    assert confirmed == [False] * 10 + [True] * 2 and not votes.confirm(0.0)
+
+
 def test_a_slight_bias_never_wins_and_a_wrong_winner_can_be_outvoted():
     votes = Votes((-1.0, 0.0, 1.0), noise=0.3, lead=2.0)
     for _ in range(1000):

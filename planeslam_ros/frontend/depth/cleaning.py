@@ -36,7 +36,8 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
     per_metre = np.float32(units)
     zero, one, huge = np.float32(0), np.float32(1), np.float32(1e9)
     max_ratio = np.float32(MAX_NOISE_RATIO + MAX_SLOPE * (block - 1) / focal)
-    for row in range(height):
+    min_filled = np.float32(MIN_FILLED_SHARE * block * block)
+    for row in range(height):  # each choice is between values at hand, so that it compiles to no branch
         total[:], count[:] = zero, zero
         lowest[:], highest[:] = huge, zero
         for v in range(row * block, (row + 1) * block):
@@ -44,20 +45,22 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
             for u in range(width * block):
                 z = np.float32(line[u])
                 valid = (z >= low) & (z <= high) & (z != np.float32(SATURATED))
-                inverse = per_metre / z if valid else zero
-                total[u] += inverse
+                inverse = per_metre / z
+                or_zero, or_huge = inverse if valid else zero, inverse if valid else huge
+                total[u] += or_zero
                 count[u] += one if valid else zero
-                lowest[u] = inverse if valid & (inverse < lowest[u]) else lowest[u]
-                highest[u] = inverse if inverse > highest[u] else highest[u]
+                smallest, largest = lowest[u], highest[u]
+                lowest[u] = or_huge if or_huge < smallest else smallest
+                highest[u] = or_zero if or_zero > largest else largest
         for column in range(width):
             added, filled = zero, zero
             smallest, largest = huge, zero
             for u in range(np.uint64(column * block), np.uint64((column + 1) * block)):
                 added += total[u]
                 filled += count[u]
-                smallest, largest = min(smallest, lowest[u]), max(largest, highest[u])
-            if filled >= MIN_FILLED_SHARE * block * block and largest <= max_ratio * smallest:
-                grid[row, column] = added / filled
+                smallest = lowest[u] if lowest[u] < smallest else smallest
+                largest = highest[u] if highest[u] > largest else largest
+            grid[row, column] = added / filled if (filled >= min_filled) & (largest <= max_ratio * smallest) else zero
     return grid
 
 

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from planeslam_ros.frontend.laser.range_limit import RangeLimit
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.frontend.surface import Surface, Thinning, observe
 from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.geometry.arrays import Bools, Floats
 from planeslam_ros.geometry.facets import SEGMENT_HEIGHT
 from planeslam_ros.sensors.measurements import Scan
 from planeslam_ros.settings.ranging import LaserSettings
@@ -52,21 +53,13 @@ class LaserFrontend:
 
     def process(self, scan: Scan) -> Observation:
         """The observation of one scan; an empty one if no beam is valid."""
-        beams = np.arange(len(scan.ranges))
-        angles = scan.angle_min + beams * scan.angle_increment
-        rays = np.stack((np.cos(angles), np.sin(angles), np.zeros(len(beams))), axis=1).astype(np.float32)
-        far = self._far(scan)
-        valid = (scan.ranges >= max(scan.range_min, self._settings.min_range)) & (scan.ranges < far)
-        ranges = np.where(valid, scan.ranges, 0).astype(np.float32)
-        points = rays * ranges[:, None]
-        noise = np.where(valid, np.hypot(RANGE_NOISE, BEARING_NOISE * ranges), 0).astype(np.float32)
-        shares = np.linspace(0.0, 1.0, len(beams), dtype=np.float32)
-        kept = _without_short_gaps(valid)
-        surface = Surface(
-            points[None, kept], _normals(points[kept], ranges[kept])[None], noise[None, kept], shares[None, kept]
-        )
-        self._check(scan, bool(valid.any()))
+        rays = _rays(len(scan.ranges), scan.angle_min, scan.angle_increment)
+        near, far = max(scan.range_min, self._settings.min_range), self._far(scan)
+        valid = (scan.ranges >= near) & (scan.ranges < far)
+        points, ranges, noise, shares = _cells(np.array(scan.ranges, np.float32), valid, rays)
+        surface = Surface(points[None], _normals(points, ranges)[None], noise[None], shares[None])
         observation = observe("laser", scan.stamp, scan.base_from_sensor, surface, THINNING, None)
+        self._check(scan, any_valid=np.count_nonzero(valid) > 0)
         clear = pose.apply(scan.base_from_sensor, rays[scan.ranges >= far] * min(self._settings.clear_range, far))
         firing = self._firing(scan, shares=observation.times)
         return replace(
@@ -102,11 +95,33 @@ class LaserFrontend:
             self._notices.warn("tilted laser", "the laser does not scan a level plane; check its TF or laser.mount")
 
 
-def _without_short_gaps(valid: Bools) -> Ints:
-    """The beams but for those that failed a few at a time, so that the returns to either side are neighbours."""
-    returns_so_far = np.cumsum(valid)
-    gap_lengths = np.bincount(returns_so_far, ~valid)[returns_so_far]
-    return np.flatnonzero(valid | (gap_lengths > MAX_FAILED_BEAMS) | ~valid.any())
+@lru_cache(maxsize=4)
+def _rays(count: int, angle_min: float, angle_increment: float) -> Floats:
+    angles = angle_min + np.arange(count) * angle_increment
+    return np.stack((np.cos(angles), np.sin(angles), np.zeros(count)), axis=1).astype(np.float32)
+
+
+@kernel
+def _cells(readings: Floats, valid: Bools, rays: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The point, the range, the noise and the place in the order of each beam; the first three zero if not valid.
+
+    Beams that failed a few at a time are left out, so that the returns to either side are neighbours.
+    """
+    points = np.zeros((len(valid), 3), np.float32)
+    ranges, noise = np.zeros(len(valid), np.float32), np.zeros(len(valid), np.float32)
+    shares = np.zeros(len(valid), np.float32)
+    count = failed = 0
+    for beam in range(len(valid)):
+        if valid[beam]:
+            count -= failed if failed <= MAX_FAILED_BEAMS else 0
+            points[count, 0], points[count, 1] = rays[beam, 0] * readings[beam], rays[beam, 1] * readings[beam]
+            ranges[count] = readings[beam]
+            noise[count] = np.sqrt(RANGE_NOISE**2 + (BEARING_NOISE * readings[beam]) ** 2)
+        failed = 0 if valid[beam] else failed + 1
+        shares[count] = beam / max(len(valid) - 1, 1)
+        count += 1
+    count -= failed if failed <= MAX_FAILED_BEAMS and failed < count else 0
+    return points[:count], ranges[:count], noise[:count], shares[:count]
 
 
 @kernel
@@ -145,7 +160,7 @@ def _normals(points: Floats, ranges: Floats) -> Floats:
 
 @kernel
 def _distance(points: Floats, a: int, b: int) -> float:
-    return np.hypot(points[a, 0] - points[b, 0], points[a, 1] - points[b, 1])
+    return np.sqrt((points[a, 0] - points[b, 0]) ** 2 + (points[a, 1] - points[b, 1]) ** 2)
 
 
 @kernel

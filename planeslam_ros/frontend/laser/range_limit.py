@@ -19,7 +19,7 @@ class RangeLimit:
 
     def __init__(self, notices: Notices) -> None:
         self._notices = notices
-        self._counts = np.zeros(3, np.int64)
+        self._counts = [0, 0, 0]  # of the readings from the band below on, from the band on, and from range_max on
         self._told = False
 
     def of(self, scan: Scan) -> float:
@@ -27,9 +27,10 @@ class RangeLimit:
         limit = scan.range_max - BAND
         if not BAND < limit < math.inf:
             return scan.range_max
-        self._counts += [np.count_nonzero(scan.ranges >= edge) for edge in (limit - BAND, limit, scan.range_max)]
-        below, within = -np.diff(self._counts)
-        missed = self._counts[-1]
+        for k, edge in enumerate((limit - BAND, limit, scan.range_max)):
+            self._counts[k] += np.count_nonzero(scan.ranges >= edge)
+        missed = self._counts[2]
+        below, within = self._counts[0] - self._counts[1], self._counts[1] - missed
         if within < max(MIN_PILE, MIN_PILE_RATIO * below, MIN_MISSED_RATIO * missed):
             return scan.range_max
         if within > NOTABLE_PILE and not self._told:

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
 
 MAX_COLUMNS = 900  # in a turn, 0.4 degrees each; finer steps cost time and are averaged
@@ -62,7 +63,16 @@ class Layout:
         """The row of every point; -1 for a ring number that this layout has not met."""
         if rings is None or not len(self.rows_of_rings):
             return np.searchsorted(self.borders, _elevations(points)).astype(np.int32)
-        return np.concatenate(([-1], self.rows_of_rings, [-1]), dtype=np.int32).take(rings + 1, mode="clip")
+        return _looked_up(np.require(rings, np.int32, ("C", "W")), self.rows_of_rings)
+
+
+@kernel
+def _looked_up(rings: Ints, rows_of_rings: Ints) -> Ints:
+    rows = np.empty(len(rings), np.int32)
+    for i in range(len(rings)):
+        ring = np.uint32(rings[i])  # a negative one is then past the last
+        rows[i] = rows_of_rings[ring] if ring < len(rows_of_rings) else -1
+    return rows
 
 
 def _turn(azimuths: Floats, rows: Ints) -> int:

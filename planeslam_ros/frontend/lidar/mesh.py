@@ -56,32 +56,29 @@ def progress(points: Floats, near: Real, far: Real, turn: int) -> Floats:
 def gather(points: Floats, times: Floats, rows: Ints, shares: Floats, shape: Ints) -> tuple[Floats, Floats, Floats]:
     """The mean point and time of each cell of the grid, and its noise, which is zero where nothing fell."""
     height, width = shape[0], shape[1]
-    cells = np.zeros((height, width, 3), np.float32)
-    stamps, counts = np.zeros((height, width), np.float32), np.zeros((height, width), np.float32)
+    cells = np.zeros(3 * height * width, np.float32)
+    stamps, counts = np.zeros(height * width, np.float32), np.zeros(height * width, np.float32)
     for i in range(len(points)):
-        row = rows[i]
-        if not (shares[i] >= 0 and 0 <= row < height and abs(times[i]) < MAX_POINT_SECONDS):
+        if not (shares[i] >= 0 and 0 <= rows[i] < height and abs(times[i]) < np.float32(MAX_POINT_SECONDS)):
             continue
-        column = min(int(shares[i] * width), width - 1)
-        dx, dy = points[i, 0] - cells[row, column, 0], points[i, 1] - cells[row, column, 1]
-        dz = points[i, 2] - cells[row, column, 2]
-        late = times[i] - stamps[row, column]
-        if counts[row, column] == 0 or (
-            dx * dx + dy * dy + dz * dz < MAX_CELL_DISTANCE**2 and abs(late) < MAX_CELL_SECONDS
-        ):
-            counts[row, column] += 1
-            share = np.float32(1) / counts[row, column]
-            cells[row, column, 0] += dx * share
-            cells[row, column, 1] += dy * share
-            cells[row, column, 2] += dz * share
-            stamps[row, column] += late * share
-    noise = counts  # the array is reused
-    for row in range(height):
-        for column in range(width):
-            square = cells[row, column, 0] ** 2 + cells[row, column, 1] ** 2
-            sigma = np.sqrt(np.float32(RANGE_NOISE**2) + np.float32(BEARING_NOISE**2) * square)
-            noise[row, column] = sigma if counts[row, column] > 0 else np.float32(0)
-    return cells, stamps, noise
+        cell = np.uint32(rows[i] * width + min(int(shares[i] * width), width - 1))
+        x, y, z = np.uint32(3 * cell), np.uint32(3 * cell + 1), np.uint32(3 * cell + 2)
+        dx, dy, dz = points[i, 0] - cells[x], points[i, 1] - cells[y], points[i, 2] - cells[z]
+        late = times[i] - stamps[cell]
+        is_near = dx * dx + dy * dy + dz * dz < np.float32(MAX_CELL_DISTANCE**2)
+        if (counts[cell] == 0) | (is_near & (abs(late) < np.float32(MAX_CELL_SECONDS))):
+            counts[cell] += np.float32(1)
+            share = np.float32(1) / counts[cell]
+            cells[x] += dx * share
+            cells[y] += dy * share
+            cells[z] += dz * share
+            stamps[cell] += late * share
+    noise = np.empty(height * width, np.float32)
+    for k in range(len(noise)):
+        square = cells[3 * k] ** 2 + cells[3 * k + 1] ** 2
+        sigma = np.sqrt(np.float32(RANGE_NOISE**2) + np.float32(BEARING_NOISE**2) * square)
+        noise[k] = sigma if counts[k] > 0 else np.float32(0)
+    return cells.reshape(height, width, 3), stamps.reshape(height, width), noise.reshape(height, width)
 
 
 @kernel

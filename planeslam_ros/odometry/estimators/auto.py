@@ -87,7 +87,7 @@ class Smoother(Estimator):
 
     def deskew(self, observation: Observation, interval: Interval, twist: Floats | None = None) -> Observation:
         """Without a gyro, the wheels tell how the twist has changed from the interval to the sweep."""
-        if interval.aids == (WheelAid.name,) and observation.times.any():
+        if interval.aids == (WheelAid.name,) and observation.is_swept:
             twist = self.propagator.twist()[0] if twist is None else twist
             twist = twist + twist_change(observation, self._history, interval.start)
         return super().deskew(observation, interval, twist)
@@ -137,7 +137,7 @@ class Smoother(Estimator):
             return view.emptied(), matcher.unmatched()
 
         own_interval = self._since_own_frame(view.source, interval)
-        if not trusts_imu and own_interval.seconds >= MIN_FRAME_SECONDS:
+        if observation.is_swept and not trusts_imu and own_interval.seconds >= MIN_FRAME_SECONDS:
             twist = _mean_twist(own_interval, registration)
             if is_worth_repeating(observation, twist - deskewed_by):
                 view = self.deskew(observation, own_interval, twist)
@@ -155,14 +155,12 @@ class Smoother(Estimator):
         """If the points contradict a trusted IMU but the wide facets among them do not, someone is walking by."""
         if not self.monitor.trusts_imu(interval):
             return registration
-        chi2 = self._chi2(registration)
-        if self.monitor.suspects_moving_things(interval, chi2):
+        contradicts = self._contradicts_prediction(registration)
+        if self.monitor.suspects_moving_things(interval, contradicts):
             of_wide_facets = matcher.align(registration.sampled[registration.sampled.wide])
-            if of_wide_facets.inlier_weights.sum() >= MIN_POINTS:
-                wide_chi2 = self._chi2(of_wide_facets)
-                if wide_chi2 < MOVING_THINGS_CHI2:
-                    registration, chi2 = of_wide_facets, wide_chi2
-        return matcher.unmatched() if self.monitor.imu_overrules_points(interval, chi2) else registration
+            if of_wide_facets.inlier_weights.sum() >= MIN_POINTS and not self._contradicts_prediction(of_wide_facets):
+                registration, contradicts = of_wide_facets, False
+        return matcher.unmatched() if self.monitor.imu_overrules_points(interval, contradicts) else registration
 
     def _at_middle(self, observation: Observation, registration: Registration) -> RegisteredPose | None:
         """A scan's points fix the pose at its middle. That at its stamp also rests on the twist that deskewed it."""
@@ -170,11 +168,12 @@ class Smoother(Estimator):
             return None
         stamp = observation.stamp if observation.firing is None else observation.firing.middle
         to_middle = pose.from_vector(self._deskewer.twist * (stamp - observation.stamp))
-        at_middle = registration.pose @ to_middle
+        at_middle = registration.pose.dot(to_middle)
         return RegisteredPose(observation.source, stamp, at_middle, registration.information, registration.degeneracy)
 
-    def _chi2(self, registration: Registration) -> float:
-        return self.filter.chi2(points.residuals(self.filter, registration, self._map.owners).innovation(self.filter))
+    def _contradicts_prediction(self, registration: Registration) -> bool:
+        innovation = points.residuals(self.filter, registration, self._map.owners).innovation(self.filter)
+        return self.filter.exceeds(innovation, MOVING_THINGS_CHI2)
 
     def _update(self, view: Observation, registration: Registration, interval: Interval) -> Ints:
         """One Kalman update by the planes and the points. Returns each facet's landmark.
@@ -198,7 +197,7 @@ def _is_wary(observation: Observation, interval: Interval) -> bool:
 
 
 def _mean_twist(interval: Interval, registration: Registration) -> Floats:
-    return pose.to_vector(pose.inverse(interval.world_from_previous) @ registration.pose) / interval.seconds
+    return pose.to_vector(pose.between(interval.world_from_previous, registration.pose)) / interval.seconds
 
 
 def _independent_share(interval: Interval) -> float:

@@ -79,7 +79,7 @@ class Estimator(ABC):
 
     def deskew(self, observation: Observation, interval: Interval, twist: Floats | None = None) -> Observation:
         """The observation as of its stamp: by the gyro if that is trusted, and by this twist or the predicted one."""
-        if not observation.times.any():
+        if not observation.is_swept:
             return observation
         twist = self.propagator.twist()[0] if twist is None else twist
         imu_samples = self.propagator.imu.samples if self.monitor.is_consistent else None

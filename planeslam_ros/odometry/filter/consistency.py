@@ -7,10 +7,10 @@ import numpy as np
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.geometry.small_matrices import solve
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.evidence import GyroEvidence, SeenStep
+from planeslam_ros.odometry.filter.residuals import chi2_of
 from planeslam_ros.odometry.filter.state import (
     IMU,
     INITIAL_SIGMAS,
@@ -113,8 +113,7 @@ class ConsistencyMonitor:
         `was_free` is what the range sensor left free at the frame before.
         """
         innovation = pose.difference(measured, self._filter.world_from_base)
-        # r' (P + R)^-1 r, in a form that allows the information to lack directions.
-        chi2 = float(innovation @ solve(np.eye(6) + information @ covariance, information @ innovation))
+        chi2 = chi2_of(innovation, information, covariance)
         if chi2 > DIVERGED_CHI2:
             self._inflate(interval, innovation, was_free)
         factor = NOISE_GROWTH ** min(chi2 / DIVERGED_CHI2, 1.0) if chi2 > INCONSISTENT_CHI2 else NOISE_DECAY
@@ -172,15 +171,15 @@ class ConsistencyMonitor:
         """On the IMU's word alone the range sensor is taken to hang upside down."""
         self._overturned = True
 
-    def suspects_moving_things(self, interval: Interval, chi2: float) -> bool:
-        """Whether the points, whose innovation now has this chi-squared, have contradicted a trusted IMU of late."""
-        if chi2 > MOVING_THINGS_CHI2:
+    def suspects_moving_things(self, interval: Interval, contradicted: bool) -> bool:
+        """Whether the points have contradicted a trusted IMU, at this frame or of late."""
+        if contradicted:
             self._contradicted_at = interval.end
         return interval.end - self._contradicted_at < SUSPICION_SECONDS
 
-    def imu_overrules_points(self, interval: Interval, chi2: float) -> bool:
-        """Whether to ignore points of this chi-squared. A proven IMU is believed for a moment, and then they are."""
-        if chi2 > MOVING_THINGS_CHI2 and self.imu_proven:
+    def imu_overrules_points(self, interval: Interval, contradicted: bool) -> bool:
+        """Whether to ignore points that contradict it. A proven IMU is believed for a moment, and then they are."""
+        if contradicted and self.imu_proven:
             self._contradicted_seconds += interval.seconds
         else:
             self._contradicted_seconds = 0.0

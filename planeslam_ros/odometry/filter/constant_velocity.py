@@ -14,9 +14,7 @@ from planeslam_ros.odometry.outputs import Degeneracy
 
 # m/s^2 and rad/s^2 per sqrt(Hz): the white acceleration that stands for what a hand or a robot does unannounced
 ACCELERATION_NOISE = np.repeat([0.7, 1.5], 3)
-MEMORY_SECONDS = (
-    1.0  # about as long as a turn or a stride lasts: the time constant of the spin and of the mean velocity
-)
+MEMORY_SECONDS = 1.0  # the time constant of the spin and of the mean velocity: about a turn or a stride
 MAX_COAST_SECONDS = 0.5  # of a gap between frames, for which the last velocity is believed
 
 

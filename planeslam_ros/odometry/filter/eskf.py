@@ -14,8 +14,18 @@ from scipy.linalg import blas
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
-from planeslam_ros.geometry.rotation_kernels import nudge_in_place
-from planeslam_ros.geometry.small_matrices import product, whiten_in_place
+from planeslam_ros.geometry.rotation_kernels import nudge_in_place, skew
+from planeslam_ros.geometry.small_matrices import (
+    XYZ,
+    add_block,
+    block,
+    diagonal,
+    product,
+    propagated,
+    times,
+    transposed,
+    whiten_in_place,
+)
 from planeslam_ros.odometry.filter.state import (
     ANGULAR_VELOCITY,
     CORE,
@@ -24,10 +34,13 @@ from planeslam_ros.odometry.filter.state import (
     POSE,
     POSITION,
     ROTATION,
+    TWIST,
     VELOCITY,
     WHEEL_SCALE,
     clone_block,
 )
+
+_EXACT = np.zeros((6, 6))  # the covariance of a pose without an error of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,22 +108,26 @@ class Eskf:
     @property
     def previous_from_base(self) -> Pose:
         """The motion since the previous frame. A correction of the past moves both ends, and so is no part of it."""
-        return pose.inverse(self.clones[self.previous_slot]) @ self.world_from_base
+        return pose.between(self.clones[self.previous_slot], self.world_from_base)
+
+    def twist(self, lever: Floats) -> tuple[Floats, Floats]:
+        """The base's twist in its own frame and its covariance, if the state's velocity is that of this point on it."""
+        return _twist(self._poses[0], self._state, self._covariance, np.array(lever))
 
     def propagate(self, prediction: Prediction) -> None:
         """P = F P F' + Q. The clones stand still, so only the core's rows and columns change."""
         self._poses[0] = prediction.world_from_base
         self._state[:] = prediction.state
-        rows = prediction.transition @ self._covariance[:CORE]
-        core = rows[:, :CORE] @ prediction.transition.T + prediction.noise
-        rows[:, :CORE] = (core + core.T) / 2
-        self._covariance[:CORE] = rows
-        self._covariance[:, :CORE] = rows.T
+        _replace_errors(self._covariance, 0, prediction.transition, prediction.noise)
 
     def chi2(self, innovation: Innovation) -> float:
         """The normalised innovation squared (NIS), r' (H P H' + I)^-1 r."""
         normalised, _, _ = self._normalised(innovation)
-        return float(normalised @ normalised)
+        return float(normalised.dot(normalised))
+
+    def exceeds(self, innovation: Innovation, max_chi2: float) -> bool:
+        """Whether its chi-squared is over this gate. That is never more than r' r, which mostly decides."""
+        return innovation.value.dot(innovation.value) > max_chi2 and self.chi2(innovation) > max_chi2
 
     def update(self, innovation: Innovation, max_chi2: float = np.inf) -> bool:
         """The Kalman update, unless the innovation's chi-squared is over the gate. Returns whether it was made.
@@ -118,13 +135,11 @@ class Eskf:
         With H P H' + I = L L' and G = L^-1 H P, the correction is G' L^-1 r and the covariance becomes P - G' G.
         """
         normalised, gain, of_innovation = self._normalised(innovation)
-        if not normalised @ normalised <= max_chi2:
+        if not normalised.dot(normalised) <= max_chi2:
             return False
         whiten_in_place(of_innovation, gain)
         blas.dgemm(-1.0, gain.T, gain.T, 1.0, self._covariance.T, trans_b=True, overwrite_c=True)  # in place
-        correction = normalised @ gain
-        self._state[POSE.stop :] += correction[POSE.stop : CORE]
-        nudge_in_place(self._poses, np.concatenate((correction[POSE], correction[CORE:])).reshape(-1, 6))
+        _correct(self._poses, self._state, normalised.dot(gain))
         return True
 
     def _normalised(self, innovation: Innovation) -> tuple[Floats, Floats, Floats]:
@@ -138,18 +153,14 @@ class Eskf:
         self._make_views()
         return range(first, first + count)
 
-    def clone(self, slot: int, world_from_clone: Pose, covariance: Floats | float = 0.0) -> None:
+    def clone(self, slot: int, world_from_clone: Pose, covariance: Floats = _EXACT) -> None:
         """Put a pose that was found from the base's, with this covariance of its own, into a slot.
 
         What the slot held is marginalised.
         """
-        block = clone_block(slot)
-        by_base = pose.rigid_step(self._poses[0, :3, 3], world_from_clone[:3, 3])
         self._poses[1 + slot] = world_from_clone
-        rows = by_base @ self._covariance[POSE]
-        self._covariance[block] = rows
-        self._covariance[:, block] = rows.T
-        self._covariance[block, block] = rows[:, POSE] @ by_base.T + covariance
+        by_base = _rigid_step(self._poses, 0, 1 + slot)
+        _replace_errors(self._covariance, clone_block(slot).start, by_base, covariance)
 
     def initialise(self, part: slice, value: Floats, covariance: Floats) -> None:
         """Set a part of the state afresh, uncorrelated with the rest."""
@@ -183,16 +194,13 @@ class Eskf:
         for part in (POSITION, ROTATION, VELOCITY, ANGULAR_VELOCITY, GRAVITY):
             turn[part, part] = rotation
             self._state[part] = rotation @ self._state[part]
-        for block in map(clone_block, range(slot + 1)):
-            turn[block, block] = pose.turn_axes(rotation)
+        for part in map(clone_block, range(slot + 1)):
+            turn[part, part] = pose.turn_axes(rotation)
         self._covariance[:] = turn @ self._covariance @ turn.T
 
     def relative_covariance(self, slot: int) -> Floats:
         """The 6x6 covariance of the base's pose, in fixed axes, were this clone known exactly."""
-        block, covariance = clone_block(slot), self._covariance
-        by_clone = pose.rigid_step(self.clones[slot, :3, 3], self._poses[0, :3, 3])
-        cross = covariance[POSE, block] @ by_clone.T
-        return covariance[POSE, POSE] - cross - cross.T + by_clone @ covariance[block, block] @ by_clone.T
+        return _relative_covariance(self._covariance, clone_block(slot), _rigid_step(self._poses, 1 + slot, 0))
 
     def relative_jacobian(self, slots: Ints, by_base: Floats) -> Floats:
         """The Jacobian over the whole state of N measurements of the base, each against the clone in one slot.
@@ -204,13 +212,69 @@ class Eskf:
 
 
 @kernel
+def _twist(world_from_base: Pose, state: Floats, covariance: Floats, lever: Floats) -> tuple[Floats, Floats]:
+    to_base, jacobian = transposed(block(world_from_base, XYZ, XYZ)), np.zeros((6, 6))
+    add_block(jacobian, POSITION, POSITION, 1.0, to_base)
+    add_block(jacobian, POSITION, ROTATION, 1.0, product(skew(lever), to_base))
+    add_block(jacobian, ROTATION, ROTATION, 1.0, to_base)
+    return times(jacobian, state[TWIST]), propagated(jacobian, block(covariance, TWIST, TWIST))
+
+
+@kernel
+def _replace_errors(covariance: Floats, first: int, jacobian: Floats, noise: Floats) -> None:
+    """From `first` on, the errors become the Jacobian times the state's leading errors, plus this noise."""
+    rows = product(jacobian, covariance)
+    own = product(jacobian, transposed(block(rows, slice(0, len(rows)), slice(0, jacobian.shape[1]))))
+    for i in range(len(rows)):
+        for j in range(len(rows)):
+            rows[i, first + j] = (own[i, j] + own[j, i] + noise[i, j] + noise[j, i]) / 2
+        for j in range(len(covariance)):
+            covariance[first + i, j] = rows[i, j]
+    for j in range(len(covariance)):
+        for i in range(len(rows)):
+            covariance[j, first + i] = rows[i, j]
+
+
+@kernel
+def _correct(poses: Floats, state: Floats, correction: Floats) -> None:
+    """Take the estimated errors out of the base's pose, the rest of the core and the clones."""
+    steps = np.empty((len(poses), 6))
+    for k in range(len(poses)):
+        first = CORE + 6 * (k - 1) if k else 0
+        for a in range(6):
+            steps[k, a] = correction[first + a]
+    nudge_in_place(poses, steps)
+    for i in range(POSE.stop, CORE):
+        state[i] += correction[i]
+
+
+@kernel
+def _rigid_step(poses: Floats, source: int, target: int) -> Floats:
+    """`pose.rigid_step` from one of the poses to another."""
+    carry, lever = diagonal(6, 1.0), np.empty(3)
+    for a in range(3):
+        lever[a] = poses[source, a, 3] - poses[target, a, 3]
+    add_block(carry, POSITION, ROTATION, 1.0, skew(lever))
+    return carry
+
+
+@kernel
+def _relative_covariance(covariance: Floats, clone: slice, by_clone: Floats) -> Floats:
+    relative = block(covariance, POSE, POSE)
+    cross = product(by_clone, block(covariance, clone, POSE))
+    add_block(relative, POSE, POSE, -1.0, cross)
+    add_block(relative, POSE, POSE, -1.0, transposed(cross))
+    add_block(relative, POSE, POSE, 1.0, propagated(by_clone, block(covariance, clone, clone)))
+    return relative
+
+
+@kernel
 def _normalised(jacobian: Floats, value: Floats, covariance: Floats) -> tuple[Floats, Floats, Floats]:
     """L^-1 r, then H P, and the lower half of H P H' + I = L L'. Most of H is zero."""
     count = len(value)
     cross = product(jacobian, covariance)
-    of_innovation = np.zeros((count, count))
+    of_innovation = diagonal(count, 1.0)
     for i in range(count):
-        of_innovation[i, i] = 1.0
         for k in range(jacobian.shape[1]):
             factor = jacobian[i, k]
             if factor != 0:

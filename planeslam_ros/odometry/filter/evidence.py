@@ -9,10 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
-from planeslam_ros.geometry.small_matrices import eigh, inverse
-from planeslam_ros.odometry.filter.state import POSITION, ROTATION
+from planeslam_ros.geometry.small_matrices import add_block, block, eigh, inverse
+from planeslam_ros.odometry.filter.state import POSE, POSITION, ROTATION
 
 FIRM_SIGMA = 0.025  # m or rad, of a step along a firmly held direction: a dozen points face it, and not just a post
 MIN_INFORMATION = 1e-2 * np.eye(6)  # 1/m^2 and 1/rad^2; it stands in along a free direction, to give an inverse
@@ -41,42 +42,52 @@ class SeenStep:
     @classmethod
     def between(cls, start: Pose, start_information: Floats, end: Pose, end_information: Floats) -> "SeenStep":
         """From two registered poses."""
-        covariance = inverse(start_information + MIN_INFORMATION) + inverse(end_information + MIN_INFORMATION)
-        held = np.zeros((6, 6))
-        for part in (POSITION, ROTATION):
-            variances, axes = eigh(covariance[part, part].copy())
-            firm = axes[:, variances < FIRM_SIGMA**2]
-            held[part, part] = firm @ firm.T
+        held = _firmly_held(start_information + MIN_INFORMATION, end_information + MIN_INFORMATION)
         return cls(start[:3, :3], pose.difference(end, start), held)
 
     def misses(self, travel: Floats) -> bool:
         """Whether most of this travel, in the base's frame, would go unseen; for none, most of a step forward."""
         if math.hypot(*travel.tolist()) < MIN_TRAVEL:
             travel = np.eye(3)[0]
-        seen = self.held[POSITION, POSITION] @ self.rotation @ travel
-        return bool(2 * seen @ seen <= travel @ travel)
+        seen = self.held[POSITION, POSITION].dot(self.rotation.dot(travel))
+        return bool(2 * seen.dot(seen) <= travel.dot(travel))
+
+
+@kernel
+def _firmly_held(start_information: Floats, end_information: Floats) -> Floats:
+    covariance, held = inverse(start_information), np.zeros((6, 6))
+    add_block(covariance, POSE, POSE, 1.0, inverse(end_information))
+    for part in (POSITION, ROTATION):
+        variances, axes = eigh(block(covariance, part, part))
+        for k in range(3):
+            if variances[k] < FIRM_SIGMA**2:
+                for a in range(3):
+                    for b in range(3):
+                        held[part.start + a, part.start + b] += axes[a, k] * axes[b, k]
+    return held
 
 
 class Stretch:
-    """Sums of the translation or of the rotation, as an aid claims it and as the range sensor sees it."""
+    """Sums of the translation or of the rotation, as an aid claims it and as the range sensor sees it.
+
+    Attributes:
+        lengths: of the claimed and of the seen motion.
+    """
 
     def __init__(self, part: slice, variance: float = 0.0) -> None:
         self._part = part
         self._variance = variance
         self._claimed = np.zeros(3)
         self._seen = np.zeros(3)
+        self.lengths = 0.0, 0.0
 
     def add(self, claimed: Floats, step: SeenStep, variance: float = 0.0) -> None:
         """Take a step, and the aid's (3,) claim of it in the base's frame. Only the held directions count."""
         held = step.held[self._part, self._part]
-        self._claimed += held @ step.rotation @ claimed
-        self._seen += held @ step.motion[self._part]
+        self._claimed += held.dot(step.rotation.dot(claimed))
+        self._seen += held.dot(step.motion[self._part])
         self._variance += variance
-
-    @property
-    def lengths(self) -> tuple[float, float]:
-        """Of the claimed and of the seen motion."""
-        return math.hypot(*self._claimed.tolist()), math.hypot(*self._seen.tolist())
+        self.lengths = math.hypot(*self._claimed.tolist()), math.hypot(*self._seen.tolist())
 
     @property
     def is_complete(self) -> bool:

@@ -82,7 +82,7 @@ class ImuAid(Aid):
     def up(self) -> Floats:
         """The direction against gravity in the filter's world, while it is in use."""
         gravity = self._filter.state[GRAVITY]
-        return -gravity / math.sqrt(gravity @ gravity)
+        return gravity / -math.hypot(*gravity.tolist())
 
     @property
     def likely_up(self) -> Floats | None:
@@ -93,7 +93,7 @@ class ImuAid(Aid):
     def up_sigma(self) -> float:
         """The standard deviation of `up` about one axis, in radians."""
         up, covariance = self.up, self._filter.covariance[GRAVITY, GRAVITY]
-        return math.sqrt(max(covariance.trace() - up @ covariance @ up, 0.0) / 2) / STANDARD_GRAVITY
+        return math.sqrt(max(covariance.trace() - up.dot(covariance).dot(up), 0.0) / 2) / STANDARD_GRAVITY
 
     def begin_frame(self, observation: Observation, planar: bool, first: bool) -> None:
         """Take gravity from the specific force, if that is still to do. At the first frame it also levels the world."""

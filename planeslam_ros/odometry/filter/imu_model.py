@@ -6,8 +6,11 @@ Each of these, left alone, costs decimetres in a blind stretch, so they are stat
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.rotation_kernels import skew, turned
+from planeslam_ros.geometry.small_matrices import add_block, block, diagonal, product, propagated, times
 from planeslam_ros.inertial.preintegration import Preintegrated
 from planeslam_ros.odometry.filter.eskf import Eskf, Prediction
 from planeslam_ros.odometry.filter.state import (
@@ -29,12 +32,21 @@ MIN_RATE = 0.05  # rad/s; slower rates are mostly noise, and tell nothing of the
 MAX_FORCE = 18.0  # m/s^2; the narrowest range of an accelerometer is 2 g, so a greater jolt may have been clipped
 CLIPPED_SIGMA = 0.3  # m/s that may be lost in such a jolt
 _DELTA = slice(0, 9)  # the errors of a preintegrated motion stand as in the state: position, rotation, velocity
+_GYRO, _ACCEL = slice(0, 3), slice(3, 6)  # of a reading, and of the biases
 
 
+@kernel
 def calibrated(samples: Floats, state: Floats) -> Floats:
     """Rows of stamp, rate and specific force, corrected by the state's mount, scales and biases."""
-    turned = (samples[:, 1:].reshape(-1, 3) @ pose.exp(state[IMU_ROTATION]).T).reshape(-1, 6)
-    return np.column_stack((samples[:, 0], turned * (1 + state[IMU_SCALES]) - state[IMU_BIASES]))
+    mount, scales, biases = state[IMU_ROTATION], state[IMU_SCALES], state[IMU_BIASES]
+    rows = samples.copy()
+    for row in rows:
+        for first in (1, 4):
+            reading = turned(row[first], row[first + 1], row[first + 2], mount[0], mount[1], mount[2])
+            row[first], row[first + 1], row[first + 2] = reading
+        for a in range(6):
+            row[1 + a] = row[1 + a] * (1 + scales[a]) - biases[a]
+    return rows
 
 
 def predict(filter_: Eskf, samples: Floats, delta: Preintegrated, lever: Floats, bias_walk: Floats) -> Prediction:
@@ -43,27 +55,19 @@ def predict(filter_: Eskf, samples: Floats, delta: Preintegrated, lever: Floats,
     The IMU sits at `lever` on the base. `bias_walk` is (6,), the densities of the biases' random walks, gyro first.
     """
     rotation, state, seconds = filter_.rotation.copy(), filter_.state.copy(), delta.seconds
-    turned_lever = delta.rotation @ lever
-    delta_position = rotation @ (delta.position + lever - turned_lever)
-    delta_velocity = rotation @ delta.velocity
+    turned_lever = delta.rotation.dot(lever)
+    delta_position = rotation.dot(delta.position + lever - turned_lever)
+    delta_velocity = rotation.dot(delta.velocity)
     travel = delta_position + (state[VELOCITY] + state[GRAVITY] * (seconds / 2)) * seconds
-    world_from_base = pose.make(rotation @ delta.rotation, filter_.world_from_base[:3, 3] + travel)
+    world_from_base = pose.make(rotation.dot(delta.rotation), filter_.world_from_base[:3, 3] + travel)
     state[VELOCITY] += delta_velocity + state[GRAVITY] * seconds
 
-    by_delta = np.zeros((9, 9))
-    by_delta[POSITION, POSITION] = by_delta[ROTATION, ROTATION] = by_delta[VELOCITY, VELOCITY] = rotation
-    by_delta[POSITION, ROTATION] = rotation @ pose.skew(turned_lever)
-    transition = np.eye(CORE)
-    transition[POSITION, ROTATION] = pose.skew(-delta_position)
-    transition[VELOCITY, ROTATION] = pose.skew(-delta_velocity)
-    transition[POSITION, VELOCITY] = transition[VELOCITY, GRAVITY] = seconds * np.eye(3)
-    transition[POSITION, GRAVITY] = seconds**2 / 2 * np.eye(3)
-    transition[_DELTA, IMU] = by_delta @ _delta_by_calibration(filter_, samples, delta)
-
-    noise = np.zeros((CORE, CORE))
-    noise[_DELTA, _DELTA] = by_delta @ delta.covariance @ by_delta.T
-    noise[IMU_BIASES, IMU_BIASES] = np.diag(bias_walk**2 * seconds)
-    return Prediction(world_from_base, state, transition, noise)
+    force = -state[GRAVITY].dot(rotation)  # free of noise, unlike the samples
+    by_calibration = _delta_by_calibration(samples, force, delta.by_bias)
+    by_calibration[:, IMU_DELAY] = _delta_by_delay(samples, seconds, delta.position, delta.rotation, delta.velocity)
+    by_delta = _state_by_delta(rotation, turned_lever)
+    transition = _transition(delta_position, delta_velocity, seconds, by_delta, by_calibration)
+    return Prediction(world_from_base, state, transition, _noise(by_delta, delta.covariance, bias_walk, seconds))
 
 
 def vertical_integrals(
@@ -82,25 +86,67 @@ def vertical_integrals(
     return gain, rise, CLIPPED_SIGMA**2 if may_be_clipped else float(noise**2 * delta.seconds)
 
 
-def _delta_by_calibration(filter_: Eskf, samples: Floats, delta: Preintegrated) -> Floats:
-    """The Jacobian of `delta` over the states of IMU. Over one frame, a turned mount or a scale acts as a bias does."""
-    rate = samples[:, 1:4].mean(0)
-    rate = np.where(np.abs(rate) > MIN_RATE, rate, 0.0)
-    force = -filter_.state[GRAVITY] @ filter_.rotation  # free of noise, unlike the samples
-    by_gyro_bias, by_accel_bias = delta.by_bias[:, :3], delta.by_bias[:, 3:]
-    jacobian = np.empty((9, CORE))
-    jacobian[:, IMU_BIASES] = delta.by_bias
-    jacobian[:, IMU_ROTATION] = by_gyro_bias @ pose.skew(rate) + by_accel_bias @ pose.skew(force)
-    jacobian[:, IMU_SCALES] = delta.by_bias * -np.concatenate((rate, force))
-    jacobian[:, IMU_DELAY] = _delta_by_delay(samples, delta)
-    return jacobian[:, IMU]
+@kernel
+def _state_by_delta(rotation: Floats, turned_lever: Floats) -> Floats:
+    """The Jacobian of the base's position, rotation and velocity over the errors of `delta`."""
+    jacobian = np.zeros((9, 9))
+    for part in (POSITION, ROTATION, VELOCITY):
+        add_block(jacobian, part, part, 1.0, rotation)
+    add_block(jacobian, POSITION, ROTATION, 1.0, product(rotation, skew(turned_lever)))
+    return jacobian
 
 
-def _delta_by_delay(samples: Floats, delta: Preintegrated) -> Floats:
+@kernel
+def _transition(
+    delta_position: Floats, delta_velocity: Floats, seconds: float, by_delta: Floats, by_calibration: Floats
+) -> Floats:
+    transition, identity = diagonal(CORE, 1.0), diagonal(3, 1.0)
+    add_block(transition, POSITION, ROTATION, -1.0, skew(delta_position))
+    add_block(transition, VELOCITY, ROTATION, -1.0, skew(delta_velocity))
+    add_block(transition, POSITION, VELOCITY, seconds, identity)
+    add_block(transition, VELOCITY, GRAVITY, seconds, identity)
+    add_block(transition, POSITION, GRAVITY, seconds**2 / 2, identity)
+    add_block(transition, _DELTA, IMU, 1.0, product(by_delta, block(by_calibration, _DELTA, IMU)))
+    return transition
+
+
+@kernel
+def _noise(by_delta: Floats, delta_covariance: Floats, bias_walk: Floats, seconds: float) -> Floats:
+    noise = np.zeros((CORE, CORE))
+    add_block(noise, _DELTA, _DELTA, 1.0, propagated(by_delta, delta_covariance))
+    for a in range(6):
+        noise[IMU_BIASES.start + a, IMU_BIASES.start + a] = bias_walk[a] ** 2 * seconds
+    return noise
+
+
+@kernel
+def _delta_by_calibration(samples: Floats, force: Floats, by_bias: Floats) -> Floats:
+    """The Jacobian of `delta` over the state. Over one frame, a turned mount or a scale acts as a bias does."""
+    reading = np.zeros(6)
+    for a in range(3):
+        for row in samples:
+            reading[a] += row[1 + a] / len(samples)
+        reading[a] = reading[a] if abs(reading[a]) > MIN_RATE else 0.0
+        reading[3 + a] = force[a]
+    bias_by_state = np.zeros((6, CORE))
+    add_block(bias_by_state, _GYRO, IMU_ROTATION, 1.0, skew(reading[_GYRO]))
+    add_block(bias_by_state, _ACCEL, IMU_ROTATION, 1.0, skew(force))
+    for a in range(6):
+        bias_by_state[a, IMU_BIASES.start + a] = 1.0
+        bias_by_state[a, IMU_SCALES.start + a] = -reading[a]
+    return product(by_bias, bias_by_state)
+
+
+@kernel
+def _delta_by_delay(samples: Floats, seconds: float, position: Floats, rotation: Floats, velocity: Floats) -> Floats:
     """A longer delay takes the samples from later: it adds the interval's last one, and drops its first."""
-    first_rate, first_force = samples[0, 1:].reshape(2, 3)
-    last_rate, last_force = samples[-1, 1:].reshape(2, 3) @ delta.rotation.T
-    turning = pose.skew(first_rate)
-    position = delta.velocity - first_force * delta.seconds - turning @ delta.position
-    velocity = last_force - first_force - turning @ delta.velocity
-    return np.concatenate((position, last_rate - first_rate, velocity))
+    first_rate, first_force = samples[0, 1:4], samples[0, 4:]
+    last_rate, last_force = times(rotation, samples[-1, 1:4]), times(rotation, samples[-1, 4:])
+    turning = skew(first_rate)
+    turned_position, turned_velocity = times(turning, position), times(turning, velocity)
+    column = np.empty(9)
+    for a in range(3):
+        column[POSITION.start + a] = velocity[a] - first_force[a] * seconds - turned_position[a]
+        column[ROTATION.start + a] = last_rate[a] - first_rate[a]
+        column[VELOCITY.start + a] = last_force[a] - first_force[a] - turned_velocity[a]
+    return column

@@ -70,21 +70,11 @@ class Landmarks:
     def associate(self, facets: Facets, world_from_base: Pose) -> PlaneMatches:
         """Match the next frame's facets, given in the base's frame, and count the sightings."""
         self._frame += 1
-        rotation = world_from_base[:3, :3].T
-        arms = np.concatenate((facets.centres[:, None], facets.ellipses / 2), axis=1).reshape(-1, 3).dot(rotation)
-        arms = arms.reshape(-1, 3, 3)
-        centres = arms[:, 0] + world_from_base[:3, 3]
+        centres, arms, own_normals = _in_world(facets.centres, facets.ellipses, facets.normals, world_from_base)
         in_sight = self._last_frame >= self._frame - 1
         known = self._planes, self._sightings, in_sight, self._last_position
-        landmarks, normals, offsets, sigmas = _best_fits(
-            centres, arms, facets.normals.dot(rotation), facets.noise, *known
-        )
-
-        matched = landmarks >= 0
-        seen = landmarks[matched]
-        self._sightings[seen] += 1
-        self._last_frame[seen] = self._frame
-        self._last_position[seen] = centres[matched]
+        landmarks, normals, offsets, sigmas = _best_fits(centres, arms, own_normals, facets.noise, *known)
+        _count_sightings(landmarks, centres, self._frame, self._sightings, self._last_frame, self._last_position)
         return PlaneMatches(landmarks, self._first_slot + landmarks, normals, arms, offsets, sigmas)
 
     def add_keyframe(self, facets: Facets, landmarks: Ints) -> None:
@@ -133,6 +123,39 @@ class Landmarks:
 def offset_sigmas(facets: Facets) -> Floats:
     """The standard deviation of each facet's place across its plane. It is never less than one point's noise."""
     return facets.noise * np.sqrt(1 + SHARED_NOISE_POINTS / facets.counts)
+
+
+@kernel
+def _in_world(
+    centres: Floats, ellipses: Floats, normals: Floats, world_from_base: Pose
+) -> tuple[Floats, Floats, Floats]:
+    """The facets' centres, the arms of `PlaneMatches`, and the normals."""
+    count = len(centres)
+    places, arms, turned = np.empty((count, 3)), np.zeros((count, 3, 3)), np.zeros((count, 3))
+    for k in range(count):
+        for a in range(3):
+            for b in range(3):
+                arms[k, 0, a] += world_from_base[a, b] * centres[k, b]
+                arms[k, 1, a] += world_from_base[a, b] * ellipses[k, 0, b] / 2
+                arms[k, 2, a] += world_from_base[a, b] * ellipses[k, 1, b] / 2
+                turned[k, a] += world_from_base[a, b] * normals[k, b]
+            places[k, a] = arms[k, 0, a] + world_from_base[a, 3]
+    return places, arms, turned
+
+
+@kernel
+def _count_sightings(
+    landmarks: Ints, centres: Floats, frame: int, sightings: Ints, last_frames: Ints, last_positions: Floats
+) -> None:
+    """A landmark that several facets lie on counts once."""
+    for k in range(len(landmarks)):
+        landmark = landmarks[k]
+        if landmark >= 0:
+            if last_frames[landmark] < frame:
+                sightings[landmark] += 1
+            last_frames[landmark] = frame
+            for a in range(3):
+                last_positions[landmark, a] = centres[k, a]
 
 
 @kernel

@@ -4,6 +4,7 @@ import numpy as np
 
 from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints
+from planeslam_ros.geometry.small_matrices import block, product, times
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.residuals import Residuals, information_roots
 from planeslam_ros.odometry.filter.state import CORE, POSE
@@ -20,9 +21,20 @@ def residuals(filter_: Eskf, registration: Registration, owners: Ints, used: Boo
     levers = registration.pose[:3, 3] - filter_.clones[:, :3, 3]
     slots = owners.take(registration.surfel_indices)
     information, gradient = _normal_equations(registration.jacobians, registration.residuals, slots, used, levers)
-    roots = information_roots(information[:, POSE])
-    whiten = roots / (roots * roots).sum(1)[:, None]
-    return Residuals(registration.pose, whiten @ information, whiten @ gradient)
+    return Residuals(registration.pose, *_compressed(information, gradient))
+
+
+@kernel
+def _compressed(information: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+    """The whitened rows and their values that have these normal equations."""
+    whiten = information_roots(block(information, POSE, POSE))
+    for row in whiten:
+        eigenvalue = 0.0
+        for a in range(6):
+            eigenvalue += row[a] * row[a]
+        for a in range(6):
+            row[a] /= eigenvalue
+    return product(whiten, information), times(whiten, gradient)
 
 
 @kernel

@@ -2,9 +2,10 @@
 
 from dataclasses import replace
 
+import numpy as np
+
 from planeslam_ros.errors import Notices
 from planeslam_ros.frontend.observation import Observation
-from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.odometry.filter import planarity
@@ -13,10 +14,11 @@ from planeslam_ros.odometry.filter.consistency import ConsistencyMonitor
 from planeslam_ros.odometry.filter.constant_velocity import ConstantVelocity
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.filter.imu import ImuAid
-from planeslam_ros.odometry.filter.state import TWIST
 from planeslam_ros.odometry.filter.wheels import WheelAid
 from planeslam_ros.odometry.matching.levelling import ScanLeveller
 from planeslam_ros.settings import Settings
+
+_NO_LEVER = np.zeros(3)  # m
 
 
 class Propagator:
@@ -67,10 +69,9 @@ class Propagator:
 
     def twist(self) -> tuple[Floats, Floats]:
         """The base's linear and angular velocity in its own frame, and their covariance."""
-        to_body = pose.turn_axes(self._filter.rotation.T)
-        if self.interval is not None and self.imu.name in self.interval.aids:  # the state's velocity is the IMU's
-            to_body[:3, 3:] = pose.skew(self.imu.lever) @ to_body[:3, :3]
-        return to_body @ self._filter.state[TWIST], to_body @ self._filter.covariance[TWIST, TWIST] @ to_body.T
+        by_imu = self.interval is not None and self.imu.name in self.interval.aids
+        lever = self.imu.lever if by_imu else _NO_LEVER  # the state's velocity is then the IMU's
+        return self._filter.twist(lever)
 
     def _interval_to(self, stamp: float, planar: bool) -> Interval:
         start = stamp if self.interval is None else self.interval.end

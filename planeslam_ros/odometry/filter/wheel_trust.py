@@ -5,9 +5,8 @@ metres of contradiction to set wheels aside, and those that roll at the right sc
 is blind.
 """
 
+import math
 from collections import deque
-
-import numpy as np
 
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry.arrays import Floats
@@ -79,9 +78,9 @@ class WheelTrust:
 
     def check(self, delta: Floats, variances: Floats, step: SeenStep, beside_gyro: bool) -> None:
         """Take a step, and the wheel delta over it as (6,) with its variances. Beside a gyro their turn is not used."""
-        self._check_travel(delta[POSITION], variances[POSITION].max(), step)
+        self._check_travel(delta[POSITION], max(variances[POSITION].tolist()), step)
         if self._turns.failed or not beside_gyro:
-            self._check_turn(delta[ROTATION], variances[ROTATION].max(), step)
+            self._check_turn(delta[ROTATION], max(variances[ROTATION].tolist()), step)
         self._needed = step.misses(delta[POSITION]) and not (self._frozen or self._calibration.failed)
         if (self._contradicted or self._travel.value) and not self._needed:
             self._restore_scale()
@@ -93,7 +92,7 @@ class WheelTrust:
     def _check_travel(self, travel: Floats, variance: float, step: SeenStep) -> None:
         stretch = self._travelled
         stretch.add(travel, step, variance)
-        if np.linalg.norm(travel) > MIN_TRAVEL:
+        if math.hypot(*travel.tolist()) > MIN_TRAVEL:
             self._frozen = False
         if not stretch.is_complete:
             self._contradicted = self._contradicted or stretch.contradicts

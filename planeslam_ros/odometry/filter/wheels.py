@@ -21,6 +21,7 @@ RESTING_NOISE = 3e-3  # m and rad per sqrt(s); a base that stands can still be r
 MAX_RESTING_SECONDS = 10.0  # for which that noise adds up, so that a long silence of the range sensor loses no pose
 SLIP_SPEED = 1.0  # m/s by which wheels may be wrong while the range sensor contradicts them: a brisk robot's speed
 HALF_TRACK = 0.25  # m that a wheel of a usual base rolls while it turns a radian on the spot
+_ALL_AXES, _PLANAR_AXES = np.eye(6), np.diag(PLANAR).astype(float)  # times variances, a covariance
 
 
 class WheelAid(Aid):
@@ -56,7 +57,7 @@ class WheelAid(Aid):
         delta, variances = heard
         if self._monitor.wheels.are_failing(interval.noise_scale):  # else ICP would stay by the prediction
             variances = variances + np.repeat([(SLIP_SPEED * interval.seconds) ** 2, 0.0], 3)
-        covariance = np.diag(np.where(PLANAR, variances, 0.0) if interval.planar else variances)
+        covariance = (_PLANAR_AXES if interval.planar else _ALL_AXES) * variances
         self._filter.propagate(
             relative_motion.predict(self._filter, delta, covariance, interval.seconds, by_wheels=True)
         )
@@ -85,17 +86,18 @@ class WheelAid(Aid):
         """The wheel delta and its variances, which the monitor is told too; None if they do not cover the interval."""
         if not self._settings.enabled or self._at_previous_frame is None or self._at_frame is None:
             return None
-        delta = pose.inverse(self._at_previous_frame) @ self._at_frame
+        delta = pose.between(self._at_previous_frame, self._at_frame)
         motion = pose.to_vector(delta)
-        if self._settings.restarts and is_too_fast(motion, interval.seconds):  # the inertial stage itself began anew
+        lengths = pose.lengths(motion)
+        if self._settings.restarts and is_too_fast(lengths, interval.seconds):  # the inertial stage itself began anew
             return None
-        variances = self._variances(motion, interval.seconds)
+        variances = self._variances(*lengths, interval.seconds)
         self._monitor.hear_wheels(motion, variances)
         return delta, variances
 
-    def _variances(self, motion: Floats, seconds: float) -> Floats:
+    def _variances(self, distance: float, angle: float, seconds: float) -> Floats:
         """Of a delta's translation and rotation. They grow in proportion to the way, as in a random walk."""
-        distance, angle = pose.lengths(motion)
+        at_rest = RESTING_NOISE**2 * min(seconds, MAX_RESTING_SECONDS)
         of_translation = self._settings.distance_noise**2 * (distance + angle * HALF_TRACK)
         of_rotation = self._settings.turn_noise**2 * (distance + angle)
-        return np.repeat([of_translation, of_rotation], 3) + RESTING_NOISE**2 * min(seconds, MAX_RESTING_SECONDS)
+        return np.array([at_rest + of_translation] * 3 + [at_rest + of_rotation] * 3)

@@ -6,12 +6,12 @@ directions. One is held if a few points truly face it, and if it is weak, only t
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from planeslam_ros.compiled import kernel
-from planeslam_ros.geometry.arrays import Bools, Floats
+from planeslam_ros.geometry import pose
+from planeslam_ros.geometry.arrays import Bools, Floats, Pose
 from planeslam_ros.geometry.small_matrices import eigh, inverse, product
 from planeslam_ros.odometry.outputs import Degeneracy
 
@@ -32,25 +32,18 @@ class Directions:
 
     Attributes:
         steps: 6x6, a step a column. A rotation comes with the translation that hides it best.
-        free: (6,) which are not seen.
-        fixed: (6,) which are not in question, for a robot that is held to the plane.
+        free: (6,) which are not seen. Those off the plane that a robot is held to are fixed, and not free.
+        measured_part: the 6x6 projection that takes the free and the fixed ones out of a step; None if there are none.
     """
 
     steps: Floats
     free: Bools
-    fixed: Bools
+    measured_part: Floats | None
 
     @classmethod
     def all_free(cls, planar: bool) -> "Directions":
         """Nothing is held."""
-        fixed = ~PLANAR if planar else np.zeros(6, bool)
-        return cls(np.eye(6), ~fixed, fixed)
-
-    @cached_property
-    def measured_part(self) -> Floats | None:
-        """The 6x6 projection that takes the free and the fixed directions out of a step; None if there are none."""
-        unmeasured = self.free | self.fixed
-        return (self.steps * ~unmeasured).dot(inverse(self.steps)) if unmeasured.any() else None
+        return cls(np.eye(6), PLANAR.copy() if planar else np.ones(6, bool), np.zeros((6, 6)))
 
     def without_free(self, jacobians: Floats) -> tuple[Floats, Floats | None]:
         """(N, 6) whitened Jacobians over the pose, with nothing left of them along the free directions.
@@ -61,19 +54,22 @@ class Directions:
         if self.measured_part is None:
             return jacobians, None
         measured = jacobians.dot(self.measured_part)
-        if not self.free.any():
+        if not np.count_nonzero(self.free):
             return measured, None
         noise_root = jacobians.dot(self.steps * (self.free * FREE_SIGMAS))
         return measured, np.eye(len(noise_root)) + noise_root.dot(noise_root.T)
 
-    def free_part(self, step: Floats) -> Floats:
-        """What is left of a step of the pose along the directions that are not measured."""
-        return np.zeros(6) if self.measured_part is None else step - self.measured_part.dot(step)
+    def free_part(self, estimate: Pose, origin: Pose) -> Floats:
+        """What is not measured, of the step from `origin` to `estimate`."""
+        if self.measured_part is None:
+            return np.zeros(6)
+        step = pose.difference(estimate, origin)
+        return step - self.measured_part.dot(step)
 
     def degeneracy(self, rotation: Floats) -> Degeneracy:
         """The same for the user, in the frame of a base with this rotation."""
-        translations = self.steps[:3, :3].T @ rotation
-        rotations = self.steps[3:, 3:].T @ rotation
+        translations = self.steps[:3, :3].T.dot(rotation)
+        rotations = self.steps[3:, 3:].T.dot(rotation)
         return Degeneracy(translations[self.free[:3]], rotations[self.free[3:]], translations[0])
 
 
@@ -95,9 +91,22 @@ def analyse(
     steps = _eigen_steps(_moment(jacobians, weights, planar))
     by_step = jacobians.dot(steps)
     support = _keep_facing(by_step, arms, own_normals, min_cosines, weights, steps)
-    fixed = _SORTED_LAST & planar
-    free = (support < (MIN_PLANAR_SUPPORT if planar else MIN_SUPPORT)) & ~fixed
-    return Directions(steps, free, fixed), by_step.dot(inverse(steps) * ~(free | fixed)[:, None])
+    free, to_measured = _free_steps(steps, support, planar)
+    measured_part = steps.dot(to_measured) if planar or np.count_nonzero(free) else None
+    return Directions(steps, free, measured_part), by_step.dot(to_measured)
+
+
+@kernel
+def _free_steps(steps: Floats, support: Floats, planar: bool) -> tuple[Bools, Floats]:
+    """Which steps are free; and the inverse of `steps`, without its rows for the free and the fixed ones."""
+    free, to_measured = np.zeros(6, np.bool_), inverse(steps)
+    for k in range(6):
+        is_fixed = planar and _SORTED_LAST[k]
+        free[k] = not is_fixed and support[k] < (MIN_PLANAR_SUPPORT if planar else MIN_SUPPORT)
+        if is_fixed or free[k]:
+            for a in range(6):
+                to_measured[k, a] = 0.0
+    return free, to_measured
 
 
 @kernel

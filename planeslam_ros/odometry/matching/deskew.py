@@ -19,7 +19,7 @@ SPEED_DECAY = 0.98  # of the top speed at each sweep, so that one slower sweep d
 MIN_CHANGE = 0.01  # m, about a lidar's noise; deskewing anew is not worth it for less
 MIN_TWIST_SECONDS = 0.03  # over a shorter time the jitter of the wheels' stamps outweighs a change of speed
 MAX_ACCELERATION = 6.0  # m/s^2 and rad/s^2; no base changes its twist faster, so the wheels have slipped or jumped
-LEVERS = np.repeat([1.0, 5.0], 3)  # m that a point at a usual range moves, for a metre and for a radian
+USUAL_RANGE = 5.0  # m, of a point of a sweep indoors
 
 ImuSamples = Callable[[float, float], Floats | None]
 """Gives rows of stamp, angular rate and specific force between two stamps, or None."""
@@ -39,7 +39,7 @@ class Deskewer:
 
     def deskew(self, observation: Observation, twist: Floats, imu: ImuSamples | None, aided: bool) -> Observation:
         """The observation as of its stamp. `twist` is in the base's frame; `aided` says that an aid vouches for it."""
-        self._top_speed = max(float(np.linalg.norm(twist[:3])), self._top_speed * SPEED_DECAY)
+        self._top_speed = max(pose.lengths(twist)[0], self._top_speed * SPEED_DECAY)
         if not aided and self._top_speed > MAX_SPEED:
             self._notices.warn(
                 "too fast",
@@ -48,11 +48,12 @@ class Deskewer:
             )
             self.twist = np.zeros(6)
             return observation
-        first, last = float(observation.times.min(initial=0.0)), float(observation.times.max(initial=0.0))
+        first, last = min(observation.span[0], 0.0), max(observation.span[1], 0.0)
         samples = None if imu is None else imu(observation.stamp + first, observation.stamp + last)
-        self.twist = twist if samples is None else np.r_[twist[:3], samples[:, 1:4].mean(0)]
+        self.twist = twist if samples is None else np.concatenate((twist[:3], samples[:, 1:4].sum(0) / len(samples)))
         if samples is None:
-            return deskewed(observation, twist[:3], np.array([[first, *twist[3:]], [last, *twist[3:]]]))
+            rate = twist[3:].tolist()
+            return deskewed(observation, twist[:3], np.array([[first, *rate], [last, *rate]]))
         return deskewed(observation, twist[:3], samples[:, :4] - (observation.stamp, 0.0, 0.0, 0.0))
 
 
@@ -61,13 +62,13 @@ def twist_change(observation: Observation, history: MotionHistory, previous_stam
 
     A scan that is stamped at its first beam lies a whole period later than the interval that gave the filter its twist.
     """
-    first, last = (observation.stamp + float(time) for time in (observation.times.min(), observation.times.max()))
+    first, last = (observation.stamp + time for time in observation.span)
     twists = []
     for start, end in ((previous_stamp, observation.stamp), (first, last)):
         before, after = history.wheels_at(start), history.wheels_at(end)
         if before is None or after is None or end - start < MIN_TWIST_SECONDS:
             return np.zeros(6)
-        twists.append(pose.to_vector(pose.inverse(before) @ after) / (end - start))
+        twists.append(pose.to_vector(pose.between(before, after)) / (end - start))
     change = twists[1] - twists[0]
     is_drivable = np.abs(change).max() < MAX_ACCELERATION * (last - previous_stamp) / 2
     return change if is_drivable else np.zeros(6)
@@ -75,7 +76,13 @@ def twist_change(observation: Observation, history: MotionHistory, previous_stam
 
 def is_worth_repeating(observation: Observation, twist_error: Floats) -> bool:
     """Whether deskewing by a twist that differs by this much would move the points notably."""
-    return bool((np.abs(twist_error) * LEVERS).max() * np.abs(observation.times).max() > MIN_CHANGE)
+    return point_speed(twist_error) * max(map(abs, observation.span)) > MIN_CHANGE
+
+
+def point_speed(twist: Floats) -> float:
+    """About how fast this twist moves a point at the usual range, in m/s."""
+    sizes = np.abs(twist).tolist()
+    return max(*sizes[:3], USUAL_RANGE * max(sizes[3:]))
 
 
 def deskewed(observation: Observation, velocity: Floats, rates: Floats) -> Observation:
@@ -83,12 +90,8 @@ def deskewed(observation: Observation, velocity: Floats, rates: Floats) -> Obser
 
     `velocity` is the base's, in its own frame. `rates` are (N >= 2, 4) rows of time after the stamp and angular rate.
     """
-    times = np.ascontiguousarray(rates[:, 0])
-    turns = np.zeros((len(rates), 3))
-    turns[1:] = ((rates[1:, 1:] + rates[:-1, 1:]) * ((times[1:] - times[:-1]) / 2)[:, None]).cumsum(0)
-    turns -= [np.interp(0.0, times, turn) for turn in turns.T]
     points, normals = _moved_to_stamp(
-        observation.points, observation.normals, observation.times, times, turns, velocity.copy()
+        observation.points, observation.normals, observation.times, *_turns(rates), velocity.copy()
     )
     viewpoint = observation.base_from_sensor[:3, 3]
     upright = observation.sensor == "laser"
@@ -97,6 +100,25 @@ def deskewed(observation: Observation, velocity: Floats, rates: Floats) -> Obser
     return replace(
         observation, points=points, normals=normals, facets=facets, times=np.zeros_like(observation.times), firing=None
     )
+
+
+@kernel
+def _turns(rates: Floats) -> tuple[Floats, Floats]:
+    """The rows' times, and the rotation vector from the stamp to each, by the trapezoidal rule."""
+    knots, turns, at_stamp = np.empty(len(rates)), np.zeros((len(rates), 3)), np.zeros(3)
+    knots[0] = rates[0, 0]
+    for k in range(1, len(rates)):
+        knots[k] = rates[k, 0]
+        seconds = knots[k] - knots[k - 1]
+        before_stamp = min(max(-knots[k - 1], 0.0), seconds)
+        for a in range(3):
+            rate = (rates[k - 1, 1 + a] + rates[k, 1 + a]) / 2
+            turns[k, a] = turns[k - 1, a] + rate * seconds
+            at_stamp[a] += rate * before_stamp
+    for k in range(len(rates)):
+        for a in range(3):
+            turns[k, a] -= at_stamp[a]
+    return knots, turns
 
 
 @kernel

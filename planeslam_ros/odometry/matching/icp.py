@@ -23,9 +23,7 @@ NORMAL_NOISE = 0.05  # rad, of a surfel's normal; it makes a match with a far su
 REWEIGHTINGS = 3  # Gauss-Newton steps with one set of matches, which cost less than a new search
 ANNEALING = 0.2  # factor on the variance that is allowed for a wrong start, at each iteration and reweighting
 CONVERGED_SHARE = 0.1  # of the search radius; after a smaller step the search would find the same matches
-MIN_PRIOR = np.diag(
-    np.repeat([0.05, 0.02], 3) ** 2
-)  # m^2 and rad^2; so loose that it only damps, and the points decide
+MIN_PRIOR = np.diag(np.repeat([0.05, 0.02], 3) ** 2)  # m^2 and rad^2; so loose that it only damps the steps
 COLD_ITERATIONS = 15  # from a start that is as wrong as the search radius
 COLD_POSITION_SHARE, COLD_ROTATION_SHARE = 1 / 2, 1 / 8  # of that radius, and in 1/m: the sigmas of such a start
 
@@ -128,7 +126,7 @@ def align(
             support, point_information = support * counts, point_information * counts
         directions, jacobians = analyse(jacobians, arms, normals, sampled.min_cosines.take(matched), support, planar)
 
-        prior_gradient = prior_information.dot(directions.free_part(pose.difference(estimate, predicted)))
+        prior_gradient = prior_information.dot(directions.free_part(estimate, predicted))
         step = _step(
             jacobians, residuals, point_information, variances, start_variances, prior_information, prior_gradient
         )
@@ -138,9 +136,8 @@ def align(
             break
 
     inlier_weights = _geman_mcclure(residuals, variances)
-    roots = np.sqrt(inlier_weights * point_information / CORRELATED_POINTS)
-    whitened = jacobians * roots[:, None], residuals * roots
-    return Registration(sampled, estimate, directions, matched, nearest, *whitened, inlier_weights)
+    _whiten(jacobians, residuals, inlier_weights, point_information)
+    return Registration(sampled, estimate, directions, matched, nearest, jacobians, residuals, inlier_weights)
 
 
 def _counts(sampled: SampledPoints, matched: Ints, unproven: Bools, surfel_indices: Ints) -> Bools:
@@ -170,6 +167,15 @@ def _geman_mcclure(residuals: Floats, variances: Floats) -> Floats:
         outlying = 1 + residuals[i] * residuals[i] / (KERNEL_SIGMAS**2 * variances[i])
         weights[i] = 1 / (outlying * outlying)
     return weights
+
+
+@kernel
+def _whiten(jacobians: Floats, residuals: Floats, inlier_weights: Floats, point_information: Floats) -> None:
+    for i in range(len(residuals)):
+        root = np.sqrt(inlier_weights[i] * point_information[i] / CORRELATED_POINTS)
+        residuals[i] *= root
+        for a in range(6):
+            jacobians[i, a] *= root
 
 
 @kernel

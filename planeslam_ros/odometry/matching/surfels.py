@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from planeslam_ros.compiled import kernel
+from planeslam_ros.compiled import Real, kernel
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 
 AGREEING_COSINE = 0.8  # normals more than 37 degrees apart belong to different surfaces
@@ -91,39 +91,48 @@ def _index(points: Floats, normals: Floats, cell: float) -> tuple[Ints, Ints, Fl
 def _nearest(
     starts: Ints, order: Ints, table: Floats, cell: float, points: Floats, normals: Floats, pose: Pose, radius: float
 ) -> Ints:
-    """See `Surfels.nearest`. `gaps` holds the squared distance along each axis to each neighbouring cell."""
+    """See `Surfels.nearest`. Cells are visited from the nearest outwards, so that the search can stop early."""
     nearest = np.full(len(points), -1, np.int32)
     point, normal = np.empty(3, np.float32), np.empty(3, np.float32)
+    home, inside = np.empty(3, np.int64), np.empty(3, np.float32)
     span = 2 * int(np.ceil(radius / cell)) + 1
-    home, offsets, gaps = np.empty(3, np.int64), np.empty((3, span), np.int64), np.empty((3, span), np.float32)
     for n in range(len(points)):
         for a in range(3):
             point[a] = pose[a, 0] * points[n, 0] + pose[a, 1] * points[n, 1] + pose[a, 2] * points[n, 2] + pose[a, 3]
             normal[a] = pose[a, 0] * normals[n, 0] + pose[a, 1] * normals[n, 1] + pose[a, 2] * normals[n, 2]
             home[a] = int(np.floor(point[a] / cell + 0.5))
-            inside = point[a] / cell - home[a]
-            for step in range(span):  # cells from the nearest outwards, so that the search can stop early
-                offsets[a, step] = (step + 1) // 2 * (1 if (step % 2 == 1) == (inside > 0) else -1)
-                gaps[a, step] = (max(abs(offsets[a, step] - inside) - 0.5, 0.0) * cell) ** 2
+            inside[a] = point[a] / cell - home[a]
         x, y, z, nx, ny, nz = point[0], point[1], point[2], normal[0], normal[1], normal[2]
         if nx == 0 and ny == 0 and nz == 0:
             continue
         best_square, best_row = np.float32(radius * radius), np.int64(-1)
-        for i in range(span):
-            for j in range(span):
-                for k in range(span):
-                    if not gaps[0, i] + gaps[1, j] + gaps[2, k] < best_square:
+        for step_x in range(span):
+            i, gap_x = _neighbour(step_x, inside[0], cell)
+            if not gap_x < best_square:
+                break
+            for step_y in range(span):
+                j, gap_y = _neighbour(step_y, inside[1], cell)
+                if not gap_x + gap_y < best_square:
+                    break
+                for step_z in range(span):
+                    k, gap_z = _neighbour(step_z, inside[2], cell)
+                    if not gap_x + gap_y + gap_z < best_square:
                         break
-                    at = _bucket(
-                        home[0] + offsets[0, i], home[1] + offsets[1, j], home[2] + offsets[2, k], len(starts) - 1
-                    )
-                    for m in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):
+                    at = _bucket(home[0] + i, home[1] + j, home[2] + k, len(starts) - 1)
+                    for m in range(np.uint64(starts[at]), np.uint64(starts[at + 1])):  # without a branch
                         square = (table[m, 0] - x) ** 2 + (table[m, 1] - y) ** 2 + (table[m, 2] - z) ** 2
-                        if (
-                            square < best_square
-                            and table[m, 3] * nx + table[m, 4] * ny + table[m, 5] * nz > AGREEING_COSINE
-                        ):
-                            best_square, best_row = square, np.int64(m)
+                        cosine = table[m, 3] * nx + table[m, 4] * ny + table[m, 5] * nz
+                        square = square if cosine > np.float32(AGREEING_COSINE) else np.float32(np.inf)
+                        best_row = np.int64(m) if square < best_square else best_row
+                        best_square = square if square < best_square else best_square
         if best_row >= 0:
             nearest[n] = order[best_row]
     return nearest
+
+
+@kernel
+def _neighbour(step: int, inside: Real, cell: float) -> tuple[int, Real]:
+    """Along one axis, the next nearest cell to a place so far from its own cell's middle; and the squared gap to it."""
+    offset = (step + 1) >> 1 if step & 1 else -(step >> 1)
+    gap = max(abs(np.float32(offset) - abs(inside)) - np.float32(0.5), np.float32(0)) * np.float32(cell)
+    return offset if inside > 0 else -offset, gap * gap

@@ -18,6 +18,7 @@ from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
 
 MAX_REACH = 1.5  # m from the sensor; an indoor robot and its trolley reach no farther
 MAX_CARRY = 1.0  # m by which the motion between two views carries a point, with the search round it
+MAX_CANDIDATES = 400  # points that are tested; a camera close to things has more, and several within SAME_PLACE
 MAX_LENGTH = 1.3  # m, a pallet's length and a little; a longer facet is the building's
 SAME_PLACE = 0.08  # m within which a point has kept its place: thinning and a shaky post move it by less
 SAME_DEPTH = 0.025  # m across its surface likewise: one and a half sigmas of the difference of two ranges
@@ -33,6 +34,7 @@ MIN_FACING_COSINE = 0.5  # of a normal with the motion; noise turns a lone point
 MIN_TURN = 0.2  # rad
 ABEAM_COSINE = 0.25  # of a ray with the motion; a real laser's glint spans ten degrees to either side
 MIN_STILL_SCENERY = 3  # points that show the wheels to be slipping; one or two can be chance
+LEAF_POINTS = 48  # of a k-d tree that is asked so seldom that building it costs more
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +48,8 @@ class View:
     @cached_property
     def _tree(self) -> cKDTree:
         """Of the points that a riding one may be carried to."""
-        return cKDTree(self.observation.points[self._ranges < MAX_REACH + MAX_CARRY], balanced_tree=False)
+        near = self.observation.points.compress(self._ranges < MAX_REACH + MAX_CARRY, axis=0)
+        return cKDTree(near, leafsize=LEAF_POINTS, compact_nodes=False, balanced_tree=False)
 
     @cached_property
     def _ranges(self) -> Floats:
@@ -92,10 +95,10 @@ def is_near(points: Floats, tree: cKDTree, radius: float) -> Bools:
 
 def motion_since(earlier: View, view: View) -> Pose:
     """`earlier_from_base` as tracked, but as far as the wheels went: riding things may hold the tracked pose still."""
-    motion = pose.inverse(earlier.tracked) @ view.tracked
+    motion = pose.between(earlier.tracked, view.tracked)
     if earlier.wheels is None or view.wheels is None:
         return motion
-    travel = (pose.inverse(earlier.wheels) @ view.wheels)[:3, 3]
+    travel = pose.between(earlier.wheels, view.wheels)[:3, 3]
     distance = float(np.linalg.norm(travel))
     if distance < MIN_SHIFT:
         return motion
@@ -109,6 +112,7 @@ def motion_since(earlier: View, view: View) -> Pose:
 def riding_points(view: View, earlier_views: Iterable[View]) -> Floats:
     """The points of a view that are seen to ride with the base. The earlier views come newest first."""
     candidates = np.flatnonzero(~view.is_scenery)
+    candidates = candidates[:: 1 + len(candidates) // MAX_CANDIDATES]
     riding = np.zeros(len(view.is_scenery), bool)
     for number, earlier in enumerate(earlier_views):
         points, normals = view.observation.points[candidates], view.observation.normals[candidates]

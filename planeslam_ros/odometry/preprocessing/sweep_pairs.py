@@ -15,8 +15,9 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.inertial.history import MotionHistory
 from planeslam_ros.inertial.preintegration import preintegrate
+from planeslam_ros.odometry.filter.residuals import chi2_of
 from planeslam_ros.odometry.matching import icp
-from planeslam_ros.odometry.matching.deskew import LEVERS, deskewed
+from planeslam_ros.odometry.matching.deskew import deskewed, point_speed
 from planeslam_ros.odometry.matching.frame_matcher import ITERATIONS
 from planeslam_ros.odometry.matching.local_map import RESOLUTIONS
 from planeslam_ros.odometry.matching.sampling import sample
@@ -32,18 +33,18 @@ class TrackedSweep:
     """A sweep with the base's pose and twist at its middle, which a wrong direction of time hardly changes.
 
     Attributes:
-        twist_error: (6,) by how much the twists before and after it differ; large at a glitch of the tracking.
+        twist_error: the `point_speed` by which the twists before and after it differ; large at a glitch.
     """
 
     observation: Observation
     firing: Firing
     world_from_base: Pose
     twist: Floats
-    twist_error: Floats
+    twist_error: float
 
     def twist_towards(self, other: "TrackedSweep") -> Floats:
         """The mean twist between this sweep and an earlier or a later one."""
-        step = pose.to_vector(pose.inverse(self.world_from_base) @ other.world_from_base)
+        step = pose.to_vector(pose.between(self.world_from_base, other.world_from_base))
         return step / (other.firing.stamp - self.firing.stamp)
 
     def deskewed(self, direction: float) -> Observation:
@@ -62,9 +63,8 @@ class SweepPair:
     @property
     def bend(self) -> float:
         """By about how many metres, at least, the change of velocity bends the one sweep against the other."""
-        change = np.abs(self.late.twist - self.early.twist) * LEVERS
-        error = np.maximum(self.late.twist_error, self.early.twist_error) * LEVERS
-        return float((change.max() - error.max()) * self.late.firing.seconds / 2)
+        change = point_speed(self.late.twist - self.early.twist)
+        return (change - max(self.late.twist_error, self.early.twist_error)) * self.late.firing.seconds / 2
 
     def register(self, direction: float) -> icp.Registration:
         """The late sweep on the early one, by their points alone."""
@@ -85,5 +85,4 @@ class SweepPair:
             sigmas[:3] = UNMEASURED_SIGMA
         else:
             return math.nan
-        residual, information = pose.difference(registration.pose, by_aid), registration.information
-        return float(residual @ np.linalg.solve(np.eye(6) + information * sigmas**2, information @ residual))
+        return chi2_of(pose.difference(registration.pose, by_aid), registration.information, np.diag(sigmas**2))

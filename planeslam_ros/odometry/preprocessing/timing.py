@@ -11,6 +11,8 @@ from planeslam_ros.frontend.firing import TIMINGS, Timing
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.geometry import pose
 from planeslam_ros.inertial.history import MotionHistory
+from planeslam_ros.odometry.matching.deskew import point_speed
+from planeslam_ros.odometry.matching.icp import Registration
 from planeslam_ros.odometry.outputs import Estimate
 from planeslam_ros.odometry.preprocessing.sweep_pairs import SweepPair, TrackedSweep
 from planeslam_ros.odometry.preprocessing.votes import Votes
@@ -28,7 +30,6 @@ MIN_BEND = 0.004  # m; a pair that is bent less shows nothing under the range no
 # The least bend that is tried rises with each pair and sinks with time. So a few dozen pairs are tried at the start,
 # then only those that could show more than the ones before, and one in some hundred frames.
 BEND_GROWTH = 1.07  # factor at each pair
-CONFIRMED_GROWTH = 1.3  # the same once the believed direction has clearly won, so that a sound sensor costs little
 BEND_DECAY = 0.9995  # factor at each frame
 DESCRIPTIONS = {
     "none": "all beams taken at the stamp, as from a simulator or after deskewing",
@@ -61,6 +62,8 @@ class BeamTiming:
         self._directions = Votes(DIRECTIONS, FIT_NOISE, FIT_LEAD)
         self._middles = Votes(MIDDLES, COST_NOISE, COST_LEAD)
         self._least_bend = MIN_BEND
+        self._confirmed_direction: float | None = None
+        self._has_confirmed_middle = False
 
     def apply(self, observation: Observation) -> Observation:
         """The observation with the times that are believed."""
@@ -69,14 +72,19 @@ class BeamTiming:
 
     def learn(self, observation: Observation, estimate: Estimate) -> bool:
         """Take an observation that has been tracked. Returns whether later ones get another timing."""
+        if not self._has_question:
+            self._sweeps.clear()
+            return False
         pair = self._add(observation, estimate)
         self._least_bend = max(self._least_bend * BEND_DECAY, MIN_BEND)
         if pair is None or pair.bend < self._least_bend:
             return False
         self._vote(pair)
         believed = self._found or pair.late.firing.timing
-        is_confirmed = self._directions.confirm(believed.direction) and self._middles.confirm(believed.middle)
-        self._least_bend *= CONFIRMED_GROWTH if is_confirmed else BEND_GROWTH
+        self._least_bend *= BEND_GROWTH
+        if self._directions.confirm(believed.direction):
+            self._confirmed_direction = min(DIRECTIONS, key=lambda direction: abs(direction - believed.direction))
+        self._has_confirmed_middle = self._middles.confirm(believed.middle)
         if (found := self._elect(believed)) is not None:
             self._found = found
             self._tell(observation, found)
@@ -86,6 +94,14 @@ class BeamTiming:
         """The poses start afresh. The votes stay."""
         self._sweeps.clear()
 
+    @property
+    def _has_question(self) -> bool:
+        """Whether votes can still tell anything. The stamp's end needs an aid, and a sweep that takes time."""
+        if self._confirmed_direction is None:
+            return True
+        has_aid = len(self._history.imu) > 0 or len(self._history.wheels) > 0
+        return has_aid and self._confirmed_direction != 0 and not self._has_confirmed_middle
+
     def _add(self, observation: Observation, estimate: Estimate) -> SweepPair | None:
         """The pair that ends at the sweep before this one, whose twist is now known from both its neighbours."""
         firing, sweeps = observation.firing, self._sweeps
@@ -94,26 +110,31 @@ class BeamTiming:
         if sweeps and not 0 < firing.stamp - sweeps[-1].firing.stamp < MAX_GAP_SECONDS:
             sweeps.clear()
         to_middle = pose.from_vector(estimate.twist * (firing.middle - estimate.stamp))
-        world_from_base = estimate.filter_pose.world_from_base @ to_middle
-        sweeps.append(TrackedSweep(observation, firing, world_from_base, estimate.twist, np.full(6, np.inf)))
+        world_from_base = estimate.filter_pose.world_from_base.dot(to_middle)
+        sweeps.append(TrackedSweep(observation, firing, world_from_base, estimate.twist, math.inf))
         if len(sweeps) < 3:
             return None
         late = sweeps[-2]
         before, after = (late.twist_towards(neighbour) for neighbour in (sweeps[-3], sweeps[-1]))
-        sweeps[-2] = replace(late, twist=(before + after) / 2, twist_error=np.abs(after - before))
+        sweeps[-2] = replace(late, twist=(before + after) / 2, twist_error=point_speed(after - before))
         if late.firing.stamp - sweeps[1].firing.stamp < PAIR_SECONDS:
             return None
         sweeps.popleft()
         return SweepPair(sweeps[0], sweeps[-2])
 
     def _vote(self, pair: SweepPair) -> None:
-        registrations = [pair.register(direction) for direction in DIRECTIONS]
-        fits = np.array([r.inlier_weights.sum() / math.sqrt(max(len(r.sampled), 1)) for r in registrations])
-        self._directions.add(fits)
-        best = registrations[int(fits.argmax())]
+        direction = self._confirmed_direction
+        best = self._vote_on_direction(pair) if direction is None else pair.register(direction)
         chi2 = np.array([pair.aid_chi2(best, middle, self._history) for middle in MIDDLES])
         if np.isfinite(chi2).all():
             self._middles.add(-np.log1p(chi2.clip(0.0)))
+
+    def _vote_on_direction(self, pair: SweepPair) -> Registration:
+        """Returns the registration that fits best."""
+        registrations = [pair.register(direction) for direction in DIRECTIONS]
+        fits = np.array([r.inlier_weights.sum() / math.sqrt(max(len(r.sampled), 1)) for r in registrations])
+        self._directions.add(fits)
+        return registrations[int(fits.argmax())]
 
     def _elect(self, believed: Timing) -> Timing | None:
         """The timing that the votes prefer, if it is another."""

@@ -5,6 +5,7 @@ import numpy as np
 from planeslam_ros.geometry.arrays import Floats
 
 MAX_GAIN = 0.3  # of the lead that wins, by one vote: a glitch may spoil three in a row
+FINAL_LEADS = 3.2  # times the lead that wins, which ends the test: eleven clear votes, net
 MAX_LEADS = 5.0  # times the lead that wins. None grows further, so that it can be lost again
 
 
@@ -27,9 +28,9 @@ class Votes:
         self._leads = (self._leads + gains.clip(-MAX_GAIN, MAX_GAIN)).clip(-MAX_LEADS, MAX_LEADS)
 
     def confirm(self, held: float) -> bool:
-        """Whether the candidate nearest to `held` clearly leads all others."""
+        """Whether the candidate nearest to `held` leads all others by so much that the test is over."""
         holder = int(np.abs(self._candidates - held).argmin())
-        return bool(np.count_nonzero(self._leads[holder] > 1) == len(self._candidates) - 1)
+        return bool(np.count_nonzero(self._leads[holder] > FINAL_LEADS) == len(self._candidates) - 1)
 
     def winner(self, held: float) -> float | None:
         """The candidate that leads all others, and clearly leads the one nearest to `held`; None if there is none."""
