@@ -96,13 +96,13 @@ def test_pictures_that_come_a_frame_late_or_not_at_all_hold_it_too():
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_a_robot_that_starts_before_a_bare_wall_is_followed_late_and_says_so(seed):
-    """Without texture it would seem to stand, 1.5 m off. With the second seed the match is lost for a while."""
+def test_a_robot_that_starts_before_a_bare_wall_is_followed_once_it_moves_and_warns(seed):
+    """Without texture it would seem to stand, 1.5 m off."""
     way = Route(((0.0, 0.0), Rest(0.5), (1.5, 0.0)), speed=0.4)
     run = track(walk(Look(), way, Building((Space(-9, -3, 9, 1),)), seed, mount=(0, 0, 1.3, 0, 0, np.pi / 2)))
     assert {estimate.degeneracy.count for estimate in run.estimates[1:]} == {3}
-    assert run.estimates[-1].textured and "the position is uncertain" in run.warnings
-    assert np.linalg.norm(run.errors[-1, :3]) < min(0.75, pose.position_sigma(run.estimates[-1].covariance))
+    assert textured_share(run) > 0.75 and "the position is uncertain" in run.warnings
+    assert np.linalg.norm(run.errors[-1, :3]) < min(0.3, 3 * pose.position_sigma(run.estimates[-1].covariance))
 
 
 def test_beside_an_imu_it_helps_and_aid_keeps_its_value():

@@ -15,6 +15,7 @@ from planeslam_ros.odometry.filter.state import POSITION, ROTATION
 from planeslam_ros.odometry.filter.texture_pair import Pair, Shot
 from planeslam_ros.odometry.filter.texture_trust import TextureTrust
 from planeslam_ros.odometry.matching.patches import Photo
+from planeslam_ros.odometry.matching.photometric import MAX_PATCHES
 from planeslam_ros.odometry.outputs import Degeneracy
 from planeslam_ros.sensors.measurements import MAX_PICTURE_AGE
 
@@ -24,6 +25,7 @@ RENEWAL_ANGLE = 0.15  # rad, likewise: a tenth of the view
 RENEWAL_SECONDS = 0.4  # without a match, likewise; from an older picture the search would be too wide
 SEARCH_SECONDS = 0.25  # between two searches that find nothing, since each costs as much as a frame
 FILLED_SECONDS = 0.3  # for which a match fills a direction: a late picture, and one that is missed
+MIN_DISPUTED_PATCHES = MAX_PATCHES // 2  # a surface shows its texture all over, and its reflections in a few spots
 TEXTURE_CHI2 = 22.5  # the 99.9% quantile for 6 degrees of freedom
 MIN_SIGMAS = np.repeat([0.002, 0.002], 3)  # m and rad that one picture's errors amount to, however fine its texture
 STAMP_SIGMA = 0.004  # s, by exposure and a rolling shutter
@@ -101,14 +103,23 @@ class TextureAid:
         return Shot(photo, stamp, base_from_camera, to_world @ in_base @ to_world.T + np.diag(MIN_SIGMAS**2))
 
     def _measure(self, shot: Shot, weak: Floats, information: Floats) -> None:
-        """Against the oldest picture that matches."""
+        """Against the oldest picture that matches.
+
+        A newer picture may contradict that match. While texture is lost nothing ties the two pictures, so that says
+        little, and the newer one's own match counts if it rests on more patches than reflections give.
+        """
         may_search = shot.stamp - self._searched_at > SEARCH_SECONDS
         pairs = [Pair(self._filter, slot, earlier, shot, weak) for slot, earlier in self._references]
+        is_lost = shot.stamp - self._seen_at > FILLED_SECONDS
+        min_patches = 0
         for pair in pairs:
-            if (match := pair.align(may_search)) is None:
+            if (match := pair.align(may_search)) is None or match.patches < min_patches:
                 continue
             if any(later.contradicts(pair, match) for later in pairs[pairs.index(pair) + 1 :]):
-                break
+                if not is_lost:
+                    break
+                min_patches = MIN_DISPUTED_PATCHES
+                continue
             jacobian = self._filter.relative_jacobian(np.full(len(match.values), pair.slot), match.jacobian)
             if self._filter.update(Innovation(jacobian, match.values), TEXTURE_CHI2):
                 together = information + match.jacobian.T @ match.jacobian

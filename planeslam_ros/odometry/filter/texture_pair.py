@@ -54,7 +54,8 @@ class Pair:
             return None
         step = pose.difference(match.pose, self._predicted)
         found = pose.nudged(self._base, np.linalg.solve(self._to_camera, step))
-        return PhotometricMatch(found, match.jacobian @ self._to_camera, match.values + match.jacobian @ step)
+        values = match.values + match.jacobian @ step
+        return PhotometricMatch(found, match.jacobian @ self._to_camera, values, match.patches)
 
     def contradicts(self, older: "Pair", match: PhotometricMatch) -> bool:
         """Whether an older pair's match fits here far worse. One that is a whole tile off fits only its own pair."""

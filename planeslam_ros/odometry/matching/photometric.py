@@ -44,11 +44,16 @@ UNSEEN_SIGMAS = 5.0  # of the prior, that count as noise along a weak direction 
 
 @dataclass(frozen=True, eq=False)
 class PhotometricMatch:
-    """A measurement, whitened to unit noise. From `Aligner`, it is of the step from `pose` to the true pose."""
+    """A measurement, whitened to unit noise. From `Aligner`, it is of the step from `pose` to the true pose.
+
+    Attributes:
+        patches: how many it rests on.
+    """
 
     pose: Pose
     jacobian: Floats
     values: Floats
+    patches: int
 
 
 class Aligner:
@@ -149,7 +154,7 @@ class Aligner:
         slope = _summed(jacobians, compared.shared, weights)
         noise = information + slope @ (self._model_covariance + nuisance) @ slope
         whiten = np.linalg.inv(np.linalg.cholesky(noise + 1e-9 * np.trace(noise) * np.eye(6)))
-        return PhotometricMatch(estimate, whiten @ slope, whiten @ gradient)
+        return PhotometricMatch(estimate, whiten @ slope, whiten @ gradient, int(np.count_nonzero(counts)))
 
     def _jacobians(self, estimate: Pose) -> Floats:
         return self._patches.jacobians(self._photo.pinhole, estimate[:3, 3])
