@@ -25,10 +25,9 @@ from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.outputs.backend import Backend
+from planeslam_ros.nodes.outputs.round_schedule import RoundSchedule
 from planeslam_ros.nodes.transport.tables import Table, packed
 
-MIN_ROUND_SECONDS = 1.0  # s, at least, between two rounds of publishing
-IDLE_FACTOR = 6.0  # times the CPU time of a round that pass before the next
 CLOUD = Table(np.float32, x=1, y=1, z=1, rgb=1)
 
 
@@ -54,8 +53,8 @@ class _Topic:
 class MapTopics:
     """Publishes from the back end's drawing thread. Nobody who subscribes late is given a stale message.
 
-    The grid is always kept up to date, since nav2's map saver takes the first that it gets and waits two seconds at
-    most. Any other is withdrawn when it grows stale unwatched, and built again for the next subscriber.
+    The grid is kept up to date unwatched too, since nav2's map saver takes the first that it gets and waits two seconds
+    at most. Any other is withdrawn when it grows stale unwatched, and built again for the next subscriber.
 
     The grid is that of the robot's storey. The others hold all storeys.
     """
@@ -76,7 +75,7 @@ class MapTopics:
         for topic in self._topics:
             topic.publisher = node.create_publisher(topic.kind, topic.name, latched())
         self._round: Future[None] | None = None
-        self._due = 0.0
+        self._schedule = RoundSchedule()
         self._position: Floats | None = None
         self._on_storey: Floats | None = None  # the position at the last round, if that was on a storey
         self._last_on_storey: Floats | None = None
@@ -88,13 +87,16 @@ class MapTopics:
         self._position = position
         if not (self._round is None or self._round.done()):
             return
-        wanted = []
+        wanted, is_watched = [], False
         for topic in self._topics:
-            if topic.always or topic.publisher.get_subscription_count():
+            has_subscriber = topic.publisher.get_subscription_count() > 0
+            is_watched |= has_subscriber
+            if topic.always or has_subscriber:
                 wanted.append(topic)
             elif topic.sent and topic.state != self._state():
                 self._withdraw(topic)
-        if time.monotonic() >= self._due and self._backend.state.snapshot.keyframes and not self._node.stop.is_set():
+        is_due = self._schedule.is_due(time.monotonic(), self._backend.state, is_watched)
+        if is_due and self._backend.state.snapshot.keyframes and not self._node.stop.is_set():
             self._round = self._backend.drawing.submit(self._publish, wanted)
 
     def grid(self) -> OccupancyGrid:
@@ -146,7 +148,7 @@ class MapTopics:
                 if content[0] is not None and list(map(id, content)) != list(map(id, topic.sent)):
                     topic.publisher.publish(topic.message(header, *content))
                     topic.sent = content
-        self._due = time.monotonic() + max(MIN_ROUND_SECONDS, IDLE_FACTOR * (time.thread_time() - started))
+        self._schedule.note_round(time.monotonic(), time.thread_time() - started)
 
     def _rooms(self) -> tuple[FloorPlan, Room | None]:
         plan = self._backend.layers.rooms()
