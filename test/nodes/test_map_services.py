@@ -16,7 +16,7 @@ from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.outputs.map_topics import MIN_ROUND_SECONDS
+from planeslam_ros.nodes.outputs.round_schedule import MIN_ROUND_SECONDS, STILL_SECONDS
 from planeslam_ros.results.store import load_map, load_notes
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.simulation.bag import write_bag
@@ -81,7 +81,7 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         assert set(load_notes(robot.out / "the lab/map.db")) == {"config.yaml", "report.json"}
         assert robot.request(GetMap, "dynamic_map", GetMap.Request()).map.data == saved.map.data != early_grid.data
         robot.wait(lambda: (sizes[-1].width, sizes[-1].height) == (saved.map.info.width, saved.map.info.height))
-        robot.spin(2 * MIN_ROUND_SECONDS)
+        robot.spin(STILL_SECONDS + 2 * MIN_ROUND_SECONDS)
         known = [np.count_nonzero(np.array(grid.data) >= 0) for grid in (early_grid, saved.map)]
         assert (
             np.count_nonzero(np.array(first_message(robot, OccupancyGrid, "map").data) >= 0)
