@@ -73,13 +73,19 @@ def _odometry() -> list[Keyframe]:
 
 
 def _texture() -> None:
+    from planeslam_ros.odometry.matching import patch_sums
     from planeslam_ros.odometry.matching.patches import Photo
 
     texture = _depth().texture
     assert texture is not None
     photo = Photo(texture, np.eye(4))
-    photo.compare(photo.patches, np.eye(4))
-    photo.patches.jacobians(photo.pinhole, np.zeros(3))
+    patches = photo.patches
+    compared, jacobians = photo.compare(patches, np.eye(4)), patches.jacobians(photo.pinhole, np.zeros(3))
+    flows = patch_sums.flows_of(jacobians, np.eye(6))
+    signal = patches.signal(flows)
+    patch_sums.flow_moment(jacobians, patch_sums.have_moved(flows, compared.shift, compared.correlation, signal))
+    patch_sums.summed_vectors(jacobians, compared.gradient, signal)
+    patch_sums.agreement(flows, patches.structure, compared.shared, signal)
 
 
 def _mapping() -> None:

@@ -125,6 +125,15 @@ def eigh(matrix: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
+def generalised_eigh(matrix: Floats, metric: Floats) -> tuple[Floats, Floats]:
+    """As SciPy's `eigh` of two matrices, but with the vectors as rows. Each has a length of 1 in the metric."""
+    whitening = diagonal(len(metric), 1.0)
+    whiten_in_place(metric.copy(), whitening)
+    values, axes = eigh(propagated(whitening, matrix))
+    return values, product(transposed(axes), whitening)
+
+
+@kernel
 def inverse(matrix: Floats) -> Floats:
     """By Gauss and Jordan, with pivoting. That of a singular matrix is not finite."""
     size = len(matrix)

@@ -43,3 +43,13 @@ def test_blocks_are_read_and_added_as_by_slices():
     expected[rows, columns] -= 6 * np.eye(3)
     small_matrices.add_block(matrix, rows, columns, -2.0, small_matrices.diagonal(3, 3.0))
     assert (matrix == expected).all()
+
+
+@pytest.mark.parametrize("size", [1, 3, 6])
+def test_generalised_eigenvectors_whiten_the_metric_and_make_the_matrix_diagonal(size):
+    rng = np.random.default_rng(size)
+    for root, other in rng.normal(size=(20, 2, size, size + 2)):
+        matrix, metric = other @ other.T - np.eye(size), root @ root.T
+        values, rows = small_matrices.generalised_eigh(matrix, metric)
+        assert rows @ metric @ rows.T == pytest.approx(np.eye(size), abs=1e-9)
+        assert rows @ matrix @ rows.T == pytest.approx(np.diag(np.sort(values)), abs=1e-8)

@@ -65,12 +65,13 @@ class RangeFlow:
             return None
         motion, information = solution
         eigenvalues, axes = eigh(information)
-        eigenvalues = np.maximum(eigenvalues - NOISE_INFORMATION_SHARE * eigenvalues.mean(), 1 / MAX_VARIANCE)
+        noise = NOISE_INFORMATION_SHARE * sum(eigenvalues.tolist()) / 6
+        eigenvalues = np.maximum(eigenvalues - noise, 1 / MAX_VARIANCE)
         # Along an unseen direction the result is noise, and would run away if the next image started from it.
-        seen = axes[:, eigenvalues > 1 / MAX_VARIANCE]
-        self._motion = pose.from_vector(seen @ seen.T @ pose.to_vector(motion))
-        axes = pose.turn_axes(motion[:3, :3].T) @ axes
-        return self._motion, axes / eigenvalues @ axes.T
+        seen = pose.to_vector(motion).dot(axes) * (eigenvalues > 1 / MAX_VARIANCE)
+        self._motion = pose.from_vector(axes.dot(seen))
+        axes = pose.turn_axes(motion[:3, :3].T).dot(axes)
+        return self._motion, (axes / eigenvalues).dot(axes.T)
 
 
 def _solve(previous: list[Level], present: list[Level], start: Pose) -> tuple[Pose, Floats] | None:

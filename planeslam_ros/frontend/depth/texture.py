@@ -46,8 +46,8 @@ class Textures:
         pixels = _rectified(picture.pixels, image)
         cell = image.camera.fx / pinhole[0] * np.divide(pixels.shape[:2], image.depth.shape)
         means = _cell_means(pixels, len(grid), grid.shape[1], cell)
-        on_planes = _on_planes(inverse_depth, regions.reshape(grid.shape))
-        on_planes[means > CLIPPED_SHARE * np.iinfo(pixels.dtype).max] = 0
+        white = 256**pixels.itemsize - 1
+        on_planes = _on_planes(inverse_depth, regions.reshape(grid.shape), means, CLIPPED_SHARE * white)
         brightness = np.log(means + np.float32(DARK_LEVEL))
         return Texture(picture.stamp - image.stamp, stamp - image.stamp, brightness, on_planes, pinhole)
 
@@ -92,25 +92,26 @@ def _cell_means(pixels: NDArray[Any], height: int, width: int, cell: Floats) -> 
     down, across = min(math.ceil(cell[0]), MAX_SAMPLES), min(math.ceil(cell[1]), MAX_SAMPLES)
     channels = pixels.shape[2]
     columns = np.minimum((np.arange(width * across) + 0.5) * cell[1] / across, pixels.shape[1] - 1).astype(np.uint32)
-    totals = np.empty(len(columns), np.int32)
+    lines = pixels.reshape(len(pixels), -1)
+    totals = np.empty(lines.shape[1], np.int32)
     for row in range(height):
         totals[:] = 0
         for sample in range(row * down, (row + 1) * down):
-            line = pixels[min(int((sample + 0.5) * cell[0] / down), pixels.shape[0] - 1)]
-            for channel in range(channels):
-                for k in range(len(columns)):
-                    totals[k] += line[columns[k], channel]
+            line = lines[min(int((sample + 0.5) * cell[0] / down), len(lines) - 1)]
+            for k in range(len(totals)):
+                totals[k] += line[k]
         for column in range(width):
             total = 0
-            for k in range(column * across, (column + 1) * across):
-                total += totals[k]
+            for channel in range(channels):
+                for k in range(across):
+                    total += totals[np.uint32(columns[np.uint32(column * across + k)] * channels + channel)]
             means[row, column] = total / (down * across * channels)
     return means
 
 
 @kernel
-def _on_planes(inverse_depth: Floats, regions: Ints) -> Floats:
-    """Negative outside the planar regions, and along the seams between them."""
+def _on_planes(inverse_depth: Floats, regions: Ints, means: Floats, clipped: float) -> Floats:
+    """Negative outside the planar regions and along the seams between them; zero where the picture is clipped."""
     signed = np.empty_like(inverse_depth)
     height, width = regions.shape
     for row in range(height):
@@ -118,5 +119,6 @@ def _on_planes(inverse_depth: Floats, regions: Ints) -> Floats:
             own = regions[row, column]
             right, below = regions[row, min(column + 1, width - 1)], regions[min(row + 1, height - 1), column]
             is_inside = (own >= 0) & ((right == own) | (right < 0)) & ((below == own) | (below < 0))
-            signed[row, column] = inverse_depth[row, column] if is_inside else -inverse_depth[row, column]
+            value = inverse_depth[row, column] if is_inside else -inverse_depth[row, column]
+            signed[row, column] = np.float32(0) if means[row, column] > clipped else value
     return signed

@@ -200,7 +200,7 @@ class Eskf:
 
     def relative_covariance(self, slot: int) -> Floats:
         """The 6x6 covariance of the base's pose, in fixed axes, were this clone known exactly."""
-        return _relative_covariance(self._covariance, clone_block(slot), _rigid_step(self._poses, 1 + slot, 0))
+        return _relative_covariance(self._covariance, clone_block(slot).start, _rigid_step(self._poses, 1 + slot, 0))
 
     def relative_jacobian(self, slots: Ints, by_base: Floats) -> Floats:
         """The Jacobian over the whole state of N measurements of the base, each against the clone in one slot.
@@ -259,7 +259,8 @@ def _rigid_step(poses: Floats, source: int, target: int) -> Floats:
 
 
 @kernel
-def _relative_covariance(covariance: Floats, clone: slice, by_clone: Floats) -> Floats:
+def _relative_covariance(covariance: Floats, start: int, by_clone: Floats) -> Floats:
+    clone = slice(start, start + 6)  # numba is slow to be handed a slice
     relative = block(covariance, POSE, POSE)
     cross = product(by_clone, block(covariance, clone, POSE))
     add_block(relative, POSE, POSE, -1.0, cross)

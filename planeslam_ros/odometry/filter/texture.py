@@ -32,6 +32,8 @@ STAMP_SIGMA = 0.004  # s, by exposure and a rolling shutter
 CHECK_SECONDS = 1.0  # between two checks of the texture against shape
 CHECK_SHARE = 0.35  # of the travel, as the sigma of a check's search: it reaches from standing still to twice as far
 FILLED_SIGMA = 0.05  # m or rad, under which a match fills a direction; a guess at the speed is as good for a moment
+_TRANSLATIONS_AND_ROTATIONS = np.eye(6)[POSITION], np.eye(6)[ROTATION]
+_MIN_COVARIANCE = np.diag(MIN_SIGMAS**2)
 
 
 class TextureAid:
@@ -84,7 +86,8 @@ class TextureAid:
         if abs(stamp - interval.end) > MAX_PICTURE_AGE:
             return
         shot, weak = self._shot(texture, stamp, mount, stamp - interval.end), _weak_directions(information)
-        self._references = [each for each in self._references if np.array_equal(each[1].photo.pinhole, texture.pinhole)]
+        if self._references and self._references[-1][1].photo.pinhole.tolist() != texture.pinhole.tolist():
+            self.forget()
         if not len(weak):
             self._check(shot)
         elif self._trust.is_usable:
@@ -95,12 +98,12 @@ class TextureAid:
     def _shot(self, texture: Texture, stamp: float, mount: Pose, lead: float) -> Shot:
         """The picture was taken `lead` seconds after the filter's time."""
         twist, twist_covariance = self._propagator.twist()
-        base_from_camera = pose.from_vector(twist * lead) @ mount
-        base_from_depth = pose.from_vector(twist * (lead + texture.depth_lead - texture.lead)) @ mount
-        in_base = lead**2 * twist_covariance + STAMP_SIGMA**2 * np.outer(twist, twist)
+        base_from_camera = pose.from_vector(twist * lead).dot(mount)
+        base_from_depth = pose.from_vector(twist * (lead + texture.depth_lead - texture.lead)).dot(mount)
+        in_base = lead**2 * twist_covariance + STAMP_SIGMA**2 * twist * twist[:, None]
         to_world = pose.turn_axes(self._filter.rotation)
-        photo = Photo(texture, pose.inverse(base_from_camera) @ base_from_depth)
-        return Shot(photo, stamp, base_from_camera, to_world @ in_base @ to_world.T + np.diag(MIN_SIGMAS**2))
+        photo = Photo(texture, pose.inverse(base_from_camera).dot(base_from_depth))
+        return Shot(photo, stamp, base_from_camera, to_world.dot(in_base).dot(to_world.T) + _MIN_COVARIANCE)
 
     def _measure(self, shot: Shot, weak: Floats, information: Floats) -> None:
         """Against the oldest picture that matches.
@@ -122,7 +125,7 @@ class TextureAid:
                 continue
             jacobian = self._filter.relative_jacobian(np.full(len(match.values), pair.slot), match.jacobian)
             if self._filter.update(Innovation(jacobian, match.values), TEXTURE_CHI2):
-                together = information + match.jacobian.T @ match.jacobian
+                together = information + match.jacobian.T.dot(match.jacobian)
                 self._left_covariance = small_matrices.inverse(together + MIN_INFORMATION)
                 self._seen_at = shot.stamp
                 return
@@ -168,12 +171,12 @@ def _weak_directions(information: Floats) -> Floats:
     covariance = small_matrices.inverse(information + MIN_INFORMATION)
     if covariance.trace() < FIRM_SIGMA**2:
         return np.zeros((0, 6))
-    return np.concatenate([_uncertain(np.eye(6)[part], covariance, FIRM_SIGMA) for part in (POSITION, ROTATION)])
+    return np.concatenate([_uncertain(axes, covariance, FIRM_SIGMA) for axes in _TRANSLATIONS_AND_ROTATIONS])
 
 
 def _uncertain(axes: Floats, covariance: Floats, sigma: float) -> Floats:
     """The directions among these orthonormal rows along which the standard deviation is over `sigma`."""
     if not len(axes):
         return axes
-    variances, combinations = small_matrices.eigh(axes @ covariance @ axes.T)
-    return combinations.T[variances > sigma**2] @ axes
+    variances, combinations = small_matrices.eigh(axes.dot(covariance).dot(axes.T))
+    return combinations.T[variances > sigma**2].dot(axes)

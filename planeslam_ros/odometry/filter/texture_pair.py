@@ -6,12 +6,14 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import propagated, solve
 from planeslam_ros.odometry.filter.eskf import Eskf
 from planeslam_ros.odometry.matching.patches import Photo
 from planeslam_ros.odometry.matching.photometric import Aligner, PhotometricMatch
 
 SCALE_SIGMA = 0.015  # share of the motion between two pictures, by the errors of the focal length and of the depth
 MIN_FIT_SHARE = 0.5  # of the fit with an older picture, that a newer one must reach: as a rule it fits better
+_BY_DISTANCE, _BY_ANGLE = (np.diag(np.repeat(part, 3)) * SCALE_SIGMA**2 for part in ((1, 0), (0, 1)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,15 +39,17 @@ class Pair:
     ) -> None:
         self.slot = slot
         self._base = filter_.pose
-        world_from_earlier, camera = filter_.clones[slot] @ earlier.base_from_camera, self._base @ shot.base_from_camera
-        self._predicted = pose.inverse(world_from_earlier) @ camera
+        world_from_earlier = filter_.clones[slot].dot(earlier.base_from_camera)
+        camera = self._base.dot(shot.base_from_camera)
+        self._predicted = pose.inverse(world_from_earlier).dot(camera)
         to_earlier = pose.turn_axes(world_from_earlier[:3, :3].T)
-        self._to_camera = to_camera = to_earlier @ pose.rigid_step(self._base[:3, 3], camera[:3, 3])
-        by_scale = np.repeat(SCALE_SIGMA * np.array(pose.lengths(pose.to_vector(self._predicted))), 3)
-        model_covariance = to_camera @ shot.covariance @ to_camera.T + np.diag(by_scale**2)
-        prior = to_camera @ (filter_.relative_covariance(slot) + extra_covariance) @ to_camera.T
+        self._to_camera = to_camera = to_earlier.dot(pose.rigid_step(self._base[:3, 3], camera[:3, 3]))
+        distance, angle = pose.lengths(pose.to_vector(self._predicted))
+        by_scale = distance**2 * _BY_DISTANCE + angle**2 * _BY_ANGLE
+        model_covariance = propagated(to_camera, shot.covariance) + by_scale
+        prior = propagated(to_camera, filter_.relative_covariance(slot) + extra_covariance)
         self._aligner = Aligner(
-            earlier.photo.patches, shot.photo, self._predicted, prior, weak @ to_earlier.T, model_covariance
+            earlier.photo.patches, shot.photo, self._predicted, prior, weak.dot(to_earlier.T), model_covariance
         )
 
     def align(self, may_search: bool) -> PhotometricMatch | None:
@@ -53,9 +57,9 @@ class Pair:
         if (match := self._aligner.align(may_search)) is None:
             return None
         step = pose.difference(match.pose, self._predicted)
-        found = pose.nudged(self._base, np.linalg.solve(self._to_camera, step))
-        values = match.values + match.jacobian @ step
-        return PhotometricMatch(found, match.jacobian @ self._to_camera, values, match.patches)
+        found = pose.nudged(self._base, solve(self._to_camera, step))
+        values = match.values + match.jacobian.dot(step)
+        return PhotometricMatch(found, match.jacobian.dot(self._to_camera), values, match.patches)
 
     def contradicts(self, older: "Pair", match: PhotometricMatch) -> bool:
         """Whether an older pair's match fits here far worse. One that is a whole tile off fits only its own pair."""
@@ -63,5 +67,5 @@ class Pair:
         return own is not None and theirs is not None and own < MIN_FIT_SHARE * theirs
 
     def _fit(self, world_from_base: Pose) -> float | None:
-        step = self._to_camera @ pose.difference(world_from_base, self._base)
+        step = self._to_camera.dot(pose.difference(world_from_base, self._base))
         return self._aligner.fit(pose.nudged(self._predicted, step))

@@ -6,6 +6,7 @@ import numpy as np
 
 from planeslam_ros.compiled import Real, kernel
 from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.geometry.small_matrices import inverse
 
 SIDE = 10  # samples; wide enough for an edge to outlast the quadratic, and narrow enough to fit a far floor
 MIN_PLANE_SHARE = 0.85  # of a patch's cells that are on a plane; the rest may be holes, as a black mark leaves
@@ -74,9 +75,10 @@ def fit_planes(inverse_depth: Floats, corners: Ints, spacing: int) -> tuple[Ints
 
 
 @kernel
-def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> Floats:
-    """The `values` of the patches at these corners."""
+def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> tuple[Floats, Floats, Floats]:
+    """The `values`, `contrast` and `structure` of the patches at these corners."""
     values = np.empty((len(corners), 3, SIDE * SIDE), np.float32)
+    contrast, structure = np.empty(len(corners)), np.empty((len(corners), 2, 2))
     patch, half = np.empty((SIDE + 2, SIDE + 2), np.float32), np.float32(0.5)
     for i in range(len(corners)):
         for row in range(SIDE + 2):
@@ -91,19 +93,47 @@ def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> F
                 values[i, 2, k] = half * (patch[row + 2, column + 1] - patch[row, column + 1])
         for part in range(3):
             _take_out(quadratics, values[i, part])
-    return values
+        contrast[i] = _dot(values[i, 0], values[i, 0])
+        across, down = values[i, 1], values[i, 2]
+        structure[i, 0, 0], structure[i, 1, 1] = _dot(across, across), _dot(down, down)
+        structure[i, 0, 1] = structure[i, 1, 0] = _dot(across, down)
+    return values, contrast, structure
+
+
+@kernel
+def place(corners: Ints, slopes: Floats, spacing: int, pinhole: Floats, motion: Pose) -> tuple[Floats, Floats]:
+    """The `rays` and `planes` of the patches at these corners. `motion` is `camera_from_depth`."""
+    rays, planes, seen = np.empty((len(corners), 3)), np.empty((len(corners), 3)), np.empty(3)
+    for i in range(len(corners)):
+        rays[i, 2], seen[2] = 1.0, slopes[i, 2]
+        for a in range(2):
+            from_centre = corners[i, a] + spacing * (SIDE + 1) / 2 - pinhole[2 + a]
+            rays[i, a], seen[a] = from_centre / pinhole[a], slopes[i, a] * pinhole[a]
+            seen[2] -= slopes[i, a] * from_centre
+        distance = 1.0
+        for a in range(3):
+            planes[i, a] = motion[a, 0] * seen[0] + motion[a, 1] * seen[1] + motion[a, 2] * seen[2]
+            distance += planes[i, a] * motion[a, 3]
+        for a in range(3):
+            planes[i, a] /= distance
+    return rays, planes
 
 
 @kernel
 def _take_out(quadratics: Floats, samples: Floats) -> None:
-    for basis in quadratics:
-        weight = _dot(basis, samples)
-        for k in range(SIDE * SIDE):
-            samples[k] -= weight * basis[k]
+    """The six weights are summed in one pass, since each sum would else wait for the one before."""
+    a = b = c = d = e = f = np.float32(0)
+    q = quadratics
+    for k in range(SIDE * SIDE):
+        value = samples[k]
+        a, b, c = a + q[0, k] * value, b + q[1, k] * value, c + q[2, k] * value
+        d, e, f = d + q[3, k] * value, e + q[4, k] * value, f + q[5, k] * value
+    for k in range(SIDE * SIDE):
+        samples[k] -= a * q[0, k] + b * q[1, k] + c * q[2, k] + d * q[3, k] + e * q[4, k] + f * q[5, k]
 
 
 @kernel
-def flow_jacobians(rays: Floats, planes: Floats, pinhole: Floats, camera: Floats) -> Floats:
+def flow_jacobians(spacings: Ints, rays: Floats, planes: Floats, pinhole: Floats, camera: Floats) -> Floats:
     """A step moves the camera's ray; the spot slides along that ray back onto its plane, and is projected."""
     jacobians = np.zeros((len(rays), 2, 6))
     arm, moved = np.empty(3), np.empty(3)
@@ -119,7 +149,7 @@ def flow_jacobians(rays: Floats, planes: Floats, pinhole: Floats, camera: Floats
             slide = (planes[i, 0] * moved[0] + planes[i, 1] * moved[1] + planes[i, 2] * moved[2]) / facing
             for axis in range(2):
                 across = moved[axis] - slide * arm[axis] - rays[i, axis] * (moved[2] - slide * arm[2])
-                jacobians[i, axis, k] = pinhole[axis] * inverse_depth * across
+                jacobians[i, axis, k] = pinhole[axis] * inverse_depth * across / spacings[i]
     return jacobians
 
 
@@ -128,14 +158,15 @@ def compare(
     spacings: Ints, rays: Floats, planes: Floats, values: Floats, smooth: Floats, inverse_depth: Floats,
     pinhole: Floats, motions: Floats, quadratics: Floats, whole: bool,
 ) -> Floats:  # fmt: skip
-    """(M, N, 13) the fields of a `Comparison` side by side, for each `camera_from_earlier`."""
+    """(M, N, 13) the fields of a `Comparison` side by side, for each `earlier_from_camera`."""
     sums = np.zeros((len(motions), len(rays), 13))
     warp, warped = np.empty((3, 3)), np.empty((SIDE + 2, SIDE + 2), np.float32)
     cells, inner = np.empty((2, warped.size), np.float32), np.empty(SIDE * SIDE, np.float32)
     gradients = np.empty((2, SIDE * SIDE), np.float32)
     for m in range(len(motions)):
+        camera_from_earlier = inverse(motions[m])
         for i in range(len(rays)):
-            _homography(rays[i], planes[i], spacings[i], pinhole, motions[m], warp)
+            _homography(rays[i], planes[i], spacings[i], pinhole, camera_from_earlier, warp)
             if not _project(warp, smooth.shape[1], smooth.shape[2], cells):
                 continue
             u, v = warp[0, 2] / warp[2, 2], warp[1, 2] / warp[2, 2]

@@ -12,9 +12,8 @@ import numpy as np
 from scipy import ndimage
 
 from planeslam_ros.frontend.observation import Texture
-from planeslam_ros.geometry import pose
-from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
-from planeslam_ros.odometry.matching import patch_kernels
+from planeslam_ros.geometry.arrays import Floats, Ints, Pose
+from planeslam_ros.odometry.matching import patch_kernels, patch_sums
 from planeslam_ros.odometry.matching.patch_kernels import QUADRATICS, SIDE
 
 STRIDE = 8  # samples between patches, so that an edge on the rim of one lies inside the next
@@ -34,6 +33,8 @@ class Patches:
         rays: (N, 3) to each one's middle, with a z of 1.
         planes: (N, 3) such that `plane @ point` is 1.
         values: (N, 3, SIDE^2) the brightness and its gradients across and down, each without its quadratic.
+        contrast: (N,) the sum of that brightness squared.
+        structure: (N, 2, 2) the structure tensor: the sum of the gradients' outer products.
         noise: (N,) the sum of the squared gradients along any one direction that its noise alone would give.
     """
 
@@ -41,34 +42,29 @@ class Patches:
     rays: Floats
     planes: Floats
     values: Floats
+    contrast: Floats
+    structure: Floats
     noise: Floats
 
     def __len__(self) -> int:
         return len(self.noise)
 
-    def __getitem__(self, which: Ints | Bools) -> "Patches":
-        return Patches(*(getattr(self, field.name)[which] for field in fields(self)))
-
-    @cached_property
-    def structure(self) -> Floats:
-        """(N, 2, 2) the structure tensor: the sum of the gradients' outer products."""
-        gradients = self.values[:, 1:]
-        return (gradients @ gradients.transpose(0, 2, 1)).astype(float)
+    def __getitem__(self, which: Ints) -> "Patches":
+        return Patches(*[getattr(self, name).take(which, 0) for name in _FIELDS])
 
     def signal(self, flows: Floats) -> Floats:
         """(N,) the share of the squared gradients that is not noise, along the best of (N, 2, K) directions."""
-        energies = (flows * (self.structure @ flows)).sum(1) / (np.square(flows).sum(1) + 1e-12)
-        return 1 - self.noise / (energies.max(1) + 1e-12)
+        return patch_sums.signal_shares(self.structure, self.noise, flows)
 
     def jacobians(self, pinhole: Floats, camera: Floats) -> Floats:
         """(N, 2, 6) samples by which the spot moves that a later camera sees, for a step of that camera's pose.
 
         `camera` is its position, and the step is in the fixed axes of the patches' frame.
         """
-        return (
-            patch_kernels.flow_jacobians(self.rays, self.planes, pinhole, np.ascontiguousarray(camera))
-            / self.spacings[:, None, None]
-        )
+        return patch_kernels.flow_jacobians(self.spacings, self.rays, self.planes, pinhole, camera.copy())
+
+
+_FIELDS = tuple(field.name for field in fields(Patches))
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,36 +112,29 @@ class Photo:
     def patches(self) -> Patches:
         """Those that lie on one plane."""
         noise = ndimage.uniform_filter(np.square(_separable(self._texture.brightness, _CHECKER)), NOISE_CELLS)
-        parts = [self._cut(spacing, noise + MIN_NOISE**2) for spacing in SPACINGS]
-        return Patches(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(Patches)))
+        noise += MIN_NOISE**2
+        parts = [self._cut(spacing, noise) for spacing in SPACINGS]
+        return Patches(*[np.concatenate([getattr(part, name) for part in parts]) for name in _FIELDS])
 
     def _cut(self, spacing: int, noise: Floats) -> Patches:
         """Those of one spacing. `noise` is each cell's variance."""
         inverse_depth = np.array(self._texture.inverse_depth, np.float32)
         corners, slopes = patch_kernels.fit_planes(inverse_depth, _corners(*inverse_depth.shape, spacing), spacing)
-        values = patch_kernels.sample(self._smooth[spacing - 1], corners, spacing, QUADRATICS)
-
-        middles = corners + spacing * (SIDE + 1) / 2
-        focal, centre = self.pinhole[:2], self.pinhole[2:]
-        rays = np.column_stack(((middles - centre) / focal, np.ones(len(middles))))
-        planes = np.column_stack((slopes[:, :2] * focal, slopes[:, 2] + (slopes[:, :2] * (centre - middles)).sum(1)))
-        planes = planes @ self._camera_from_depth[:3, :3].T
-        planes /= 1 + planes @ self._camera_from_depth[:3, 3:]
+        values, contrast, structure = patch_kernels.sample(self._smooth[spacing - 1], corners, spacing, QUADRATICS)
+        rays, planes = patch_kernels.place(corners, slopes, spacing, self.pinhole, self._camera_from_depth)
         across, down = (corners + spacing * (SIDE // 2)).T
         gradient_noise = SIDE**2 * _gradient_gain(spacing) * noise[down, across].astype(float)
-        return Patches(np.full(len(rays), spacing), rays, planes, values, gradient_noise)
+        return Patches(np.full(len(rays), spacing), rays, planes, values, contrast, structure, gradient_noise)
 
     def compare(self, patches: Patches, earlier_from_camera: Pose) -> Comparison:
         """With earlier patches of the same camera, if this picture was taken from this pose among them."""
-        sums = self._sums(patches, pose.inverse(earlier_from_camera)[None], True)[0]
-        shared, own = sums[:, 5:9].reshape(-1, 2, 2), sums[:, 9:].reshape(-1, 2, 2)
-        return Comparison(
-            sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3:5], (shared + shared.transpose(0, 2, 1)) / 2, own
-        )
+        sums = self._sums(patches, earlier_from_camera[None], True)[0]
+        shared, own = sums[:, 5:9].reshape(-1, 2, 2).copy(), sums[:, 9:].reshape(-1, 2, 2)
+        return Comparison(sums[:, 0], sums[:, 1], sums[:, 2], sums[:, 3:5], shared, own)
 
     def correlations(self, patches: Patches, earlier_from_cameras: Floats) -> Floats:
         """(M, N) the same for M poses, but the correlation alone."""
-        return self._sums(patches, np.linalg.inv(earlier_from_cameras), False)[:, :, 0]
+        return self._sums(patches, earlier_from_cameras, False)[:, :, 0]
 
     def _sums(self, patches: Patches, motions: Floats, whole: bool) -> Floats:
         images = self._smooth, self._texture.inverse_depth
@@ -156,7 +145,7 @@ class Photo:
             patches.values,
             *images,
             self.pinhole,
-            motions,
+            np.ascontiguousarray(motions),
             QUADRATICS,
             whole,
         )

@@ -6,15 +6,16 @@ patch counts only if it has moved, and if it fits where it has moved to better t
 Poses, steps and covariances here are those of the later camera, in the fixed axes of the earlier.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg
 from scipy.spatial.transform import Rotation
 
 from planeslam_ros.geometry import pose, small_matrices
 from planeslam_ros.geometry.arrays import Bools, Floats, Ints, Pose
+from planeslam_ros.odometry.matching import patch_sums
 from planeslam_ros.odometry.matching.patch_kernels import SIDE
 from planeslam_ros.odometry.matching.patches import Comparison, Patches, Photo
 
@@ -22,8 +23,6 @@ MIN_SIGNAL_SHARE = 0.4  # of a patch's squared gradients, that noise does not ex
 PLAIN_SIGNAL_SHARE = 0.7  # beyond it no patch is preferred: the strongest contrast may well be a reflection's
 MAX_PATCHES = 40  # that are used, which bounds the cost
 MIN_PATCHES = 4  # fewer can fit by chance, or be one reflection
-MIN_SHIFT = 2.0  # samples that a patch must have moved; the blur spreads a dot over about as much
-MIN_RIDING_CORRELATION = 0.4  # with what travels along; noise stays under it
 MAX_SEARCHED_RIDING_CORRELATION = 0.7  # a patch that fits so well without any motion would also fit one tile on
 CORRELATED_CELLS = 5.0  # that share their noise after the blur
 MODEL_ERROR = 0.15  # share of a patch's contrast, by which the blur of two views differs
@@ -40,6 +39,7 @@ RIVAL_SHIFT = 3.0  # samples from the best pose, beyond which another is no long
 RIVAL_SHARE = 0.7  # of the best score, from which on a rival makes the match ambiguous
 RIVAL_CHI2 = 9.0  # more than the best's under the prior, which rules a rival out
 UNSEEN_SIGMAS = 5.0  # of the prior, that count as noise along a weak direction which the texture does not show either
+_STILL, _IDENTITY = np.eye(4), np.eye(6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,13 +69,13 @@ class Aligner:
         model_covariance: Floats,
     ) -> None:
         """`weak` is (K, 6) orthonormal rows. `model_covariance` is of the errors that all patches share."""
-        signal = patches.signal(patches.jacobians(photo.pinhole, predicted[:3, 3]) @ weak.T)
+        signal = patches.signal(patch_sums.flows_of(patches.jacobians(photo.pinhole, predicted[:3, 3]), weak))
         clear = _spread(signal, MAX_PATCHES)
         self._patches, self._signal = patches[clear], signal[clear]
         self._photo = photo
         self._predicted = predicted
-        self._prior_covariance = covariance + model_covariance
-        self._weak = weak
+        self._prior = small_matrices.inverse(covariance + model_covariance)
+        self._weak, self._to_weak = weak, weak.T.dot(weak)
         self._model_covariance = model_covariance
 
     def align(self, may_search: bool) -> PhotometricMatch | None:
@@ -92,16 +92,16 @@ class Aligner:
 
     def fit(self, estimate: Pose) -> float | None:
         """The mean correlation of the patches in sight at this pose; None if they are too few to tell."""
-        correlations = self._photo.correlations(self._patches, estimate[None])[0]
-        return float(correlations[correlations != 0].mean()) if np.count_nonzero(correlations) >= MIN_PATCHES else None
+        correlations = self._photo.correlations(self._patches, estimate[None])[0].tolist()
+        in_sight = len(correlations) - correlations.count(0.0)
+        return float(sum(correlations) / in_sight) if in_sight >= MIN_PATCHES else None
 
     def _uncertain_steps(self) -> tuple[Floats, Floats]:
         """The prior's principal steps as rows, each moving the patches by a sample; and their sigmas, falling."""
-        flows = self._jacobians(self._predicted).reshape(-1, 6)
-        root = np.linalg.cholesky(self._prior_covariance)
-        variances, axes = np.linalg.eigh(root.T @ flows.T @ flows @ root / len(self._patches))
+        moment = patch_sums.flow_moment(self._jacobians(self._predicted), np.ones(len(self._patches), bool))
+        variances, steps = small_matrices.generalised_eigh(moment, self._prior)
         sigmas = np.sqrt(np.maximum(variances[::-1], 1e-12))
-        return (root @ axes[:, ::-1] / sigmas).T, sigmas
+        return steps[::-1] / sigmas[:, None], sigmas
 
     def _search(self, steps: Floats, sigmas: Floats) -> Pose | None:
         """The pose of a lattice at which some of the patches correlate best, unless it has a rival."""
@@ -129,20 +129,20 @@ class Aligner:
 
     def _refine(self, estimate: Pose, riding: Floats) -> PhotometricMatch | None:
         """Gauss-Newton under the prior. Each patch is weighted by its own residuals, which makes it robust."""
-        patches = self._patches
-        prior = small_matrices.inverse(self._prior_covariance)
-        min_variances = MODEL_ERROR**2 * np.square(patches.values[:, 0]).mean(1)
+        patches, prior = self._patches, self._prior
+        min_variances = (MODEL_ERROR / SIDE) ** 2 * patches.contrast
         for iteration in range(ITERATIONS):
             compared, jacobians = self._photo.compare(patches, estimate), self._jacobians(estimate)
             counts = self._have_moved(estimate, compared, jacobians, riding)
             if np.count_nonzero(counts) < MIN_PATCHES:
                 return None
             weights = counts * self._signal / (CORRELATED_CELLS * (compared.variance + min_variances))
-            gradient = (weights[:, None] * compared.gradient).ravel() @ jacobians.reshape(-1, 6)
-            information = _summed(jacobians, patches.structure, weights * self._signal)
-            pull = prior @ pose.difference(self._predicted, estimate)
+            gradient = patch_sums.summed_vectors(jacobians, compared.gradient, weights)
+            information = patch_sums.summed_tensors(jacobians, patches.structure, weights * self._signal)
+            pull = prior.dot(pose.difference(self._predicted, estimate))
             step = small_matrices.solve(information + prior, gradient + pull)
-            if np.square(jacobians[counts] @ step).sum(1).mean() < CONVERGED_SHIFT**2 or iteration == ITERATIONS - 1:
+            squared_shift = step.dot(patch_sums.flow_moment(jacobians, counts)).dot(step)
+            if squared_shift < CONVERGED_SHIFT**2 or iteration == ITERATIONS - 1:
                 break
             estimate = pose.nudged(estimate, step)
         unseen = self._unseen(compared, jacobians, counts)
@@ -150,11 +150,14 @@ class Aligner:
             return None
 
         # The gradient has the covariance `information`, and changes with the pose by what both pictures share.
-        nuisance = UNSEEN_SIGMAS**2 * unseen.T @ np.linalg.solve(unseen @ prior @ unseen.T, unseen)
-        slope = _summed(jacobians, compared.shared, weights)
-        noise = information + slope @ (self._model_covariance + nuisance) @ slope
-        whiten = np.linalg.inv(np.linalg.cholesky(noise + 1e-9 * np.trace(noise) * np.eye(6)))
-        return PhotometricMatch(estimate, whiten @ slope, whiten @ gradient, int(np.count_nonzero(counts)))
+        shared_errors = self._model_covariance
+        if len(unseen):
+            nuisance = unseen.T @ np.linalg.solve(unseen @ prior @ unseen.T, unseen)
+            shared_errors = shared_errors + UNSEEN_SIGMAS**2 * nuisance
+        slope = patch_sums.summed_tensors(jacobians, compared.shared, weights)
+        noise, whiten = information + small_matrices.propagated(slope, shared_errors), _IDENTITY.copy()
+        small_matrices.whiten_in_place(noise + 1e-9 * noise.trace() * _IDENTITY, whiten)
+        return PhotometricMatch(estimate, whiten.dot(slope), whiten.dot(gradient), int(np.count_nonzero(counts)))
 
     def _jacobians(self, estimate: Pose) -> Floats:
         return self._patches.jacobians(self._photo.pinhole, estimate[:3, 3])
@@ -165,31 +168,30 @@ class Aligner:
 
     def _riding(self, estimate: Pose) -> Floats:
         """How well each patch fits as a thing that is fixed in the picture, or that only turns with the scene."""
-        motion = pose.difference(estimate, np.eye(4))
-        held_turn: Floats = (motion - self._weak.T @ self._weak @ motion)[3:]
-        poses = np.array((np.eye(4), pose.make(pose.exp(held_turn), np.zeros(3))))
-        return self._photo.correlations(self._patches, poses).max(0)
+        motion = pose.difference(estimate, _STILL)
+        held_turn = motion - self._to_weak.dot(motion)
+        held_turn[:3] = 0
+        fixed, turning = self._photo.correlations(self._patches, np.array((_STILL, pose.from_vector(held_turn))))
+        return np.maximum(fixed, turning)
 
     def _have_moved(self, estimate: Pose, compared: Comparison, jacobians: Floats, riding: Floats) -> Bools:
-        by_weak = jacobians @ (self._weak.T @ self._weak @ pose.difference(estimate, np.eye(4)))
-        rides = riding > np.maximum(compared.correlation, MIN_RIDING_CORRELATION)
-        return (np.minimum(np.hypot(*by_weak.T), compared.shift) > MIN_SHIFT) & ~rides
+        weak_motion = self._to_weak.dot(pose.difference(estimate, _STILL))
+        flows = patch_sums.flows_of(jacobians, weak_motion[None])
+        return patch_sums.have_moved(flows, compared.shift, compared.correlation, riding)
 
     def _unseen(self, compared: Comparison, jacobians: Floats, counts: Bools) -> Floats:
         """As rows, the weak directions along which the gradients do not agree. No weight here knows the fit."""
-        flows, clarity = jacobians[counts] @ self._weak.T, self._signal[counts] - MIN_SIGNAL_SHARE / 2
-        both = (self._patches.structure + compared.own)[counts] / 2
-        weights = clarity**2 / (flows * (both @ flows)).sum((1, 2))
-        whole = _summed(flows, both, weights)
-        correlations, axes = linalg.eigh(
-            _summed(flows, compared.shared[counts], weights), whole + 1e-9 * np.eye(len(whole)), check_finite=False
-        )
-        along = flows @ axes
-        shares = weights[:, None] * (along * (both @ along)).sum(1)  # (N, K), which sum to 1 over the patches
-        patches = 1 / (np.square(shares).sum(0) + 1e-12)
-        sigmas = correlations * np.sqrt(patches * SIDE**2 / CORRELATED_CELLS)
-        is_seen = (correlations > MIN_CORRELATION) & (sigmas > MIN_SIGMAS) & (patches > MIN_PATCHES - 1)
-        return axes.T[~is_seen] @ self._weak
+        flows, clarity = patch_sums.flows_of(jacobians, self._weak), counts * (self._signal - MIN_SIGNAL_SHARE / 2)
+        both = (self._patches.structure + compared.own) / 2
+        correlations, combinations, patches = patch_sums.agreement(flows, both, compared.shared, clarity)
+        is_unseen = [not _is_seen(*each) for each in zip(correlations.tolist(), patches.tolist(), strict=True)]
+        return combinations[is_unseen].dot(self._weak)
+
+
+def _is_seen(correlation: float, patches: float) -> bool:
+    """Whether gradients that correlate so well, on so many patches, show a direction."""
+    sigmas = correlation * math.sqrt(patches * SIDE**2 / CORRELATED_CELLS)
+    return correlation > MIN_CORRELATION and sigmas > MIN_SIGMAS and patches > MIN_PATCHES - 1
 
 
 def _spread(signal: Floats, count: int) -> Ints:
@@ -198,12 +200,6 @@ def _spread(signal: Floats, count: int) -> Ints:
     if len(plain) > count:
         return plain[np.arange(count) * len(plain) // count]
     return np.argsort(-signal, kind="stable")[: min(np.count_nonzero(signal > MIN_SIGNAL_SHARE), count)]
-
-
-def _summed(jacobians: Floats, tensors: Floats, weights: Floats) -> Floats:
-    """The sum of w J' A J."""
-    size = jacobians.shape[2]
-    return jacobians.reshape(-1, size).T @ ((weights[:, None, None] * tensors) @ jacobians).reshape(-1, size)
 
 
 def _nudged(start: Pose, steps: Floats) -> Floats:
