@@ -32,8 +32,8 @@ STAMP_SIGMA = 0.004  # s, by exposure and a rolling shutter
 CHECK_SECONDS = 1.0  # between two checks of the texture against shape
 CHECK_SHARE = 0.35  # of the travel, as the sigma of a check's search: it reaches from standing still to twice as far
 FILLED_SIGMA = 0.05  # m or rad, under which a match fills a direction; a guess at the speed is as good for a moment
-_TRANSLATIONS_AND_ROTATIONS = np.eye(6)[POSITION], np.eye(6)[ROTATION]
-_MIN_COVARIANCE = np.diag(MIN_SIGMAS**2)
+_TRANSLATIONS_AND_ROTATIONS = np.eye(6)[POSITION], np.eye(6)[ROTATION]  # the axes of each, as rows
+_MIN_COVARIANCE = np.diag(MIN_SIGMAS**2)  # of one picture
 
 
 class TextureAid:

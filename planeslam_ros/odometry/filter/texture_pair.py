@@ -13,6 +13,7 @@ from planeslam_ros.odometry.matching.photometric import Aligner, PhotometricMatc
 
 SCALE_SIGMA = 0.015  # share of the motion between two pictures, by the errors of the focal length and of the depth
 MIN_FIT_SHARE = 0.5  # of the fit with an older picture, that a newer one must reach: as a rule it fits better
+# The covariance that those errors give a motion of one metre, and of one radian.
 _BY_DISTANCE, _BY_ANGLE = (np.diag(np.repeat(part, 3)) * SCALE_SIGMA**2 for part in ((1, 0), (0, 1)))
 
 

@@ -39,7 +39,8 @@ RIVAL_SHIFT = 3.0  # samples from the best pose, beyond which another is no long
 RIVAL_SHARE = 0.7  # of the best score, from which on a rival makes the match ambiguous
 RIVAL_CHI2 = 9.0  # more than the best's under the prior, which rules a rival out
 UNSEEN_SIGMAS = 5.0  # of the prior, that count as noise along a weak direction which the texture does not show either
-_STILL, _IDENTITY = np.eye(4), np.eye(6)
+_STILL = np.eye(4)  # the pose of a camera that has not moved
+_IDENTITY = np.eye(6)  # of steps
 
 
 @dataclass(frozen=True, eq=False)
