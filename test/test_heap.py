@@ -22,3 +22,13 @@ def test_only_what_survives_a_long_collection_is_spared_later_ones(max_seconds, 
         assert [reference() is not None for reference in references] == [False, is_frozen]
     gc.collect()
     assert references[1]() is None
+
+
+def test_objects_that_are_made_at_the_start_set_off_no_collection():
+    thresholds = gc.get_threshold()
+    gc.collect()
+    with heap.rare_collections():
+        before = [generation["collections"] for generation in gc.get_stats()]
+        kept = [[] for _ in range(heap.RARE_OBJECTS // 2)]
+        assert kept and [generation["collections"] for generation in gc.get_stats()] == before
+    assert gc.get_threshold() == thresholds

@@ -36,7 +36,8 @@ def serve(members: Sequence[Member], stop: threading.Event) -> None:
         loop, is_shared = Loop(), len(members) > 1
         if is_shared:
             sys.setswitchinterval(SWITCH_SECONDS)
-        nodes = [member.kind(member.name, Housing(loop, stop, member.arguments, is_shared)) for member in members]
+        with heap.rare_collections():
+            nodes = [member.kind(member.name, Housing(loop, stop, member.arguments, is_shared)) for member in members]
         with heap.short_collections():
             loop.spin_until(stop.is_set)
             for node in nodes:

@@ -8,7 +8,7 @@ import traceback
 from collections.abc import Sequence
 from functools import partial
 
-from planeslam_ros import compiled
+from planeslam_ros import compiled, heap
 from planeslam_ros.cli import terminal
 from planeslam_ros.cli.threads import hold_blas
 from planeslam_ros.errors import PlaneslamError
@@ -51,9 +51,11 @@ def run(name: str) -> int:
 
 
 def _serve(nodes: Sequence[tuple[str, list[str] | None]], stop: threading.Event) -> None:
-    from planeslam_ros.nodes.base import process
+    with heap.rare_collections():
+        from planeslam_ros.nodes.base import process
 
-    kinds = {name: getattr(importlib.import_module(f"planeslam_ros.nodes.{name}"), NODES[name]) for name, _ in nodes}
+        modules = {name: importlib.import_module(f"planeslam_ros.nodes.{name}") for name, _ in nodes}
+    kinds = {name: getattr(module, NODES[name]) for name, module in modules.items()}
     process.serve([process.Member(kinds[name], name, arguments) for name, arguments in nodes], stop)
 
 
