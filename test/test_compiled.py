@@ -147,6 +147,8 @@ from dataclasses import replace
 from numba.core.dispatcher import Dispatcher
 from planeslam_ros import warmup
 from planeslam_ros.api import Mapper, Notices, Pipeline, load_settings
+from planeslam_ros.simulation.cameras import Kinect
+from planeslam_ros.simulation.pictures import Look
 from planeslam_ros.simulation.scenes import simulate
 
 def signatures():
@@ -157,9 +159,10 @@ KINDS = Dispatcher.__subclasses__()
 for stage in warmup.STAGES:
     warmup.warm(stage)
 warm, settings = signatures(), load_settings()
-for scene in ("office-kinect", "office-vlp16", "office-laser"):
+unaided = replace(simulate("corridor-kinect"), sensors=(Kinect(shrink=2, picture=Look()),))
+for scene in (*map(simulate, ("office-kinect", "office-vlp16", "office-laser")), unaided):
     pipeline = Pipeline(settings, Notices(), Mapper(settings, Notices()))
-    for measurement in replace(simulate(scene), seconds=4.0).measurements():
+    for measurement in replace(scene, seconds=4.0).measurements():
         pipeline.process(measurement)
 print(len(warm) > 50, sorted(name for name, _ in signatures() - warm))
 """

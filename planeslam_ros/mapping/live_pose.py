@@ -5,11 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import diagonal, eigh, propagated
 from planeslam_ros.odometry.outputs import FilterPose, Keyframe
 
 MAX_FRAMES = 2000  # a minute of a camera, by which mapping may be behind odometry
+_NO_GROWTH = np.zeros((6, 6))  # of a covariance
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +73,9 @@ class LivePose:
         along each direction, of the graph's covariance and of odometry's since the last fix.
         """
         assert self._placement is not None
-        by_graph = of_keyframe + self._growth(self._at_keyframe)
-        by_odometry = self._placement.fixed_covariance + self._growth(self._at_fix)
+        since_keyframe, since_fix = self._growths(self._at_keyframe, self._at_fix)
+        by_graph = of_keyframe + since_keyframe
+        by_odometry = self._placement.fixed_covariance + since_fix
         return by_graph + _positive_part(by_odometry - by_graph)
 
     def _update(self) -> None:
@@ -99,13 +103,19 @@ class LivePose:
             oldest = frame
         return oldest
 
-    def _growth(self, since: FilterPose | None) -> Floats:
-        """The covariance that odometry has gained since a frame, in the map's fixed axes."""
+    def _growths(self, *frames: FilterPose | None) -> list[Floats]:
+        """The covariance that odometry has gained since each frame, in the map's fixed axes."""
         newest = self.newest
-        if since is None or newest is None or newest.session != since.session or self.map_from_odom is None:
-            return np.zeros((6, 6))
-        axes = pose.turn_axes(self.map_from_odom[:3, :3] @ _world_from_odom(newest)[:3, :3].T)
-        return axes @ _positive_part(newest.covariance_since(since)) @ axes.T
+        if newest is None or self.map_from_odom is None:
+            return [_NO_GROWTH for _ in frames]
+        map_from_base = self.map_from_odom.dot(newest.odom_from_base)
+        axes = pose.turn_axes(map_from_base[:3, :3].dot(newest.world_from_base[:3, :3].T))
+        return [
+            _NO_GROWTH
+            if since is None or since.session != newest.session
+            else propagated(axes, _positive_part(newest.covariance_since(since)))
+            for since in frames
+        ]
 
 
 def _world_from_odom(frame: FilterPose) -> Pose:
@@ -116,6 +126,11 @@ def _same(one: Keyframe, other: Keyframe) -> bool:
     return (one.session, one.number) == (other.session, other.number)
 
 
+@kernel
 def _positive_part(symmetric: Floats) -> Floats:
-    values, axes = np.linalg.eigh(symmetric)
-    return (axes * np.maximum(values, 0.0)) @ axes.T
+    """The matrix without its negative eigenvalues."""
+    values, axes = eigh(symmetric)
+    kept = diagonal(len(values), 0.0)
+    for k, value in enumerate(values):
+        kept[k, k] = max(value, 0.0)
+    return propagated(axes, kept)

@@ -15,15 +15,15 @@ from planeslam_ros.geometry.arrays import Pose
 from planeslam_ros.inertial.conditioning import Conditioner
 from planeslam_ros.inertial.history import MAX_IMU_GAP_SECONDS
 from planeslam_ros.inertial.motion import Motion
-from planeslam_ros.nodes.base import cdr
+from planeslam_ros.nodes.base import cdr, raw
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import Input, latched
 from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_cloud
+from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, newest_stamp, write_motion
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
-from planeslam_ros.sensors.messages import decode_wheels, imu_sample, stamp_of
+from planeslam_ros.sensors.messages import decode_wheels, imu_sample
 
 SAMPLE_QUEUE = 400  # two seconds of a fast IMU
 BATCH_SECONDS = 0.009  # of samples in a message, while they are streamed
@@ -71,7 +71,7 @@ class ImuFusionNode(Shell):
             self._follow_tf(True)
         self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, raw=True)
         self._wheels = self.listen([Odometry], "wheel/odom", self._take_wheels, SAMPLE_QUEUE)
-        self.listen([Float64], AWAITED, self._hear_awaited, 1)
+        self.listen([Float64], AWAITED, self._hear_awaited, 1, raw=True)
         self._park()
 
     @property
@@ -118,9 +118,9 @@ class ImuFusionNode(Shell):
             source.drain()
         self._is_draining = False
 
-    def _hear_awaited(self, stamps: list[Float64]) -> None:
+    def _hear_awaited(self, stamps: list[bytes]) -> None:
         self._asked_at = time.monotonic()
-        self._awaited = stamps[-1].data
+        (self._awaited,) = cdr.Reader(stamps[-1]).floats(1)
         self._drain()
         self._send_if_due()
         self._park()
@@ -130,7 +130,7 @@ class ImuFusionNode(Shell):
         self._send_if_due()
 
     def _add_imu(self, serialised: bytes) -> None:
-        stamp, frame, numbers = cdr.read_imu(serialised)
+        stamp, frame, numbers = raw.read_imu(serialised)
         if self._mounts.get(frame) is None:
             self._mounts[frame] = self._transforms.mount("imu", frame, 0.0)
         if (mount := self._mounts[frame]) is not None:
@@ -190,9 +190,8 @@ class ImuFusionNode(Shell):
         motion = self._conditioner.take()
         if not (len(motion.imu) or len(motion.wheels)):
             return False
-        cloud = motion_cloud(motion, self.settings.frames.base)
-        self._batches.publish(cloud)
-        self.diagnostics.sent(stamp_of(cloud))
+        self._batches.publish(write_motion(motion, self.settings.frames.base))
+        self.diagnostics.sent(newest_stamp(motion))
         if len(motion.imu) and "imu" not in motion.unplaced and self._fused.get_subscription_count():
             self._send_fused(motion)
         return True
@@ -202,7 +201,7 @@ class ImuFusionNode(Shell):
         newest = motion.imu[-1]
         orientation = None if rotation is None else pose.quaternion_from_rotation(rotation)
         sample = ImuSample(float(newest[0]), newest[1:4], newest[4:], orientation)
-        self._fused.publish(cdr.write_imu(sample, self.settings.frames.base))
+        self._fused.publish(raw.write_imu(sample, self.settings.frames.base))
 
 
 def _have_reached(stamps: list[float], awaited: float) -> bool:

@@ -5,7 +5,6 @@ import secrets
 import time
 from typing import Any
 
-from geometry_msgs.msg import Twist, TwistWithCovariance
 from nav_msgs import msg as navigation
 from rclpy.callback_groups import ReentrantCallbackGroup
 from sensor_msgs.msg import PointCloud2
@@ -17,7 +16,7 @@ from planeslam_ros import warmup
 from planeslam_ros.calibration.stage import CalibratingOdometry
 from planeslam_ros.frontend.observation import Observation
 from planeslam_ros.mapping.coverage import without_points
-from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base import cdr, messages, raw
 from planeslam_ros.nodes.base.base_frame import BaseFrameChoice
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
 from planeslam_ros.nodes.base.shell import Housing, Shell
@@ -25,7 +24,7 @@ from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.outputs.odom_link import OdomLink
 from planeslam_ros.nodes.transport import handover, wire
 from planeslam_ros.nodes.transport.joining import Joiner, check_twins
-from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_of
+from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, read_motion
 from planeslam_ros.odometry import record
 from planeslam_ros.odometry.outputs import Estimate, Keyframe
 from planeslam_ros.sensors.messages import pose_of
@@ -79,7 +78,7 @@ class OdometryNode(Shell):
         self._given_stamp = math.nan
         self._tracked_stamp = math.nan
         self._dropped_by_stage = 0
-        self._motion = self.listen([PointCloud2], BATCHES, self._take_motion, MOTION_QUEUE, parked=True)
+        self._motion = self.listen([PointCloud2], BATCHES, self._take_motion, MOTION_QUEUE, parked=True, raw=True)
         self._awaited = self.create_publisher(Float64, AWAITED, 1)
         senders = (*RANGE_SECTIONS, *names_in(self.options.further_sensors))
         self._joiners = [Joiner(self, sender, self._add) for sender in senders]
@@ -144,8 +143,8 @@ class OdometryNode(Shell):
             time.sleep(POLL_SECONDS)
             self._last_pose.drain()
 
-    def _take_motion(self, batches: list[PointCloud2]) -> None:
-        self.each(BATCHES, lambda batch: self._send(self._stage.add_motion(motion_of(batch))))(batches)
+    def _take_motion(self, batches: list[bytes]) -> None:
+        self.each(BATCHES, lambda batch: self._send(self._stage.add_motion(read_motion(batch))))(batches)
         self._await_motion()
 
     def _add(self, observation: Observation) -> None:
@@ -164,7 +163,7 @@ class OdometryNode(Shell):
         stamp = self._stage.odometry.awaited_stamp
         self._motion.parked = stamp is None
         if stamp is not None:
-            self._awaited.publish(Float64(data=stamp))
+            self._awaited.publish(cdr.Writer().floats([stamp]).done())
 
     def _send(self, estimates: list[Estimate]) -> None:
         for estimate in estimates:
@@ -180,15 +179,8 @@ class OdometryNode(Shell):
     def _publish(self, estimate: Estimate) -> None:
         base = self.settings.frames.base
         free = estimate.degeneracy
-        twist = Twist(linear=messages.vector(estimate.twist[:3]), angular=messages.vector(estimate.twist[3:]))
-        self._poses.publish(
-            navigation.Odometry(
-                header=messages.header(estimate.stamp, self._link.frame),
-                child_frame_id=base,
-                pose=messages.pose_with_covariance(estimate.odom_from_base, estimate.covariance),
-                twist=TwistWithCovariance(twist=twist, covariance=estimate.twist_covariance.astype(float).ravel()),
-            )
-        )
+        place, twist = (estimate.odom_from_base, estimate.covariance), (estimate.twist, estimate.twist_covariance)
+        self._poses.publish(raw.write_odometry(estimate.stamp, (self._link.frame, base), place, twist))
         self._filter_poses.publish(wire.filter_pose_message(estimate.filter_pose, self._link.frame))
         self._link.send(estimate.stamp, estimate.odom_from_base)
         if self._arrows.get_subscription_count():

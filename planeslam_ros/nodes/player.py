@@ -13,11 +13,11 @@ from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.base import cdr, diagnostics, messages
+from planeslam_ros.nodes.base import cdr, diagnostics, raw
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE
 from planeslam_ros.nodes.base.shell import Housing, Shell
 from planeslam_ros.nodes.bringup.description import numbered
-from planeslam_ros.nodes.bringup.pace import Cue, Pace
+from planeslam_ros.nodes.bringup.pace import Cue, Pace, Timeline
 from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.nodes.transport.played_rig import PlayedRig
 from planeslam_ros.nodes.transport.sensor_messages import encoded_depth, encoded_texture
@@ -89,22 +89,15 @@ class PlayerNode(Shell):
     def _play(self) -> None:
         self._await_listeners()
         pace = Pace(self.options.speed)
-        timekeeper = None
-        told = -math.inf
         for cue in self._read_ahead():
-            if (delay := pace.delay(cue.source, cue.stamp, time.monotonic())) > MAX_SLEEP_SECONDS:
+            if (delay := pace.delay(cue.position, time.monotonic())) > MAX_SLEEP_SECONDS:
                 self.stop.wait(delay)
-            else:
+            elif delay:
                 time.sleep(delay)
             if self.stop.is_set():
                 return
             if cue.is_frame:
-                timekeeper = timekeeper or cue.source
                 self.diagnostics.sent(cue.stamp)
-            step = 0.0 if cue.is_frame else CLOCK_STEP_SECONDS
-            if timekeeper is not None and abs(pace.time_by(timekeeper) - told) > step:
-                told = pace.time_by(timekeeper)
-                self._time.publish(Clock(clock=messages.time(told)))
             for publisher, message in cue.messages:
                 publisher.publish(message)
         self.stop.wait(LINGER_SECONDS)
@@ -112,14 +105,29 @@ class PlayerNode(Shell):
     def _read_ahead(self) -> Iterator[Cue]:
         """All up to the next frame is read at once, which costs a fraction of reading a sample at each wake."""
         cues: list[Cue] = []
-        for measurement in self._recording.measurements():
-            source, stamp, number = self._rig.identify(measurement)
-            outgoing = [(self._outputs[topic, number], each) for topic, each in self._messages(measurement).items()]
-            cues.append(Cue(source, stamp, isinstance(measurement, RangeMeasurement), outgoing))
-            if cues[-1].is_frame or len(cues) >= MAX_READ_AHEAD:
+        for cue in self._cues():
+            cues.append(cue)
+            if cue.is_frame or len(cues) >= MAX_READ_AHEAD:
                 yield from cues
                 cues = []
         yield from cues
+
+    def _cues(self) -> Iterator[Cue]:
+        """/clock keeps the time of the sensor that gave the first frame."""
+        timeline = Timeline()
+        timekeeper = None
+        told = -math.inf
+        for measurement in self._recording.measurements():
+            source, stamp, number = self._rig.identify(measurement)
+            position, is_frame = timeline.place(source, stamp), isinstance(measurement, RangeMeasurement)
+            outgoing = [(self._outputs[topic, number], each) for topic, each in self._messages(measurement).items()]
+            if is_frame:
+                timekeeper = timekeeper or source
+            step = 0.0 if is_frame else CLOCK_STEP_SECONDS
+            if timekeeper is not None and abs(timeline.time_by(timekeeper) - told) > step:
+                told = timeline.time_by(timekeeper)
+                outgoing.insert(0, (self._time, cdr.Writer().stamp(told).done()))
+            yield Cue(position, stamp, is_frame, outgoing)
 
     def _await_listeners(self) -> None:
         while self._awaited and not self.stop.wait(POLL_SECONDS):
@@ -138,13 +146,13 @@ class PlayerNode(Shell):
         if isinstance(measurement, DepthImage):
             outgoing = {}
             if measurement.colour is not None:
-                outgoing["colour/image"] = cdr.write_image(measurement.stamp, frame, measurement.colour, "rgb8")
+                outgoing["colour/image"] = raw.write_image(measurement.stamp, frame, measurement.colour, "rgb8")
             if (picture := measurement.picture) is not None:
-                outgoing["texture/image"] = cdr.write_image(picture.stamp, frame, *encoded_texture(picture))
-            outgoing["depth/camera_info"] = sensor_messages.camera_info(measurement, frame)
-            return outgoing | {"depth/image": cdr.write_image(measurement.stamp, frame, *encoded_depth(measurement))}
+                outgoing["texture/image"] = raw.write_image(picture.stamp, frame, *encoded_texture(picture))
+            outgoing["depth/camera_info"] = sensor_messages.write_camera_info(measurement, frame)
+            return outgoing | {"depth/image": raw.write_image(measurement.stamp, frame, *encoded_depth(measurement))}
         if isinstance(measurement, Sweep):
             return {"points": sensor_messages.cloud(measurement, frame)}
         if isinstance(measurement, ImuSample):
-            return {"imu/data": cdr.write_imu(measurement, frame)}
+            return {"imu/data": raw.write_imu(measurement, frame)}
         return {"scan": sensor_messages.scan(measurement, frame)}

@@ -111,11 +111,16 @@ def decode(record: bytes) -> Keyframe:
 
 def are_rigid(poses: Floats) -> bool:
     """Whether all of (N, 4, 4) are finite rigid motions."""
-    if not _within(poses, _MAX_DISTANCE):
-        return False
-    rotations = poses[:, :3, :3]
-    orthonormal = _within(rotations @ rotations.transpose(0, 2, 1) - np.eye(3), _ROTATION_TOLERANCE)
-    return orthonormal and bool((np.linalg.det(rotations) > 0).all() and (poses[:, 3] == (0, 0, 0, 1)).all())
+    return all(map(_is_rigid, poses.tolist()))
+
+
+def _is_rigid(rows: list[list[float]]) -> bool:
+    (a, b, c, x), (d, e, f, y), (g, h, i, z), last = rows
+    lengths = a * a + b * b + c * c - 1, d * d + e * e + f * f - 1, g * g + h * h + i * i - 1
+    cosines = a * d + b * e + c * f, a * g + b * h + c * i, d * g + e * h + f * i
+    is_orthonormal = all(abs(entry) <= _ROTATION_TOLERANCE for entry in lengths + cosines)
+    determinant = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return is_orthonormal and determinant > 0 and math.hypot(x, y, z) <= _MAX_DISTANCE and last == [0, 0, 0, 1]
 
 
 def are_information(matrices: Floats) -> bool:

@@ -18,7 +18,7 @@ from tf2_msgs.msg import TFMessage
 from planeslam_ros import limits
 from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes.base import cdr, messages, static_links, upstream
+from planeslam_ros.nodes.base import messages, raw, static_links, upstream
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.base.transforms import QUEUE, Transforms
 from planeslam_ros.sensors.measurements import WheelSample
@@ -175,7 +175,7 @@ def test_past_the_limit_only_the_frames_that_are_looked_up_are_kept(monkeypatch)
     transforms = Transforms(mock.Mock(settings=Settings(), notices=Notices(logged.append)))
 
     def sent(*pairs):
-        return cdr.write_links([cdr.TfLink(1.0, *pair, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)) for pair in pairs])
+        return raw.write_links([raw.TfLink(1.0, *pair, (1.0, 0.0, 0.0, 0.0, 0.0, 0.0, 1.0)) for pair in pairs])
 
     for _ in range(2):
         transforms._take(sent(*(("base_link", f"tag_{k}") for k in range(50)), ("base_link", "mast")))

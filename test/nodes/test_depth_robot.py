@@ -22,7 +22,6 @@ from planeslam_ros.cli.stored import StoredMap
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base.base_frame import BASE_FRAME
 from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.outputs.map_topics import CLOUD
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
 from planeslam_ros.nodes.transport import sensor_messages, wire
 from planeslam_ros.nodes.transport.tables import unpacked
@@ -143,7 +142,8 @@ def test_the_fused_imu_is_level_in_the_base(robot):
 
 def test_the_maps_are_published_and_latched(robot):
     robot.wait(lambda: len(latest(robot, "planeslam/path").poses) == len(load_map(robot.out / "map.db").keyframes))
-    grid, colours = latest(robot, "map"), unpacked(CLOUD.rows(latest(robot, "planeslam/cloud"))[:, 3])
+    grid, cloud = latest(robot, "map"), latest(robot, "planeslam/cloud")
+    colours = unpacked(np.frombuffer(cloud.data, np.float32)[3::4])
     assert set(grid.data) == {-1, 0, 100} and len(grid.data) == grid.info.width * grid.info.height
     assert np.median(colours, axis=0).tolist() == list(PAINT)
     assert {marker.ns for marker in latest(robot, "planeslam/graph").markers} >= {"keyframes", "links"}

@@ -10,7 +10,7 @@ import pytest
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.nodes.base.inputs import BACKLOG, thinned
 from planeslam_ros.nodes.bringup import description, main, network
-from planeslam_ros.nodes.bringup.pace import Pace
+from planeslam_ros.nodes.bringup.pace import Pace, Timeline
 
 
 def names(*arguments, **named):
@@ -89,9 +89,9 @@ def test_a_backlog_is_thinned_evenly_and_keeps_its_newest():
 
 
 def played(events, speed=1.0):
-    pace, now, times = Pace(speed), 50.0, []
+    timeline, pace, now, times = Timeline(), Pace(speed), 50.0, []
     for sensor, stamp in events:
-        now += pace.delay(sensor, stamp, now)
+        now += pace.delay(timeline.place(sensor, stamp), now)
         times.append(now - 50.0)
     return times
 
@@ -106,4 +106,4 @@ def test_the_pace_follows_the_stamps_through_jumps_and_other_clocks():
 
 def test_a_player_that_was_held_up_does_not_flood_the_nodes():
     pace = Pace(1.0)
-    assert [pace.delay("scan", stamp, now) for stamp, now in ((0.0, 0.0), (0.5, 3.0), (1.0, 3.0))] == [0.0, 0.0, 0.5]
+    assert [pace.delay(position, now) for position, now in ((0.0, 0.0), (0.5, 3.0), (1.0, 3.0))] == [0.0, 0.0, 0.5]

@@ -1,12 +1,13 @@
 """imu_fusion sends a batch when odometry awaits one, and streams when nobody asks."""
 
 import numpy as np
+from rclpy.serialization import serialize_message
 from sensor_msgs.msg import PointCloud2
 from std_msgs.msg import Float64
 from support.robot import Robot
 
 from planeslam_ros.nodes.transport import sensor_messages
-from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, motion_of
+from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, read_motion
 from planeslam_ros.sensors.measurements import ImuSample
 
 RATE = 200.0
@@ -19,7 +20,7 @@ def test_every_sample_is_sent_once_and_in_order_whether_it_is_awaited_or_not(tmp
         robot.start("imu_fusion")
 
         def sent():
-            return [stamp for batch in batches for stamp in motion_of(batch).imu[:, 0]]
+            return [stamp for batch in batches for stamp in read_motion(serialize_message(batch)).imu[:, 0]]
 
         for k, frame in enumerate(stamps.reshape(-1, 20).tolist()):
             if 5 < k < 25:

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from nav_msgs.msg import MapMetaData, OccupancyGrid
 from nav_msgs.srv import GetMap, LoadMap
-from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray, UInt32
+from rclpy.serialization import deserialize_message
+from std_msgs.msg import Float64MultiArray, MultiArrayDimension, MultiArrayLayout, UInt8MultiArray, UInt32
 from support import towers
 from support.robot import Robot
 from visualization_msgs.msg import MarkerArray
@@ -36,7 +37,9 @@ def test_the_map_follows_the_robot_from_storey_to_storey_and_all_their_files_are
         def stand_at(keyframe, storey, room, floor, width):
             place = keyframe.odom_from_base
             frame = FilterPose(0, keyframes[-1].stamp + 1, place, place, np.zeros((6, 6)))
-            robot.publish(wire.FILTER_POSE, wire.filter_pose_message(frame, "odom"))
+            robot.publish(
+                wire.FILTER_POSE, deserialize_message(wire.filter_pose_message(frame, "odom"), Float64MultiArray)
+            )
             robot.wait(lambda: [robot.figure("graph_optimizer", key) for key in ("storey", "room")] == [storey, room])
             robot.wait(
                 lambda: all(heard and abs(info(heard).origin.position.z - floor) < 0.01 for heard in (grids, sizes))

@@ -3,7 +3,9 @@
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseStamped
+from rclpy.serialization import deserialize_message, serialize_message
 from rclpy.time import Time
+from sensor_msgs.msg import PointCloud2
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base import fallback, messages, upstream
@@ -49,8 +51,11 @@ def test_only_messages_of_one_stamp_are_joined(library):
 
 
 @pytest.mark.parametrize("count", [0, 5])
-def test_clouds_go_there_and_back(library, count):
+def test_a_table_is_written_and_read_as_the_library_has_a_cloud(library, count):
     rows, fields = np.arange(count * 12, dtype=np.float32), wire.POINTS.fields
     cloud = library.create_cloud(messages.header(1.0, "base"), fields, rows.view(library.dtype_from_fields(fields)))
+    cloud.is_dense = False
     assert (cloud.height, cloud.width, cloud.point_step, cloud.row_step) == (1, count, 48, 48 * count)
-    assert np.array_equal(library.read_points(cloud).view(np.float32), rows)
+    written = deserialize_message(wire.POINTS.write(1.0, "base", rows.reshape(count, 12)), PointCloud2)
+    assert written == cloud
+    assert np.array_equal(wire.POINTS.read(wire.RawPart.of(serialize_message(cloud)).body).ravel(), rows)

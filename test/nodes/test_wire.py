@@ -1,11 +1,12 @@
 """What passes between the nodes, without DDS."""
 
-import array
 from dataclasses import fields, replace
 
 import numpy as np
 import pytest
 from rclpy.serialization import deserialize_message, serialize_message
+from sensor_msgs.msg import Image, PointCloud2
+from std_msgs.msg import Float64MultiArray
 from support.rounds import round_the_lab
 
 from planeslam_ros import config
@@ -17,8 +18,9 @@ from planeslam_ros.inertial.motion import Motion
 from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.outputs import markers
 from planeslam_ros.nodes.transport import sensor_messages, wire
-from planeslam_ros.nodes.transport.motion import motion_cloud, motion_of
-from planeslam_ros.odometry.outputs import Degeneracy
+from planeslam_ros.nodes.transport.motion import read_motion, write_motion
+from planeslam_ros.nodes.transport.tables import Table
+from planeslam_ros.odometry.outputs import Degeneracy, FilterPose
 from planeslam_ros.sensors.clouds import CloudDecoder
 from planeslam_ros.sensors.depth import DepthDecoder
 from planeslam_ros.sensors.measurements import Camera
@@ -32,6 +34,11 @@ SETTINGS = config.load_settings()
 
 def sent(message):
     return deserialize_message(serialize_message(message), type(message))
+
+
+def relayed(serialised, kind):
+    """As rclpy reads the message and writes it again."""
+    return serialize_message(deserialize_message(serialised, kind))
 
 
 def measurements(sensor):
@@ -52,7 +59,8 @@ def observations():
 
 
 def through(observation, previous=1.5, expected=1.5):
-    parts = tuple(map(sent, wire.observation_parts(observation, "base_link", previous)))
+    written = wire.observation_parts(observation, "base_link", previous)
+    parts = tuple(map(wire.RawPart.of, map(relayed, written, wire.PARTS.values())))
     return wire.observation(observation.sensor, parts, observation.base_from_sensor, expected)
 
 
@@ -90,22 +98,51 @@ def test_motion_arrives_as_it_left():
     imu = np.arange(21.0).reshape(3, 7)
     wheels = np.array([[stamp, *pose.to_row(pose.planar(stamp, 2, 0.3))] for stamp in (1.0, 2.0)])
     for left in (Motion(imu, wheels, np.ones(3)), Motion(imu), Motion(wheels=wheels)):
-        arrived = motion_of(sent(motion_cloud(left, "base_link")))
+        arrived = read_motion(relayed(write_motion(left, "base_link"), PointCloud2))
         assert all(np.array_equal(getattr(arrived, f.name), getattr(left, f.name)) for f in fields(left))
     with pytest.raises(PlaneslamError, match="out of order"):
-        motion_of(motion_cloud(Motion(imu[::-1]), "base_link"))
+        read_motion(write_motion(Motion(imu[::-1]), "base_link"))
+
+
+@pytest.mark.parametrize(("aid", "place"), [("imu", (0, 0)), ("imu", (1, 4)), ("wheels", (0, 0)), ("wheels", (1, 7))])
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+def test_motion_that_is_not_finite_is_refused(aid, place, value):
+    motion = Motion(np.arange(14.0).reshape(2, 7), np.arange(16.0).reshape(2, 8))
+    getattr(motion, aid)[place] = value
+    with pytest.raises(PlaneslamError, match="only planeslam's own nodes"):
+        read_motion(write_motion(motion, "base_link"))
+
+
+@pytest.mark.parametrize("odom", ["o", "od", "odo", "odom", "robot/odom", "/odom_x"])
+def test_the_filter_s_pose_arrives_as_it_left(odom):
+    left = FilterPose(7, 12.5, pose.planar(1, 2, 3), pose.planar(4, 5, 6), np.arange(36.0).reshape(6, 6))
+    message = deserialize_message(wire.filter_pose_message(left, odom), Float64MultiArray)
+    assert [(each.label, each.size) for each in message.layout.dim] == [(f"{odom}@7", len(message.data))]
+    name, arrived = wire.filter_pose(serialize_message(message))
+    assert name == odom
+    assert all(np.array_equal(getattr(arrived, f.name), getattr(left, f.name)) for f in fields(left))
+    with pytest.raises(PlaneslamError, match="not valid"):
+        wire.filter_pose(wire.filter_pose_message(replace(left, odom_from_base=np.diag([1.0, 1, -1, 1])), odom))
+    with pytest.raises(PlaneslamError, match="not laid out"):
+        wire.filter_pose(serialize_message(Float64MultiArray(data=message.data)))
+
+
+def test_a_table_of_other_fields_is_refused():
+    other = Table(np.float64, stamp=1, gyro=3, accel=3, level=3, wheels=7, imu_rotation=4)
+    with pytest.raises(PlaneslamError, match="same planeslam in every node"):
+        read_motion(other.write(1.0, "base_link", np.zeros((2, other.width))))
 
 
 def test_a_damaged_observation_is_refused_or_safe_for_the_kernels(observations):
     rng, refused = np.random.default_rng(0), 0
     for _ in range(200):
-        parts = wire.observation_parts(observations["with clear rays"], "base_link", 0.0)
-        victim = parts[rng.integers(2)]
-        data = np.frombuffer(victim.data, np.uint8).copy()
+        parts = list(wire.observation_parts(observations["with clear rays"], "base_link", 0.0))
+        victim = rng.integers(2)
+        data = np.frombuffer(parts[victim], np.uint8).copy()
         data[rng.integers(len(data), size=3)] = rng.integers(256, size=3)
-        victim.data = array.array("B", data[: len(data) - (rng.random() < 0.1)].tobytes())
+        parts[victim] = data[: len(data) - 8 * (rng.random() < 0.1)].tobytes()
         try:
-            arrived = wire.observation("laser", parts, np.eye(4), 0.0)
+            arrived = wire.observation("laser", tuple(map(wire.RawPart.of, parts)), np.eye(4), 0.0)
         except PlaneslamError:
             refused += 1
         else:
@@ -149,7 +186,7 @@ def test_free_directions_are_arrows_that_replace_the_last():
 
 def test_a_texture_arrives_as_it_left_and_a_late_one_keeps_its_time():
     left = DepthFrontend(SETTINGS.depth, Notices()).process(measurements(Kinect(shrink=4, picture=Look()))[0])
-    message = sent(wire.texture_image(left, left.texture))
+    message = deserialize_message(wire.texture_image(left, left.texture), Image)
     arrived = wire.texture(message, left.stamp + 0.1)
     assert (arrived.lead, arrived.depth_lead) == pytest.approx((-0.1, -0.1), abs=1e-6)
     assert arrived.pinhole == pytest.approx(left.texture.pinhole)

@@ -9,11 +9,12 @@ from typing import Any
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
-from rosgraph_msgs.msg import Clock
 
 from planeslam_ros import config
 from planeslam_ros.cli.terminal import printable
 from planeslam_ros.errors import Notices, PlaneslamError
+from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base.clock import NodeClock
 from planeslam_ros.settings import Settings
 
 TOPIC = "/diagnostics"
@@ -59,8 +60,9 @@ class Diagnostics:
         processed, dropped, cpu_seconds: totals of the node's own work.
     """
 
-    def __init__(self, node: Node) -> None:
+    def __init__(self, node: Node, clock: NodeClock) -> None:
         self._node = node
+        self._clock = clock
         self._log = node.get_logger()
         self._publisher = node.create_publisher(DiagnosticArray, TOPIC, 10)
         self.notices = SharedNotices(self._log.warning)
@@ -86,7 +88,7 @@ class Diagnostics:
     def sent(self, stamp: float) -> None:
         """Count the result of the measurement with this stamp."""
         self.processed += 1
-        self._latencies.append(now(self._node) - stamp)
+        self._latencies.append(self._clock.now() - stamp)
 
     def publish(self) -> None:
         """Send the totals, and the rate and latency since the last call."""
@@ -111,9 +113,7 @@ class Diagnostics:
             hardware_id=_suite(self._node),
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )
-        message = DiagnosticArray(status=[status])
-        message.header.stamp = self._node.get_clock().now().to_msg()
-        self._publisher.publish(message)
+        self._publisher.publish(DiagnosticArray(header=messages.header(self._clock.now(), ""), status=[status]))
 
 
 class PeerDiagnostics:
@@ -154,14 +154,6 @@ class PeerDiagnostics:
                 text for figures in self.figures.values() for key, text in figures.items() if key.startswith("warning")
             ],
         }
-
-
-def now(node: Node) -> float:
-    """In seconds. /clock wakes nobody, so its latest message is taken here."""
-    for clock in (each for each in node.subscriptions if each.msg_type is Clock):
-        if taken := clock.handle.take_message(Clock, False):
-            clock.callback(taken[0])
-    return float(node.get_clock().now().nanoseconds * 1e-9)
 
 
 def _suite(node: Node) -> str:

@@ -122,8 +122,3 @@ def create_cloud(header: Header, fields: Sequence[PointField], points: NDArray[A
     cloud.row_step = points.nbytes
     cloud.data = array.array("B", points.tobytes())
     return cloud
-
-
-def read_points(cloud: PointCloud2) -> NDArray[Any]:
-    """The inverse of `create_cloud`."""
-    return np.frombuffer(cloud.data, dtype_from_fields(cloud.fields))

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 from planeslam_ros import limits
 from planeslam_ros.errors import Notices
-from planeslam_ros.nodes.base.cdr import TfLink
+from planeslam_ros.nodes.base.raw import TfLink
 
 RESERVE = 100  # frames past the limit, for those that are looked up; a rig has some tens
 MAX_WAITING = 1000  # static links that were turned away

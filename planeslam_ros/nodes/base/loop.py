@@ -43,6 +43,8 @@ class Loop:
         self._executor = SingleThreadedExecutor()
         self._nodes: list[Served] = []
         self._next_tick = 0.0
+        self._clients: list[Any] = []
+        self._services: list[Any] = []
         self._wait_set: Any = None
         self._sizes = (0, 0, 0)
 
@@ -72,6 +74,8 @@ class Loop:
                 source.drain()
         if is_due := time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + TICK_SECONDS
+            self._clients = [client.handle for node in self._nodes for client in node.clients]
+            self._services = [service.handle for node in self._nodes for service in node.services]
             for node in self._nodes:
                 with node.working("housekeeping"):
                     node.on_tick()
@@ -81,19 +85,19 @@ class Loop:
 
     def _wait(self, subscriptions: list[Any]) -> tuple[set[int], bool]:
         """Until the next tick at most. Returns the subscriptions that have a message, and whether a call has come."""
-        clients = [client.handle for node in self._nodes for client in node.clients]
-        services = [service.handle for node in self._nodes for service in node.services]
-        sizes = len(subscriptions), len(clients), len(services)
-        if self._wait_set is None or any(size > room for size, room in zip(sizes, self._sizes, strict=True)):
+        sizes = len(subscriptions), len(self._clients), len(self._services)
+        if self._wait_set is None or sizes[0] > self._sizes[0] or sizes[1:] != self._sizes[1:]:
             self._sizes = sizes
             context = rclpy.get_default_context().handle
             self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, 0, sizes[1], sizes[2], 0, context)
         wait_set = self._wait_set
         wait_set.clear_entities()
-        for kind, handles in zip(_KINDS, (subscriptions, clients, services), strict=True):
-            add = getattr(wait_set, f"add_{kind}")
-            for handle in handles:
-                add(handle)
+        for subscription in subscriptions:
+            wait_set.add_subscription(subscription)
+        for client in self._clients:
+            wait_set.add_client(client)
+        for service in self._services:
+            wait_set.add_service(service)
         wait_set.wait(max(round((self._next_tick - time.monotonic()) * 1e9), 0))
         with_messages, answered, called = map(wait_set.get_ready_entities, _KINDS)
         return set(with_messages), bool(answered or called)

@@ -15,7 +15,8 @@ from rclpy.task import Future
 
 from planeslam_ros import config
 from planeslam_ros.errors import PlaneslamError
-from planeslam_ros.nodes.base.diagnostics import CHANGED_SETTINGS, Diagnostics, now
+from planeslam_ros.nodes.base.clock import NodeClock
+from planeslam_ros.nodes.base.diagnostics import CHANGED_SETTINGS, Diagnostics
 from planeslam_ros.nodes.base.inputs import Input, NotExecuted
 from planeslam_ros.nodes.base.loop import Loop
 from planeslam_ros.nodes.base.options import Options
@@ -57,7 +58,8 @@ class Shell(Node):
         self.loop = housing.loop
         self.stop = housing.stop
         self.shares_process = housing.is_shared
-        self.diagnostics = Diagnostics(self)
+        self.clock = NodeClock(self)
+        self.diagnostics = Diagnostics(self, self.clock)
         self.notices = self.diagnostics.notices
         self._source = Parameters(self, self.notices)
         self._source.declare(("config", *self.FIXED), self.LIVE, self._reconfigure)
@@ -122,8 +124,10 @@ class Shell(Node):
         """Subscribe to a topic of one of these types."""
 
         def deliver(messages: list[Any]) -> None:
-            with self.surviving(topic):
+            try:
                 on_messages(messages)
+            except Exception as error:
+                self._note_fault(topic, error)
 
         profile = QoSProfile(depth=qos) if isinstance(qos, int) else qos
         self.inputs.append(Input(self, kinds, topic, deliver, profile, parked, raw))
@@ -134,8 +138,10 @@ class Shell(Node):
 
         def on_messages(messages: list[Any]) -> None:
             for message in messages:
-                with self.surviving(topic):
+                try:
                     on_message(message)
+                except Exception as error:
+                    self._note_fault(topic, error)
 
         return on_messages
 
@@ -144,19 +150,17 @@ class Shell(Node):
         """Turn any fault into a notice."""
         try:
             yield
-        except PlaneslamError as error:
-            self.notices.warn(f"refused {what}", f"{what}: {error}")
         except Exception as error:
-            if f"bug {what}" not in self.notices.texts:
-                self.get_logger().error(traceback.format_exc())
-            self.notices.warn(f"bug {what}", f"{what}: {error!r}; this is a bug, please report it with the log")
+            self._note_fault(what, error)
 
     @contextmanager
     def working(self, what: str) -> Iterator[None]:
         """Survive any fault, and count this thread's CPU time as the node's."""
         started = time.thread_time()
-        with self.surviving(what):
+        try:
             yield
+        except Exception as error:
+            self._note_fault(what, error)
         self.diagnostics.cpu_seconds += time.thread_time() - started
 
     def changed_settings(self) -> dict[str, Any]:
@@ -199,7 +203,7 @@ class Shell(Node):
         self._next_tick = Future()
         passed.set_result(None)
         before = self._ticked_at
-        self._ticked_at = now(self)
+        self._ticked_at = self.clock.now()
         self.time_passes = before not in (0, self._ticked_at)
         for source in self.inputs if reporting else ():
             source.match()
@@ -208,6 +212,14 @@ class Shell(Node):
                 callback()
         if reporting:
             self._report()
+
+    def _note_fault(self, what: str, error: Exception) -> None:
+        if isinstance(error, PlaneslamError):
+            self.notices.warn(f"refused {what}", f"{what}: {error}")
+            return
+        if f"bug {what}" not in self.notices.texts:
+            self.get_logger().error("".join(traceback.format_exception(error)))
+        self.notices.warn(f"bug {what}", f"{what}: {error!r}; this is a bug, please report it with the log")
 
     def _reconfigure(self) -> None:
         self.configure()

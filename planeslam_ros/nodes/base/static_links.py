@@ -3,7 +3,7 @@
 from collections import deque
 
 from planeslam_ros import limits
-from planeslam_ros.nodes.base.cdr import TfLink, read_links
+from planeslam_ros.nodes.base.raw import TfLink, read_links
 
 MAX_REMEMBERED = 50  # messages; more than a robot has publishers of static links
 _FIRST_STAMP = slice(8, 16)  # in a serialised TFMessage, after CDR's header and the count of links

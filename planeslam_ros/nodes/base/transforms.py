@@ -13,10 +13,10 @@ from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes.base import cdr, messages
-from planeslam_ros.nodes.base.cdr import TfLink
+from planeslam_ros.nodes.base import cdr, messages, raw
 from planeslam_ros.nodes.base.frame_limit import FrameLimit
 from planeslam_ros.nodes.base.inputs import SILENCE_SECONDS, latched
+from planeslam_ros.nodes.base.raw import TfLink
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.static_links import StaticLinks
 from planeslam_ros.nodes.base.upstream import Buffer, TransformException
@@ -46,9 +46,9 @@ class Broadcaster:
 
     def send(self, *links: TfLink) -> None:
         """In one message."""
-        serialised = cdr.write_links(links)
-        self._publisher.publish(serialised)
-        self._sent.extendleft(cdr.read_links(serialised))  # with their stamps as they will come back
+        self._publisher.publish(raw.write_links(links))
+        for stamp, parent, child, row in links:  # as they will come back
+            self._sent.appendleft(TfLink(cdr.as_sent(stamp), parent.lstrip("/"), child.lstrip("/"), row))
 
     def has_sent(self, link: TfLink) -> bool:
         """Whether this is one of the latest links that were sent here."""
@@ -81,7 +81,8 @@ class Transforms:
         take_static = node.each("/tf_static", self._take_static)
         self._static = node.listen([TFMessage], "/tf_static", take_static, latched(QUEUE), parked=True, raw=True)
         self.moving = node.listen([TFMessage], "/tf", node.each("/tf", self._take), QUEUE, parked=True, raw=True)
-        node.every_tick(self._static.drain)
+        self._is_moving_fresh = False
+        node.every_tick(self._tick)
 
     def catch_up(self) -> None:
         """Take in what is waiting."""
@@ -149,7 +150,10 @@ class Transforms:
     def mount(self, sensor: str, frame: str, stamp: float, label: str = "") -> Pose | None:
         """`base_from_sensor`. While there is none, the diagnostics say so."""
         node, thing = self._node, f"the {section_name(sensor, label)} mount"
-        self.catch_up()
+        self._static.drain()
+        if not (self._is_moving_fresh and self._is_fixed(frame)):
+            self._is_moving_fresh = True
+            self.moving.drain()
         mount = find_mount(sensor, frame, node.settings, partial(self.lookup, stamp=stamp), label)
         if mount is None:
             node.diagnostics.set_warning(thing, missing_mount(sensor, frame, node.settings, label=label))
@@ -169,6 +173,14 @@ class Transforms:
         is_static = latest is None or not latest[0]
         return None if is_static else JointPath.around(stamp, seconds, mount_at)
 
+    def _is_fixed(self, frame: str) -> bool:
+        """Whether static links alone tie this frame to the base. Then it is enough to read /tf once a tick."""
+        return all(map(self.is_static, self._between(self._node.settings.frames.base.lstrip("/"), frame)))
+
+    def _tick(self) -> None:
+        self._static.drain()
+        self._is_moving_fresh = False
+
     def _between(self, target: str, source: str) -> set[str]:
         """The frames whose links to their parents tie these two."""
         return set(self.ancestry(target)) ^ set(self.ancestry(source))
@@ -186,7 +198,7 @@ class Transforms:
         self._note(link, math.inf)
 
     def _take(self, serialised: bytes) -> None:
-        for link in cdr.read_links(serialised):
+        for link in raw.read_links(serialised):
             if (self._own is not None and self._own.has_sent(link)) or not self._limit.admits(link):
                 continue
             check_pose(link.row)

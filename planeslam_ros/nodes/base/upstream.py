@@ -9,9 +9,9 @@ try:
 except ImportError:
     from planeslam_ros.nodes.base.fallback import SimpleFilter, TimeSynchronizer
 try:
-    from sensor_msgs_py.point_cloud2 import create_cloud, dtype_from_fields, read_points
+    from sensor_msgs_py.point_cloud2 import create_cloud, dtype_from_fields
 except ImportError:
-    from planeslam_ros.nodes.base.fallback import create_cloud, dtype_from_fields, read_points
+    from planeslam_ros.nodes.base.fallback import create_cloud, dtype_from_fields
 
 __all__ = [
     "Buffer",
@@ -20,5 +20,4 @@ __all__ = [
     "TransformException",
     "create_cloud",
     "dtype_from_fields",
-    "read_points",
 ]

@@ -8,25 +8,23 @@ MAX_BEHIND_SECONDS = 0.1  # behind, at which the player gives the time up: catch
 
 
 class Cue(NamedTuple):
-    """A measurement that is ready to be played, as pairs of a publisher and a message."""
+    """A measurement that is ready to be played, as pairs of a publisher and a message. `position` is on a Timeline."""
 
-    source: object
+    position: float
     stamp: float
     is_frame: bool
     messages: list[tuple[Any, Any]]
 
 
-class Pace:
+class Timeline:
     """Follows the stamps, though they jump, and though each sensor keeps a clock of its own."""
 
-    def __init__(self, speed: float) -> None:
-        self._speed = speed
+    def __init__(self) -> None:
         self._offsets: dict[object, float] = {}
         self._position = 0.0
-        self._began: float | None = None
 
-    def delay(self, sensor: object, stamp: float, now: float) -> float:
-        """Seconds from `now`, on a steady clock, until the next measurement is due."""
+    def place(self, sensor: object, stamp: float) -> float:
+        """The position of the next measurement, in seconds of the recording from the first. It never falls."""
         offset = self._offsets.get(sensor, next(iter(self._offsets.values()), -stamp))
         if not -MAX_TRAILING_SECONDS < stamp + offset - self._position < MAX_PAUSE_SECONDS:
             agreeing = (
@@ -35,11 +33,23 @@ class Pace:
             offset = next(agreeing, self._position - stamp)
         self._offsets[sensor] = offset
         self._position = max(self._position, stamp + offset)
-        elapsed = self._position / self._speed
+        return self._position
+
+    def time_by(self, sensor: object) -> float:
+        """The latest position on this sensor's clock. It goes back only when that clock jumps."""
+        return self._position - self._offsets[sensor]
+
+
+class Pace:
+    """Lays a Timeline on a steady clock."""
+
+    def __init__(self, speed: float) -> None:
+        self._speed = speed
+        self._began: float | None = None
+
+    def delay(self, position: float, now: float) -> float:
+        """Seconds from `now` until this position is due."""
+        elapsed = position / self._speed
         if self._began is None or now > self._began + elapsed + MAX_BEHIND_SECONDS:
             self._began = now - elapsed
         return max(self._began + elapsed - now, 0.0)
-
-    def time_by(self, sensor: object) -> float:
-        """Where playing stands on this sensor's clock. It goes back only when that clock jumps."""
-        return self._position - self._offsets[sensor]

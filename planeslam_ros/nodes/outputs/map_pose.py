@@ -9,9 +9,9 @@ from std_msgs.msg import Float64MultiArray
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
 from planeslam_ros.mapping.live_pose import LivePose
-from planeslam_ros.nodes.base import messages
-from planeslam_ros.nodes.base.cdr import TfLink
+from planeslam_ros.nodes.base import messages, raw
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched
+from planeslam_ros.nodes.base.raw import TfLink
 from planeslam_ros.nodes.base.shell import Shell
 from planeslam_ros.nodes.base.transforms import Broadcaster, Transforms, link
 from planeslam_ros.nodes.outputs.backend import Backend, State
@@ -39,7 +39,7 @@ class MapPose:
         self._unsent: FilterPose | None = None
         self._odom_frame = self._frames.odom
         take = node.each(wire.FILTER_POSE, self._take)
-        self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE)
+        self._source = node.listen([Float64MultiArray], wire.FILTER_POSE, take, FRAME_QUEUE, raw=True)
 
     @property
     def _frames(self) -> FrameSettings:
@@ -77,7 +77,7 @@ class MapPose:
             self._live.place(state.placement)
         return state
 
-    def _take(self, message: Float64MultiArray) -> None:
+    def _take(self, message: bytes) -> None:
         odom_frame, frame = wire.filter_pose(message)
         if odom_frame != self._odom_frame:  # odometry has given way, and what it sent itself is no longer true
             self._odom_frame = odom_frame
@@ -94,12 +94,9 @@ class MapPose:
         if frame is None or map_from_odom is None:
             return
         self._unsent = None
-        in_map = messages.pose_with_covariance(
-            map_from_odom @ frame.odom_from_base, self._live.covariance(state.gate.covariance)
-        )
-        self._poses.publish(
-            PoseWithCovarianceStamped(header=messages.header(frame.stamp, self._frames.map), pose=in_map)
-        )
+        map_from_base = map_from_odom.dot(frame.odom_from_base)
+        covariance = self._live.covariance(state.gate.covariance)
+        self._poses.publish(raw.write_pose(frame.stamp, self._frames.map, map_from_base, covariance))
         ahead = frame.stamp + self._node.options.tf_tolerance
         own = link(ahead, self._frames.map, self._odom_frame, map_from_odom)
         self._broadcaster.send(own, *self._to_the_bases_odom(ahead, map_from_odom))

@@ -126,7 +126,7 @@ class MapTopics:
         return self._backend.state, self._backend.layers
 
     def _header(self) -> Header:
-        return Header(stamp=self._node.get_clock().now().to_msg(), frame_id=self._node.settings.frames.map)
+        return messages.header(self._node.clock.now(), self._node.settings.frames.map)
 
     def _withdraw(self, topic: _Topic) -> None:
         """A latched message goes only with its publisher."""

@@ -13,7 +13,7 @@ from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.frontend.mounted import MountedFrontend
 from planeslam_ros.frontend.observation import Observation, Sensor
 from planeslam_ros.geometry.arrays import Pose
-from planeslam_ros.nodes.base import messages
+from planeslam_ros.nodes.base import cdr, messages
 from planeslam_ros.nodes.base.base_frame import follow_base_frame
 from planeslam_ros.nodes.base.inputs import FRAME_QUEUE, latched, thinned
 from planeslam_ros.nodes.base.shell import Housing, Shell
@@ -49,7 +49,7 @@ class FrontendNode(Shell):
         self._mounts = self.create_publisher(PoseStamped, f"{prefix}/mount", latched(FRAME_QUEUE))
         if self.SENSOR == "depth":
             self._textures = self.create_publisher(Image, f"{prefix}/texture", FRAME_QUEUE)
-        self._mount = np.zeros((4, 4))
+        self._mount: list[list[float]] = []
         self._previous = math.nan
         self.label = ""
         self._first_frame: str | None = None
@@ -139,11 +139,13 @@ class FrontendNode(Shell):
             self._sent = observation.stamp, observation.frame
         parts = wire.observation_parts(observation, self.settings.frames.base, self._previous)
         mount = observation.base_from_sensor
-        if not np.array_equal(mount, self._mount):
-            self._mounts.publish(PoseStamped(header=parts[0].header, pose=messages.pose_message(mount)))
+        if mount.tolist() != self._mount:
+            frame = self.settings.frames.base if observation.placed else wire.UNPLACED
+            header = messages.header(observation.stamp, frame)
+            self._mounts.publish(PoseStamped(header=header, pose=messages.pose_message(mount)))
         if observation.texture is not None:
             self._textures.publish(wire.texture_image(observation, observation.texture))
         for publisher, part in zip(self._outputs, parts, strict=True):
             publisher.publish(part)
-        self._mount = mount
-        self._previous = stamp_of(parts[0])
+        self._mount = mount.tolist()
+        self._previous = cdr.as_sent(observation.stamp)

@@ -55,7 +55,7 @@ class Joiner:
         if self.sensor == "depth":
             self._inputs.append(node.listen([Image], f"{self._topic}/texture", self._take_textures, FRAME_QUEUE, True))
         self._parts = [
-            node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE)
+            node.listen([kind], f"{self._topic}/{part}", partial(self._take, place), FRAME_QUEUE, raw=True)
             for place, (part, kind) in enumerate(wire.PARTS.items())
         ]
         self._inputs += self._parts
@@ -87,14 +87,14 @@ class Joiner:
     def _take_textures(self, images: list[Image]) -> None:
         self._textures.extend(images)
 
-    def _take(self, place: int, parts: list[Any]) -> None:
+    def _take(self, place: int, parts: list[bytes]) -> None:
         waiting = self._synchroniser.queues[place]
-        for part in parts:
-            if stamp_of(part) < 0:  # the synchroniser would raise, and keep its lock for ever
+        for part in map(wire.RawPart.of, parts):
+            if (stamp := stamp_of(part)) < 0:  # the synchroniser would raise, and keep its lock for ever
                 continue
             if len(waiting) >= MAX_UNJOINED:  # it would evict the lowest stamp, which after a jump back is the newest
                 del waiting[next(iter(waiting))]
-            self._newest_stamps[place] = stamp_of(part)
+            self._newest_stamps[place] = stamp
             self._filters[place].signalMessage(part)
         if not self._draining:
             self.drain()

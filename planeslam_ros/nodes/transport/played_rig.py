@@ -48,7 +48,7 @@ class PlayedRig:
             self._send_path(name, measurement)
         elif name not in self._mounts and self._is_base(measurement):
             return base
-        elif not np.array_equal(mount, self._mounts.get(name, ())):
+        elif name not in self._mounts or mount.tolist() != self._mounts[name].tolist():
             self._mounts[name] = mount
             links = [messages.transform(0.0, base, child, place) for child, place in self._mounts.items()]
             self._static.publish(TFMessage(transforms=links))

@@ -1,18 +1,19 @@
 """Measurements as a driver would send them, by REP 117, 118 and 145."""
 
 import array
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from nav_msgs.msg import Odometry
 from numpy.typing import NDArray
-from rclpy.serialization import deserialize_message
+from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
 
-from planeslam_ros.nodes.base import cdr, messages
+from planeslam_ros.nodes.base import cdr, messages, raw
 from planeslam_ros.nodes.transport.tables import Table
 from planeslam_ros.sensors.depth import MILLIMETRES
-from planeslam_ros.sensors.measurements import DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
+from planeslam_ros.sensors.measurements import Camera, DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
 
 _MAX_RANGE = float(np.finfo(np.float32).max)
 
@@ -33,7 +34,7 @@ def encoded_depth(image: DepthImage) -> tuple[NDArray[Any], str]:
 
 def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Image:
     """Any image."""
-    return deserialize_message(cdr.write_image(stamp, frame, pixels, encoding), Image)
+    return deserialize_message(raw.write_image(stamp, frame, pixels, encoding), Image)
 
 
 def texture(taken: Picture, frame: str) -> Image:
@@ -48,16 +49,25 @@ def encoded_texture(taken: Picture) -> tuple[NDArray[Any], str]:
 
 def camera_info(image: DepthImage, frame: str) -> CameraInfo:
     """The calibration of a depth image."""
-    camera = image.camera
-    height, width = image.depth.shape
+    return deserialize_message(write_camera_info(image, frame), CameraInfo)
+
+
+def write_camera_info(image: DepthImage, frame: str) -> bytes:
+    """The same, serialised."""
+    unstamped = _unstamped_camera_info(image.camera, *image.depth.shape, frame)
+    return cdr.Writer().stamp(image.stamp).put(unstamped).done()
+
+
+@lru_cache(maxsize=8)
+def _unstamped_camera_info(camera: Camera, height: int, width: int, frame: str) -> bytes:
     projection = np.array([[camera.fx, 0, camera.cx, 0], [0, camera.fy, camera.cy, 0], [0, 0, 1, 0]], np.float64)
-    info = CameraInfo(header=messages.header(image.stamp, frame), height=height, width=width)
+    info = CameraInfo(header=messages.header(0.0, frame), height=height, width=width)
     info.distortion_model = "rational_polynomial" if len(camera.distortion) > 5 else "plumb_bob"
     info.d = [float(value) for value in camera.distortion] + [0.0] * (5 - len(camera.distortion))
     info.k = projection[:, :3].ravel()
     info.r = np.eye(3).ravel()
     info.p = projection.ravel()
-    return info
+    return bytes(serialize_message(info)[cdr.AFTER_STAMP])
 
 
 def cloud(sweep: Sweep, frame: str) -> PointCloud2:
@@ -83,7 +93,7 @@ def scan(measured: Scan, frame: str) -> LaserScan:
 
 def imu(sample: ImuSample, frame: str) -> Imu:
     """One sample."""
-    return deserialize_message(cdr.write_imu(sample, frame), Imu)
+    return deserialize_message(raw.write_imu(sample, frame), Imu)
 
 
 def wheels(sample: WheelSample, frame: str, base: str) -> Odometry:

@@ -1,5 +1,6 @@
 """Tables of floats as PointCloud2."""
 
+import struct
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ from std_msgs.msg import Header
 
 from planeslam_ros.errors import PlaneslamError
 from planeslam_ros.geometry.arrays import Bytes, Floats
-from planeslam_ros.nodes.base.upstream import create_cloud, dtype_from_fields, read_points
+from planeslam_ros.nodes.base.cdr import Reader, Writer
+from planeslam_ros.nodes.base.upstream import create_cloud, dtype_from_fields
 
 _MAX_VALUE = 1e9  # in any unit; no measurement is larger, and squares of such still fit a float32
 
@@ -26,17 +28,35 @@ class Table:
             self.width += count
             self.fields.append(PointField(name=name, offset=offset, datatype=kind, count=count))
         self._record = dtype_from_fields(self.fields)
+        self._form, self._layout = _layout(self.fields, self._record.itemsize)
+        self._packed_layout = struct.pack(f"<{self._form}", *self._layout)
 
     def cloud(self, header: Header, rows: Floats) -> PointCloud2:
         """(N, width) rows as a message."""
         return create_cloud(header, self.fields, np.ascontiguousarray(rows, self._number).ravel().view(self._record))
 
-    def rows(self, cloud: PointCloud2) -> Floats:
-        """The inverse of `cloud`."""
-        layout = cloud.fields, cloud.point_step, len(cloud.data), cloud.is_bigendian
-        if layout != (self.fields, self._record.itemsize, cloud.height * cloud.width * cloud.point_step, False):
+    def write(self, stamp: float, frame: str, rows: Floats) -> bytes:
+        """The same message, serialised."""
+        content = rows.astype(self._number, copy=False).tobytes()
+        writer = Writer().header(stamp, frame).counts(1, len(rows)).put(self._packed_layout)
+        return writer.counts(len(content)).octets(content).flag(False).done()
+
+    def read(self, reader: Reader) -> Floats:
+        """The rows of a message whose header has been taken, as a view that cannot be written to."""
+        height, width, *layout, _ = reader.take(f"II{self._form}I")
+        if layout != self._layout or len(content := reader.octets()) != height * width * self._record.itemsize:
             raise PlaneslamError("a table is not laid out as this version's; run the same planeslam in every node")
-        return read_points(cloud).view(self._number).reshape(-1, self.width)
+        return np.frombuffer(content, self._number).reshape(-1, self.width)
+
+
+def _layout(fields: list[PointField], point_step: int) -> tuple[str, list[Any]]:
+    """A PointCloud2's `fields`, `is_bigendian` and `point_step`: their form for `struct`, and their values."""
+    form, values = "I", [len(fields)]
+    for field in fields:
+        name = field.name.encode() + b"\0"
+        form += f"I{len(name)}s{-len(name) % 4}xIB3xI"
+        values += len(name), name, field.offset, field.datatype, field.count
+    return form + "B3xI", [*values, False, point_step]
 
 
 def packed(colours: Bytes) -> Floats:
