@@ -4,8 +4,10 @@ import math
 
 import numpy as np
 
+from planeslam_ros.compiled import kernel
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats
+from planeslam_ros.geometry.small_matrices import diagonal
 from planeslam_ros.odometry.filter.aid import Interval
 from planeslam_ros.odometry.filter.eskf import Eskf, Prediction
 from planeslam_ros.odometry.filter.state import ANGULAR_VELOCITY, CORE, POSE, TWIST, VELOCITY
@@ -42,9 +44,10 @@ class ConstantVelocity:
         worse. With one plane at most in sight, the mean dies away, and the base comes to rest.
         """
         rotation, velocity = self._filter.rotation, self._filter.state[VELOCITY]
-        free_axes = free.translations @ rotation.T
-        velocity = velocity + free_axes.T @ (free_axes @ (rotation @ self._mean_velocity - velocity))
-        self._filter.set_velocity(velocity)
+        if len(free.translations):
+            free_axes = free.translations @ rotation.T
+            velocity = velocity + free_axes.T @ (free_axes @ (rotation @ self._mean_velocity - velocity))
+            self._filter.set_velocity(velocity)
         sees_one_plane_at_most = len(free.translations) >= 2 and len(free.rotations) > 0
         in_base = np.zeros(3) if sees_one_plane_at_most else velocity @ rotation
         self._mean_velocity += (1 - math.exp(-interval.seconds / MEMORY_SECONDS)) * (in_base - self._mean_velocity)
@@ -52,11 +55,18 @@ class ConstantVelocity:
 
 def predict(world_from_base: Floats, state: Floats, seconds: float, noise_density: Floats) -> Prediction:
     """Go on at the state's twist. `noise_density` is (6,), of the accelerations that this leaves out."""
-    transition = np.eye(CORE)
-    transition[POSE, TWIST] = seconds * np.eye(6)
-    density = np.diag(noise_density**2)
-    noise = np.zeros((CORE, CORE))
-    noise[POSE, POSE] = density * seconds**3 / 3
-    noise[POSE, TWIST] = noise[TWIST, POSE] = density * seconds**2 / 2
-    noise[TWIST, TWIST] = density * seconds
+    transition, noise = _discretised(float(seconds), noise_density)
     return Prediction(pose.nudged(world_from_base, state[TWIST] * seconds), state, transition, noise)
+
+
+@kernel
+def _discretised(seconds: float, noise_density: Floats) -> tuple[Floats, Floats]:
+    """The transition and the process noise of a white acceleration along each axis."""
+    transition, noise = diagonal(CORE, 1.0), np.zeros((CORE, CORE))
+    for axis in range(6):
+        place, speed, density = POSE.start + axis, TWIST.start + axis, noise_density[axis] ** 2
+        transition[place, speed] = seconds
+        noise[place, place] = density * seconds**3 / 3
+        noise[place, speed] = noise[speed, place] = density * seconds**2 / 2
+        noise[speed, speed] = density * seconds
+    return transition, noise

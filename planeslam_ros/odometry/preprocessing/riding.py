@@ -130,9 +130,8 @@ def riding_points(view: View, earlier_views: Iterable[View]) -> Floats:
 def _joined_to(points: Floats, seeds: Bools) -> Bools:
     """The seeds, and all of each thing that has enough. A deck alone would pass for a floor."""
     tree = cKDTree(points)
-    things = connected_components(tree.sparse_distance_matrix(tree, MAX_GAP, output_type="coo_matrix"), directed=False)[
-        1
-    ]
+    neighbours = tree.sparse_distance_matrix(tree, MAX_GAP, output_type="coo_matrix")
+    _, things = connected_components(neighbours, directed=False)
     shares = np.bincount(things, seeds) / np.bincount(things)
     return seeds | (shares > MIN_RIDING_SHARE)[things]
 
@@ -151,6 +150,8 @@ def _not_static(view: View, earlier: View, candidates: Ints) -> Ints:
         is_abeam = np.abs((rays * shifts).sum(1)) < ABEAM_COSINE * lengths * np.linalg.norm(rays, axis=1)
         tested = candidates[faces_motion & ~is_abeam]
     for other, carry in ((earlier, motion), (view, pose.inverse(motion))):
+        if not len(tested):
+            break
         places, turned = pose.apply(carry, seen.points[tested]), seen.normals[tested] @ carry[:3, :3].T
         tested = tested[~other.has_surface_at(places, turned, SUPPORT_RADIUS, SUPPORT_DEPTH)]
     return tested

@@ -19,8 +19,8 @@ MIN_SCORE = 2  # steps at which a part was seen to ride, from which it is left o
 FIRM_SCORE = 6  # under it, a step that shows nothing counts against a place, as clutter rides by chance now and then
 SURE_SCORE = 20  # the most: two metres, after which the user is told
 ABSENT_PENALTY = 2  # on the score at a step that finds the place empty, so that a trolley that is left is forgotten
-QUIET_STEPS = 20  # in a row at which nothing rides, after which only some are scored
-QUIET_STRIDE = 4  # every so many then are, which finds a new part at most 0.3 m later
+FIRST_STEPS = 20  # that are all scored, since most parts are there from the start
+QUIET_STRIDE = 4  # later, while no place is known, every so many are, which finds a new part at most 0.3 m later
 PART_SPACING = SAME_PLACE / 2  # m between the places that are remembered, so that they cover a part with a margin
 MIN_FACET_SHARE = 0.5  # of a facet's points that must be left; the rest of a riding panel is no plane of the building
 
@@ -35,7 +35,7 @@ class SelfFilter:
         self._places = np.zeros((0, 3))
         self._scores = np.zeros(0, int)
         self._parts: cKDTree | None = None
-        self._quiet_steps = 0
+        self._steps = 0
         self._told = False
 
     def crop(self, observation: Observation) -> Observation:
@@ -60,8 +60,8 @@ class SelfFilter:
             distance, angle = pose.lengths(pose.to_vector(motion_since(self._views[0], view)))
             if distance < STEP_DISTANCE and angle < STEP_ANGLE:
                 return
-            self._quiet_steps = 0 if len(self._places) else self._quiet_steps + 1
-            if self._quiet_steps < QUIET_STEPS or self._quiet_steps % QUIET_STRIDE == 0:
+            self._steps += 1
+            if len(self._places) or self._steps < FIRST_STEPS or self._steps % QUIET_STRIDE == 0:
                 self._score(view, riding_points(view, self._views))
         self._views.appendleft(view)
         if not self._told and self._scores.max(initial=0) == SURE_SCORE:
