@@ -8,7 +8,7 @@ from contextlib import contextmanager
 
 MAX_COLLECTION_SECONDS = 0.015  # for which Python's garbage collector may stop every thread: half a frame at 30 Hz
 MAX_REUSED_BYTES = 8 << 20  # of one buffer: a cloud of 128 rings
-RARE_OBJECTS = 200_000  # new ones between two collections at the start; compiling makes garbage, so there is a limit
+OBJECTS_A_RARE_COLLECTION = 200_000  # new ones between two; compiling makes garbage, so there is a limit
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # of glibc's malloc.h
 
 
@@ -29,7 +29,7 @@ def reuse_buffers() -> None:
 def rare_collections() -> Iterator[None]:
     """For importing and for loading kernels, which make many objects and keep nearly all."""
     thresholds = gc.get_threshold()
-    gc.set_threshold(RARE_OBJECTS)
+    gc.set_threshold(OBJECTS_A_RARE_COLLECTION)
     try:
         yield
     finally:

@@ -29,6 +29,6 @@ def test_objects_that_are_made_at_the_start_set_off_no_collection():
     gc.collect()
     with heap.rare_collections():
         before = [generation["collections"] for generation in gc.get_stats()]
-        kept = [[] for _ in range(heap.RARE_OBJECTS // 2)]
+        kept = [[] for _ in range(heap.OBJECTS_A_RARE_COLLECTION // 2)]
         assert kept and [generation["collections"] for generation in gc.get_stats()] == before
     assert gc.get_threshold() == thresholds

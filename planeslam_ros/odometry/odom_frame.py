@@ -6,6 +6,7 @@ import numpy as np
 
 from planeslam_ros.geometry import pose
 from planeslam_ros.geometry.arrays import Floats, Pose
+from planeslam_ros.geometry.small_matrices import propagated
 
 CATCH_UP_SPEED = 0.1  # m/s at which a correction is taken in: a small share of a robot's own speed
 CATCH_UP_RATE = 0.1  # rad/s, likewise; it levels a start that is 12 degrees off in two seconds
@@ -68,7 +69,7 @@ class OdomFrame:
     def covariance(self, in_world: Floats) -> Floats:
         """The filter's 6x6 covariance in `odom`'s axes. What is still to be taken in counts as an error."""
         axes = pose.turn_axes(self._odom_from_world[:3, :3])
-        return axes.dot(in_world).dot(axes.T) + self._lag[:, None] * self._lag
+        return propagated(axes, in_world) + self._lag[:, None] * self._lag
 
 
 def _shortened(vector: Floats, length: float) -> Floats:

@@ -46,7 +46,7 @@ class Textures:
         pixels = _rectified(picture.pixels, image)
         cell = image.camera.fx / pinhole[0] * np.divide(pixels.shape[:2], image.depth.shape)
         means = _cell_means(pixels, len(grid), grid.shape[1], cell)
-        white = 256**pixels.itemsize - 1
+        white = np.iinfo(pixels.dtype).max
         on_planes = _on_planes(inverse_depth, regions.reshape(grid.shape), means, CLIPPED_SHARE * white)
         brightness = np.log(means + np.float32(DARK_LEVEL))
         return Texture(picture.stamp - image.stamp, stamp - image.stamp, brightness, on_planes, pinhole)

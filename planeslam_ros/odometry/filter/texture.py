@@ -102,8 +102,8 @@ class TextureAid:
         base_from_depth = pose.from_vector(twist * (lead + texture.depth_lead - texture.lead)).dot(mount)
         in_base = lead**2 * twist_covariance + STAMP_SIGMA**2 * twist * twist[:, None]
         to_world = pose.turn_axes(self._filter.rotation)
-        photo = Photo(texture, pose.inverse(base_from_camera).dot(base_from_depth))
-        return Shot(photo, stamp, base_from_camera, to_world.dot(in_base).dot(to_world.T) + _MIN_COVARIANCE)
+        photo = Photo(texture, pose.between(base_from_camera, base_from_depth))
+        return Shot(photo, stamp, base_from_camera, small_matrices.propagated(to_world, in_base) + _MIN_COVARIANCE)
 
     def _measure(self, shot: Shot, weak: Floats, information: Floats) -> None:
         """Against the oldest picture that matches.

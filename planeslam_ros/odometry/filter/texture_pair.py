@@ -42,7 +42,7 @@ class Pair:
         self._base = filter_.pose
         world_from_earlier = filter_.clones[slot].dot(earlier.base_from_camera)
         camera = self._base.dot(shot.base_from_camera)
-        self._predicted = pose.inverse(world_from_earlier).dot(camera)
+        self._predicted = pose.between(world_from_earlier, camera)
         to_earlier = pose.turn_axes(world_from_earlier[:3, :3].T)
         self._to_camera = to_camera = to_earlier.dot(pose.rigid_step(self._base[:3, 3], camera[:3, 3]))
         distance, angle = pose.lengths(pose.to_vector(self._predicted))

@@ -101,7 +101,9 @@ def sample(smooth: Floats, corners: Ints, spacing: int, quadratics: Floats) -> t
 
 
 @kernel
-def place(corners: Ints, slopes: Floats, spacing: int, pinhole: Floats, motion: Pose) -> tuple[Floats, Floats]:
+def rays_and_planes(
+    corners: Ints, slopes: Floats, spacing: int, pinhole: Floats, motion: Pose
+) -> tuple[Floats, Floats]:
     """The `rays` and `planes` of the patches at these corners. `motion` is `camera_from_depth`."""
     rays, planes, seen = np.empty((len(corners), 3)), np.empty((len(corners), 3)), np.empty(3)
     for i in range(len(corners)):

@@ -77,6 +77,7 @@ class Comparison:
         shift: (N,) samples from each one's place in its own picture to that in the later.
         gradient: (N, 2) the sum of the residuals times the patch's gradients.
         shared: (N, 2, 2) the structure tensor across the two pictures. Their noise is independent, so it adds nothing.
+            It is not symmetric, and only its symmetric part counts.
         own: (N, 2, 2) the later picture's structure tensor.
     """
 
@@ -121,7 +122,7 @@ class Photo:
         inverse_depth = np.array(self._texture.inverse_depth, np.float32)
         corners, slopes = patch_kernels.fit_planes(inverse_depth, _corners(*inverse_depth.shape, spacing), spacing)
         values, contrast, structure = patch_kernels.sample(self._smooth[spacing - 1], corners, spacing, QUADRATICS)
-        rays, planes = patch_kernels.place(corners, slopes, spacing, self.pinhole, self._camera_from_depth)
+        rays, planes = patch_kernels.rays_and_planes(corners, slopes, spacing, self.pinhole, self._camera_from_depth)
         across, down = (corners + spacing * (SIDE // 2)).T
         gradient_noise = SIDE**2 * _gradient_gain(spacing) * noise[down, across].astype(float)
         return Patches(np.full(len(rays), spacing), rays, planes, values, contrast, structure, gradient_noise)

@@ -75,7 +75,7 @@ class Aligner:
         self._patches, self._signal = patches[clear], signal[clear]
         self._photo = photo
         self._predicted = predicted
-        self._prior = small_matrices.inverse(covariance + model_covariance)
+        self._prior_covariance = covariance + model_covariance
         self._weak, self._to_weak = weak, weak.T.dot(weak)
         self._model_covariance = model_covariance
 
@@ -162,6 +162,11 @@ class Aligner:
 
     def _jacobians(self, estimate: Pose) -> Floats:
         return self._patches.jacobians(self._photo.pinhole, estimate[:3, 3])
+
+    @cached_property
+    def _prior(self) -> Floats:
+        """The information of the prediction."""
+        return small_matrices.inverse(self._prior_covariance)
 
     @cached_property
     def _predicted_riding(self) -> Floats:
