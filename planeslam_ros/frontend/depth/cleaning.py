@@ -29,9 +29,10 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
     """Mean inverse depth of each block; a hole where it is out of range, sparse or lies across an edge."""
     height, width = depth.shape[0] // block, depth.shape[1] // block
     grid = np.zeros((height, width), np.float32)
+    line = np.empty(width * block, np.float32)
     # For each column of pixels, over one row of blocks.
-    total, count = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
-    lowest, highest = np.empty(width * block, np.float32), np.empty(width * block, np.float32)
+    total, count, lowest, highest = np.empty_like(line), np.empty_like(line), np.empty_like(line), np.empty_like(line)
+    line_bits, lowest_bits, highest_bits = line.view(np.uint32), lowest.view(np.uint32), highest.view(np.uint32)
     low, high = np.float32(near * units), np.float32(far * units)
     per_metre = np.float32(units)
     zero, one, huge = np.float32(0), np.float32(1), np.float32(1e9)
@@ -41,17 +42,17 @@ def block_means(depth: NDArray[Any], units: float, near: float, far: float, bloc
         total[:], count[:] = zero, zero
         lowest[:], highest[:] = huge, zero
         for v in range(row * block, (row + 1) * block):
-            line = depth[v]
-            for u in range(width * block):
-                z = np.float32(line[u])
-                valid = (z >= low) & (z <= high) & (z != np.float32(SATURATED))
+            pixels = depth[v]
+            for u in range(len(line)):
+                z = np.float32(pixels[u])
                 inverse = per_metre / z
-                or_zero, or_huge = inverse if valid else zero, inverse if valid else huge
+                line[u] = or_zero = inverse if (z >= low) & (z <= high) & (z != np.float32(SATURATED)) else zero
                 total[u] += or_zero
-                count[u] += one if valid else zero
-                smallest, largest = lowest[u], highest[u]
-                lowest[u] = or_huge if or_huge < smallest else smallest
-                highest[u] = or_zero if or_zero > largest else largest
+                count[u] += one if or_zero > 0 else zero
+            # Positive floats sort as their bits do, and those compare faster. Less one, a hole's wrap round to the top.
+            for u in range(len(line)):
+                lowest_bits[u] = min(lowest_bits[u], np.uint32(line_bits[u] - np.uint32(1)))
+                highest_bits[u] = max(highest_bits[u], line_bits[u])
         for column in range(width):
             added, filled = zero, zero
             smallest, largest = huge, zero
@@ -116,30 +117,31 @@ def smoothed(grid: Floats, scale: float) -> Floats:
 def unproject(grid: Floats, smooth: Floats, pinhole: Floats, scale: float) -> tuple[Floats, Floats, Floats]:
     """The points, normals and noise of a Surface. Isolated cells become holes, and edges get no normal."""
     height, width = grid.shape
-    sigmas = MAX_BEND_SIGMAS * scale
     points, normals = np.zeros((height, width, 3), np.float32), np.zeros((height, width, 3), np.float32)
     noise = np.zeros((height, width), np.float32)
     fx, fy, cx, cy = np.float32(pinhole[0]), np.float32(pinhole[1]), np.float32(pinhole[2]), np.float32(pinhole[3])
-    half, one = np.float32(0.5), np.float32(1)
-    for v in range(1, height - 1):
+    sigmas = MAX_BEND_SIGMAS * scale
+    near_noise, far_noise = np.float32(NEAR_NOISE * scale), np.float32(FAR_NOISE * scale)
+    zero, half, one = np.float32(0), np.float32(0.5), np.float32(1)
+    for v in range(1, height - 1):  # flat rows, and no branch, so that the inner loop vectorises
         y = (np.float32(v) - cy) / fy
-        for u in range(1, width - 1):
-            left, middle, right = smooth[v, u - 1], smooth[v, u], smooth[v, u + 1]
-            above, below = smooth[v - 1, u], smooth[v + 1, u]
+        row_points, row_normals = points[v, 1:].reshape(-1), normals[v, 1:].reshape(-1)
+        for u in range(width - 2):
+            left, middle, right = smooth[v, u], smooth[v, u + 1], smooth[v, u + 2]
+            above, below = smooth[v - 1, u + 1], smooth[v + 1, u + 1]
             flat_across = is_straight(left, middle, right, sigmas)
             flat_down = is_straight(above, middle, below, sigmas)
-            if not (flat_across or flat_down):
-                continue
-            x = (np.float32(u) - cx) / fx
-            z = one / grid[v, u]
-            points[v, u, 0], points[v, u, 1], points[v, u, 2] = x * z, y * z, z
-            facing = half  # the cosine of incidence, or a middling one where there is no normal
-            if flat_across and flat_down:
-                a, b = half * fx * (right - left), half * fy * (below - above)
-                c = middle - a * x - b * y
-                unit = -one / np.sqrt(a * a + b * b + c * c)
-                normals[v, u, 0], normals[v, u, 1], normals[v, u, 2] = a * unit, b * unit, c * unit
-                facing = -middle * unit
+            is_kept, has_normal = flat_across | flat_down, flat_across & flat_down
+            x, z = (np.float32(np.int32(u + 1)) - cx) / fx, one / grid[v, u + 1]
+            z = z if is_kept else zero
+            a, b = half * fx * (right - left), half * fy * (below - above)
+            c = middle - a * x - b * y
+            unit = -one / np.sqrt(a * a + b * b + c * c)
+            unit = unit if has_normal else zero
+            row_points[3 * u], row_points[3 * u + 1], row_points[3 * u + 2] = x * z, y * z, z
+            row_normals[3 * u], row_normals[3 * u + 1], row_normals[3 * u + 2] = a * unit, b * unit, c * unit
             # The error runs along the ray, so less of it crosses a surface that is seen at a slant.
-            noise[v, u] = (NEAR_NOISE + FAR_NOISE * z * z) * scale * (half + half * facing)
+            facing = -middle * unit if has_normal else half  # the cosine of incidence, or a middling one
+            sigma = (near_noise + far_noise * z * z) * (half + half * facing)
+            noise[v, u + 1] = sigma if is_kept else zero
     return points, normals, noise

@@ -108,11 +108,12 @@ def _refine(
 
 
 def _pyramid(grid: Floats, pinhole: Floats) -> list[Level]:
+    fx, fy, cx, cy = pinhole.tolist()
     levels = []
     for _ in SCHEDULE:
         grid = _halved(grid)
-        pinhole = (pinhole - (0.0, 0.0, 0.5, 0.5)) / 2
-        levels.append(Level(_with_gradients(grid, pinhole[0]), pinhole))
+        fx, fy, cx, cy = fx / 2, fy / 2, (cx - 0.5) / 2, (cy - 0.5) / 2
+        levels.append(Level(_with_gradients(grid, fx), np.array((fx, fy, cx, cy))))
     return levels[::-1]
 
 
@@ -181,8 +182,10 @@ def _normal_equations(
             residual = a * x + b * y + c * z - 1.0
             sigma = NEAR_NOISE + FAR_NOISE * z * z + slack
             root = 1.0 / np.sqrt((a * a + b * b + c * c) * sigma * sigma + residual * residual)  # of Cauchy's weight
-            for k, term in enumerate((a, b, c, ry * c - rz * b, rz * a - rx * c, rx * b - ry * a, -residual)):
-                rows[k, count] = term * root
+            a, b, c = a * root, b * root, c * root
+            rows[0, count], rows[1, count], rows[2, count] = a, b, c
+            rows[3, count], rows[4, count], rows[5, count] = ry * c - rz * b, rz * a - rx * c, rx * b - ry * a
+            rows[6, count] = -residual * root
             count += 1
     products = np.empty((7, 7))
     for p in range(7):
