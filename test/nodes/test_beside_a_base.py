@@ -20,7 +20,7 @@ from planeslam_ros.errors import Notices
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base import messages, raw, static_links, upstream
 from planeslam_ros.nodes.base.inputs import latched
-from planeslam_ros.nodes.base.transforms import QUEUE, Transforms
+from planeslam_ros.nodes.base.transforms import QUEUE, Transforms, link
 from planeslam_ros.sensors.measurements import WheelSample
 from planeslam_ros.sensors.messages import pose_of, stamp_of
 from planeslam_ros.settings import Settings
@@ -167,6 +167,22 @@ def test_a_node_that_hears_too_many_frames_warns_once_and_still_finds_its_mount(
         assert robot.wait(warnings) and robot.wait(is_used)
         np.testing.assert_allclose(pose_of(mounts[-1].pose), laser.base_from_sensor, atol=1e-9)
         assert len(warnings()) == 1
+
+
+def test_a_mount_that_was_static_and_begins_to_move_is_followed_from_the_next_tick_on():
+    node = mock.Mock(settings=Settings(), notices=Notices())
+    node.listen.side_effect = lambda *_, **__: mock.Mock()
+    transforms, waiting = Transforms(node), []
+    transforms.moving.drain.side_effect = lambda: waiting and transforms._take(waiting.pop())
+
+    def mount_after(stamp, x):
+        waiting.append(raw.write_links([link(stamp, "base_link", "laser", pose.planar(x, 0, 0))]))
+        return transforms.mount("laser", "laser", stamp)[0, 3]
+
+    transforms._take_static(raw.write_links([link(0.0, "base_link", "laser", pose.planar(1, 0, 0))]))
+    assert [transforms.mount("laser", "laser", 1.0)[0, 3], mount_after(2.0, 2)] == [1, 1]
+    node.every_tick.call_args.args[0]()
+    assert [mount_after(3.0, 3), mount_after(4.0, 4)] == [3, 4]
 
 
 def test_past_the_limit_only_the_frames_that_are_looked_up_are_kept(monkeypatch):

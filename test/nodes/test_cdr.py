@@ -8,6 +8,7 @@ from rclpy.serialization import deserialize_message, serialize_message
 from rosbags.typesys import Stores, get_typestore
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Image, Imu
+from support import built
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.errors import PlaneslamError
@@ -61,7 +62,7 @@ def test_an_image_is_written_as_rclpy_reads_it(frame):
 def test_poses_are_written_as_rclpy_reads_them(frame):
     place, twist = pose.planar(1.0, 2.0, 0.5), np.arange(6.0)
     of_place, of_twist = np.arange(72.0).reshape(2, 6, 6).transpose(0, 2, 1)
-    expected = messages.pose_with_covariance(place, of_place)
+    expected = built.pose_with_covariance(place, of_place)
     stamped = deserialize_message(raw.write_pose(1.5, frame, place, of_place), PoseWithCovarianceStamped)
     assert (stamped.header, stamped.pose) == (messages.header(1.5, frame), expected)
     odometry = deserialize_message(

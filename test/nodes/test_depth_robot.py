@@ -15,6 +15,7 @@ from rclpy.qos import DurabilityPolicy, ReliabilityPolicy
 from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import Image, Imu, PointCloud2
 from std_msgs.msg import MultiArrayDimension, MultiArrayLayout, UInt8MultiArray
+from support import built
 from support.robot import Robot, between, positions
 from support.rounds import round_the_lab
 
@@ -23,7 +24,7 @@ from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base.base_frame import BASE_FRAME
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
-from planeslam_ros.nodes.transport import sensor_messages, wire
+from planeslam_ros.nodes.transport import wire
 from planeslam_ros.nodes.transport.tables import unpacked
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.run_notes import CUT_SHORT
@@ -53,8 +54,8 @@ class PaintedRobot(Robot):
     def send(self, sensor, measurement):
         if isinstance(measurement, DepthImage):
             colour = np.full((*measurement.depth.shape, 3), PAINT, np.uint8)
-            self.publish("colour/image", sensor_messages.picture(measurement.stamp + 0.01, "", colour, "rgb8"))
-            self.publish("texture/image", sensor_messages.texture(measurement.picture, sensor.frame))
+            self.publish("colour/image", built.picture(measurement.stamp + 0.01, "", colour, "rgb8"))
+            self.publish("texture/image", built.texture(measurement.picture, sensor.frame))
         super().send(sensor, measurement)
 
 

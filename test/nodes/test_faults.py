@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from support import built
 from support.robot import PATIENCE, Robot, between, positions, private_environment
 from support.rounds import round_the_lab
 
@@ -138,7 +139,7 @@ def test_localises_in_a_stored_map_from_an_initial_pose(tmp_path):
 
         caught_up(robot, stand(100.0)[-1])
         truth = map_from_world @ again.pose_at(events[60][2].stamp)
-        rough = messages.pose_with_covariance(truth @ pose.planar(0.3, -0.2, 0.15), np.eye(6))
+        rough = built.pose_with_covariance(truth @ pose.planar(0.3, -0.2, 0.15), np.eye(6))
         robot.publish("initialpose", PoseWithCovarianceStamped(header=messages.header(0.0, "map"), pose=rough))
         robot.wait(lambda: robot.figure("graph_optimizer", "localised") == "True")
         stand(100.5)

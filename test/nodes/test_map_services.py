@@ -8,13 +8,13 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import MapMetaData, OccupancyGrid, Path
 from nav_msgs.srv import GetMap, LoadMap
+from support import built
 from support.robot import Robot, between
 from support.rounds import round_the_lab
 
 from planeslam_ros import config
 from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes.base import messages
 from planeslam_ros.nodes.base.inputs import latched
 from planeslam_ros.nodes.outputs.round_schedule import MIN_ROUND_SECONDS, STILL_SECONDS
 from planeslam_ros.results.store import load_map, load_notes
@@ -102,7 +102,7 @@ def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_nam
         loaded = by_name(robot, "load_map", f"file://{robot.out}/the lab")
         assert loaded.result == 0 and np.equal(loaded.map.data, saved.map.data).mean() > 0.99
         assert len(load_map(robot.out / "before-load-1/map.db").trajectory()) == len(EVENTS)
-        rough = messages.pose_with_covariance(in_map(EVENTS[-1]) @ pose.planar(0.3, 0.2, 0.1), np.zeros((6, 6)))
+        rough = built.pose_with_covariance(in_map(EVENTS[-1]) @ pose.planar(0.3, 0.2, 0.1), np.zeros((6, 6)))
         robot.publish("initialpose", PoseWithCovarianceStamped(pose=rough))
         placed = park_until_placed(robot, EVENTS[-1], EVENTS[-1][2].stamp + 0.1)
         assert pose_of(placed.pose.pose) == pytest.approx(in_map(EVENTS[-1]), abs=0.05)

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 from sensor_msgs.msg import Image
+from support import built
 from support.robot import Robot, positions
 from support.textures import walk
 
 from planeslam_ros.geometry import pose
-from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation.pictures import Look
 
 WALK = replace(walk(Look()), seconds=8.0)
@@ -20,7 +20,7 @@ class InfraredRobot(Robot):
     def send(self, sensor, measurement):
         super().send(sensor, measurement)
         if measurement.picture is not None:
-            self.publish("texture/image", sensor_messages.texture(measurement.picture, sensor.frame))
+            self.publish("texture/image", built.texture(measurement.picture, sensor.frame))
 
 
 def test_texture_holds_the_robot_where_it_stops_and_no_pose_waits_for_a_picture(tmp_path):

@@ -7,6 +7,7 @@ import pytest
 from rclpy.serialization import deserialize_message, serialize_message
 from sensor_msgs.msg import Image, PointCloud2
 from std_msgs.msg import Float64MultiArray
+from support import built
 from support.rounds import round_the_lab
 
 from planeslam_ros import config
@@ -156,8 +157,8 @@ def test_the_player_sends_what_the_decoders_read_back():
     image = measurements(Kinect(shrink=4))[0]
     image = replace(image, units_per_metre=5000.0, camera=Camera(90.0, 91.0, 60.0, 50.0, (0.1, 0.2, 0.0, 0.0, 0.3)))
     decoder = DepthDecoder(SETTINGS.depth, Notices())
-    decoder.set_info(sent(sensor_messages.camera_info(image, "camera")))
-    read = decoder.decode(sent(sensor_messages.depth(image, "camera")), np.eye(4))
+    decoder.set_info(sent(built.camera_info(image, "camera")))
+    read = decoder.decode(sent(built.depth(image, "camera")), np.eye(4))
     assert read.camera == image.camera
     assert np.nan_to_num(read.depth) / read.units_per_metre == pytest.approx(image.depth / 5000)
 

@@ -7,9 +7,10 @@ import pytest
 from support.keyframe_walks import mapped, office_walk
 
 from planeslam_ros.errors import PlaneslamError
+from planeslam_ros.geometry import pose
 from planeslam_ros.mapping.coverage import without_points
 from planeslam_ros.odometry.outputs import Link
-from planeslam_ros.odometry.record import decode, encode
+from planeslam_ros.odometry.record import are_rigid, decode, encode
 
 
 @pytest.fixture(scope="module")
@@ -82,3 +83,15 @@ def test_damage_under_a_good_checksum_is_refused_or_maps():
             assert np.isfinite(mapped([first, keyframe]).snapshot().trajectory()).all()
             outcomes.add("mapped")
     assert outcomes == {"refused", "mapped"}
+
+
+def test_a_pose_is_rigid_until_any_one_entry_is_spoilt_or_it_is_mirrored():
+    rng = np.random.default_rng(0)
+    poses = np.array([pose.from_vector(vector) for vector in rng.normal(size=(3, 6))])
+    assert are_rigid(poses) and are_rigid(poses.astype(np.float32)) and not are_rigid(poses * (1, 1, -1, 1))
+    for row, column in np.ndindex(4, 4):
+        is_position = column == 3 and row < 3
+        for change in (np.nan, np.inf, 1e9 if is_position else 0.1):
+            spoilt = poses.copy()
+            spoilt[1, row, column] += change
+            assert not are_rigid(spoilt)

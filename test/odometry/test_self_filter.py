@@ -106,6 +106,15 @@ def test_wheels_that_spin_do_not_make_the_furniture_ride():
     assert over_the_robot(run.keyframes[-1:]) > 0
 
 
+def test_a_trolley_that_is_taken_up_after_some_metres_is_learnt_within_one():
+    route = Route(((0, 0), Rest(1), (7, 0)), speed=1.0)
+    free, pushing = (Simulation(BARE, route, (sensor, Wheels())) for sensor in (LASER, RIGS["laser and trolley"]))
+    run = track(free, [*observed(free)[:100], *observed(pushing)[100:]])
+    taken_up = next(event.stamp for event in observed(pushing)[100:] if not isinstance(event, Motion))
+    later = [keyframe for keyframe in run.keyframes if keyframe.stamp > taken_up + 1]
+    assert len(later) > 2 and over_the_robot(later) == 0
+
+
 def test_a_trolley_that_is_left_behind_is_forgotten():
     room = replace(BARE, boxes=(Box((6.0, 0), (0.4, 0.5, 1.0)),))
     route = Route(((0, 0), Rest(1), (5, 0), Rest(1)))

@@ -19,6 +19,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile, qos_profile_sensor_data
 from rclpy.signals import SignalHandlerOptions
 from std_srvs.srv import SetBool, Trigger
+from support import built
 from tf2_msgs.msg import TFMessage
 
 from planeslam_ros.nodes.base import messages
@@ -155,14 +156,14 @@ class Robot(ExitStack):
         frame = sensor.frame
         match measurement:
             case DepthImage():
-                self.publish("depth/camera_info", sensor_messages.camera_info(measurement, frame))
-                self.publish("depth/image", sensor_messages.depth(measurement, frame))
+                self.publish("depth/camera_info", built.camera_info(measurement, frame))
+                self.publish("depth/image", built.depth(measurement, frame))
             case Sweep():
                 self.publish("points", sensor_messages.cloud(measurement, frame))
             case Scan():
                 self.publish("scan", sensor_messages.scan(measurement, frame))
             case ImuSample():
-                self.publish("imu/data", sensor_messages.imu(measurement, frame), QoSProfile(depth=200))
+                self.publish("imu/data", built.imu(measurement, frame), QoSProfile(depth=200))
             case WheelSample():
                 link = messages.transform(measurement.stamp, "odom", "base_link", measurement.odom_from_base)
                 self.publish("/tf", TFMessage(transforms=[link]))

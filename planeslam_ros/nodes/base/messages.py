@@ -1,6 +1,5 @@
 """From arrays to the small ROS messages. Every number goes through `tolist`: rclpy sends a NumPy float32 as garbage."""
 
-import numpy as np
 from builtin_interfaces.msg import Time
 from geometry_msgs import msg as geometry
 from std_msgs.msg import Header
@@ -42,11 +41,6 @@ def pose_message(a_from_b: Pose) -> geometry.Pose:
     """A Pose."""
     row = pose.to_row(a_from_b)
     return geometry.Pose(position=points(row[None, :3])[0], orientation=quaternion(row[3:]))
-
-
-def pose_with_covariance(a_from_b: Pose, covariance: Floats) -> geometry.PoseWithCovariance:
-    """A PoseWithCovariance."""
-    return geometry.PoseWithCovariance(pose=pose_message(a_from_b), covariance=covariance.astype(np.float64).ravel())
 
 
 def transform(stamp: float, parent: str, child: str, parent_from_child: Pose) -> geometry.TransformStamped:

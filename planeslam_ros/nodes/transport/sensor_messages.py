@@ -7,20 +7,15 @@ from typing import Any
 import numpy as np
 from nav_msgs.msg import Odometry
 from numpy.typing import NDArray
-from rclpy.serialization import deserialize_message, serialize_message
-from sensor_msgs.msg import CameraInfo, Image, Imu, LaserScan, PointCloud2
+from rclpy.serialization import serialize_message
+from sensor_msgs.msg import CameraInfo, LaserScan, PointCloud2
 
-from planeslam_ros.nodes.base import cdr, messages, raw
+from planeslam_ros.nodes.base import cdr, messages
 from planeslam_ros.nodes.transport.tables import Table
 from planeslam_ros.sensors.depth import MILLIMETRES
-from planeslam_ros.sensors.measurements import Camera, DepthImage, ImuSample, Picture, Scan, Sweep, WheelSample
+from planeslam_ros.sensors.measurements import Camera, DepthImage, Picture, Scan, Sweep, WheelSample
 
 _MAX_RANGE = float(np.finfo(np.float32).max)
-
-
-def depth(image: DepthImage, frame: str) -> Image:
-    """A depth image."""
-    return picture(image.stamp, frame, *encoded_depth(image))
 
 
 def encoded_depth(image: DepthImage) -> tuple[NDArray[Any], str]:
@@ -32,28 +27,13 @@ def encoded_depth(image: DepthImage) -> tuple[NDArray[Any], str]:
     return metres, "32FC1"
 
 
-def picture(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -> Image:
-    """Any image."""
-    return deserialize_message(raw.write_image(stamp, frame, pixels, encoding), Image)
-
-
-def texture(taken: Picture, frame: str) -> Image:
-    """A camera's picture."""
-    return picture(taken.stamp, frame, *encoded_texture(taken))
-
-
 def encoded_texture(taken: Picture) -> tuple[NDArray[Any], str]:
     """The pixels and their encoding. Tracking does not tell red from blue."""
     return taken.pixels, "rgb8" if taken.pixels.ndim == 3 else f"mono{8 * taken.pixels.itemsize}"
 
 
-def camera_info(image: DepthImage, frame: str) -> CameraInfo:
-    """The calibration of a depth image."""
-    return deserialize_message(write_camera_info(image, frame), CameraInfo)
-
-
 def write_camera_info(image: DepthImage, frame: str) -> bytes:
-    """The same, serialised."""
+    """The calibration of a depth image, as a serialised CameraInfo."""
     unstamped = _unstamped_camera_info(image.camera, *image.depth.shape, frame)
     return cdr.Writer().stamp(image.stamp).put(unstamped).done()
 
@@ -89,11 +69,6 @@ def scan(measured: Scan, frame: str) -> LaserScan:
         range_max=min(float(measured.range_max), _MAX_RANGE),
         ranges=array.array("f", measured.ranges.astype(np.float32).tobytes()),
     )
-
-
-def imu(sample: ImuSample, frame: str) -> Imu:
-    """One sample."""
-    return deserialize_message(raw.write_imu(sample, frame), Imu)
 
 
 def wheels(sample: WheelSample, frame: str, base: str) -> Odometry:

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from rclpy.qos import qos_profile_sensor_data, qos_profile_system_default
 from sensor_msgs.msg import CameraInfo, Image, Imu
+from support import built
 from support.drivers.stand_in import OPTICAL, ORIGIN, StandIn, moved
 
-from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.sensors.measurements import Camera
 from planeslam_ros.simulation import cameras, motion_sensors
 
@@ -49,11 +49,11 @@ class Kinect2Bridge(StandIn):
 
     def _send(self, image):
         raw_lens = replace(image, camera=replace(image.camera, distortion=self.DISTORTION))
-        self._depth.publish(sensor_messages.picture(image.stamp, self._frame, image.depth, "16UC1"))
-        self._info.publish(sensor_messages.camera_info(raw_lens, self._frame))
+        self._depth.publish(built.picture(image.stamp, self._frame, image.depth, "16UC1"))
+        self._info.publish(built.camera_info(raw_lens, self._frame))
         if self._colour.get_subscription_count():
             grey = np.full((*image.depth.shape, 3), 128, np.uint8)
-            self._colour.publish(sensor_messages.picture(image.stamp, self._frame, grey, "bgr8"))
+            self._colour.publish(built.picture(image.stamp, self._frame, grey, "bgr8"))
 
 
 class OpenNi2(StandIn):
@@ -89,8 +89,8 @@ class OpenNi2(StandIn):
         forms = (self._raw, image.depth, "16UC1"), (self._metres, metres, "32FC1")
         for (publisher, pixels, encoding), info in zip(forms, self._infos, strict=True):
             if publisher.get_subscription_count() or info.get_subscription_count():
-                publisher.publish(sensor_messages.picture(image.stamp, self._frame, pixels, encoding))
-                info.publish(sensor_messages.camera_info(image, self._frame))
+                publisher.publish(built.picture(image.stamp, self._frame, pixels, encoding))
+                info.publish(built.camera_info(image, self._frame))
 
 
 class RealSense(StandIn):
@@ -120,8 +120,8 @@ class RealSense(StandIn):
         return [(camera, self._send), *([(imu, self._send_imu)] if self._imu else [])]
 
     def _send(self, image):
-        self._depth.publish(sensor_messages.picture(image.stamp, "camera_depth_optical_frame", image.depth, "16UC1"))
-        self._info.publish(sensor_messages.camera_info(image, "camera_depth_optical_frame"))
+        self._depth.publish(built.picture(image.stamp, "camera_depth_optical_frame", image.depth, "16UC1"))
+        self._info.publish(built.camera_info(image, "camera_depth_optical_frame"))
 
     def _send_imu(self, sample):
-        self._imu.publish(sensor_messages.imu(sample, "camera_imu_optical_frame"))
+        self._imu.publish(built.imu(sample, "camera_imu_optical_frame"))

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 from sensor_msgs.msg import Imu
+from support import built
 from support.drivers.stand_in import ORIGIN, StandIn
 
-from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
 
 NED = np.array([1.0, -1.0, -1.0])
@@ -36,7 +36,7 @@ class Um7(StandIn):
         x, y, z, w = sample.orientation * (*NED, 1.0)
         converted = replace(sample, orientation=np.array([x, -z, w, y]))
         sample = converted if self.parameters["tf_ned_to_enu"] else in_ned(sample)
-        self._samples.publish(sensor_messages.imu(sample, self.parameters["frame_id"]))
+        self._samples.publish(built.imu(sample, self.parameters["frame_id"]))
 
 
 class MicroStrain(StandIn):
@@ -68,4 +68,4 @@ imu_data_rate : 100
 
     def _send(self, sample):
         sample = sample if self.parameters["use_enu_frame"] else in_ned(sample)
-        self._samples.publish(sensor_messages.imu(sample, self._frame))
+        self._samples.publish(built.imu(sample, self._frame))

@@ -7,6 +7,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, LaserScan
+from support import built
 from support.drivers.stand_in import StandIn
 from tf2_msgs.msg import TFMessage
 
@@ -131,7 +132,7 @@ class Gazebo(StandIn):
         self._scans.publish(sensor_messages.scan(replace(self._simulated(scan), angle_min=0.0), "base_scan"))
 
     def _send_imu(self, sample):
-        self._imu.publish(sensor_messages.imu(self._simulated(sample), "imu_link"))
+        self._imu.publish(built.imu(self._simulated(sample), "imu_link"))
 
     def _send_wheels(self, sample):
         sample = self._simulated(sample)

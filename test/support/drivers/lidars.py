@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 from rclpy.qos import qos_profile_sensor_data, qos_profile_system_default
 from sensor_msgs.msg import Imu, PointCloud2
+from support import built
 from support.drivers.stand_in import StandIn, cloud, moved
 
 from planeslam_ros.inertial.motion import STANDARD_GRAVITY
 from planeslam_ros.nodes.base import messages
-from planeslam_ros.nodes.transport import sensor_messages
 from planeslam_ros.simulation import motion_sensors
 from planeslam_ros.simulation.scanners import Mid360, Vlp16, beam_directions
 
@@ -105,7 +105,7 @@ class Ouster(StandIn):
         self._points.publish(cloud(sweep.stamp + start, "os_lidar", 48, points, **columns))
 
     def _send_imu(self, sample):
-        self._imu.publish(sensor_messages.imu(sample, "os_imu"))
+        self._imu.publish(built.imu(sample, "os_imu"))
 
 
 class Livox(StandIn):
