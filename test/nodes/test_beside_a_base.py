@@ -61,10 +61,10 @@ class RobotWithFootprint(Robot):
         self.wait(lambda: self.poses and stamp_of(self.poses[-1]) > last - 0.15)
         self.spin(0.3)
         buffer = upstream.Buffer()
-        for link in self.static:
-            buffer.set_transform_static(link, "test")
-        for link in (link for message in self.heard["/tf"] for link in message.transforms):
-            buffer.set_transform(link, "test")
+        for each in self.static:
+            buffer.set_transform_static(each, "test")
+        for each in (each for message in self.heard["/tf"] for each in message.transforms):
+            buffer.set_transform(each, "test")
         told = self.poses[-3]
         by_tf = buffer.lookup_transform_core("map", "base_link", Time.from_msg(told.header.stamp))
         return np.abs(pose.difference(pose_of(by_tf.transform), pose_of(told.pose.pose))).max()
