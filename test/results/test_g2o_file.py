@@ -72,6 +72,7 @@ def test_the_written_graph_is_at_its_optimum_with_g2os_half_angles(tmp_path):
     assert float(first_edge.split()[-1]) == pytest.approx(4 * snapshot.edges[0].information[5, 5])
 
 
+@pytest.mark.thorough
 def test_the_sphere_reaches_its_published_optimum(tmp_path, data):
     result = optimize_file(data / "graphs/sphere2500.g2o", tmp_path / "out.g2o")
     assert result.rejected == 0 and result.chi2 == pytest.approx(727.15, abs=0.05)

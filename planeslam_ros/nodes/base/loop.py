@@ -18,7 +18,7 @@ from planeslam_ros.nodes.base.inputs import Input
 Result = TypeVar("Result")
 
 TICK_SECONDS = 0.25  # of wall time, so that a node still reports when simulated time stands still
-_KINDS = ("subscription", "client", "service")
+CALL_SECONDS = 0.1  # between two waits that also hear calls: a node has seven services or more, and each adds cost
 
 
 class Served(Protocol):
@@ -43,10 +43,8 @@ class Loop:
         self._executor = SingleThreadedExecutor()
         self._nodes: list[Served] = []
         self._next_tick = 0.0
-        self._clients: list[Any] = []
-        self._services: list[Any] = []
-        self._wait_set: Any = None
-        self._sizes = (0, 0, 0)
+        self._next_look_for_calls = 0.0
+        self._wait_sets: dict[tuple[int, int, int], Any] = {}
 
     def add(self, node: Served) -> None:
         """Nodes are served in the order in which they were added."""
@@ -74,8 +72,6 @@ class Loop:
                 source.drain()
         if is_due := time.monotonic() >= self._next_tick:
             self._next_tick = time.monotonic() + TICK_SECONDS
-            self._clients = [client.handle for node in self._nodes for client in node.clients]
-            self._services = [service.handle for node in self._nodes for service in node.services]
             for node in self._nodes:
                 with node.working("housekeeping"):
                     node.on_tick()
@@ -85,22 +81,31 @@ class Loop:
 
     def _wait(self, subscriptions: list[Any]) -> tuple[set[int], bool]:
         """Until the next tick at most. Returns the subscriptions that have a message, and whether a call has come."""
-        sizes = len(subscriptions), len(self._clients), len(self._services)
-        if self._wait_set is None or sizes[0] > self._sizes[0] or sizes[1:] != self._sizes[1:]:
-            self._sizes = sizes
-            context = rclpy.get_default_context().handle
-            self._wait_set = rclpy_implementation.WaitSet(sizes[0], 0, 0, sizes[1], sizes[2], 0, context)
-        wait_set = self._wait_set
-        wait_set.clear_entities()
+        now = time.monotonic()
+        hears_calls = now >= self._next_look_for_calls or not subscriptions
+        clients = [client.handle for node in self._nodes for client in node.clients] if hears_calls else []
+        services = [service.handle for node in self._nodes for service in node.services] if hears_calls else []
+        wait_set = self._empty_wait_set(len(subscriptions), len(clients), len(services))
         for subscription in subscriptions:
             wait_set.add_subscription(subscription)
-        for client in self._clients:
+        for client in clients:
             wait_set.add_client(client)
-        for service in self._services:
+        for service in services:
             wait_set.add_service(service)
-        wait_set.wait(max(round((self._next_tick - time.monotonic()) * 1e9), 0))
-        with_messages, answered, called = map(wait_set.get_ready_entities, _KINDS)
-        return set(with_messages), bool(answered or called)
+        wait_set.wait(max(round((self._next_tick - now) * 1e9), 0))
+        has_calls = hears_calls and any(map(wait_set.get_ready_entities, ("client", "service")))
+        if hears_calls and not has_calls:
+            self._next_look_for_calls = now + CALL_SECONDS
+        return set(wait_set.get_ready_entities("subscription")), has_calls
+
+    def _empty_wait_set(self, subscriptions: int, clients: int, services: int) -> Any:
+        """One with room for so many."""
+        sizes = subscriptions, clients, services
+        if sizes not in self._wait_sets:
+            context = rclpy.get_default_context().handle
+            self._wait_sets[sizes] = rclpy_implementation.WaitSet(subscriptions, 0, 0, clients, services, 0, context)
+        self._wait_sets[sizes].clear_entities()
+        return self._wait_sets[sizes]
 
     def _execute(self) -> None:
         """One pass of the executor over all that is ready."""
