@@ -8,6 +8,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
+from rclpy.serialization import deserialize_message
+from std_msgs.msg import Float64MultiArray
 from support import built
 from support.robot import PATIENCE, Robot, between, positions, private_environment
 from support.rounds import round_the_lab
@@ -16,9 +19,11 @@ from planeslam_ros import config
 from planeslam_ros.cli.run import map_recording
 from planeslam_ros.geometry import pose
 from planeslam_ros.nodes.base import messages
-from planeslam_ros.nodes.base.inputs import BACKLOG
+from planeslam_ros.nodes.base.inputs import BACKLOG, latched
 from planeslam_ros.nodes.bringup.description import Process
 from planeslam_ros.nodes.bringup.replay import command
+from planeslam_ros.nodes.transport import wire
+from planeslam_ros.odometry.outputs import FilterPose
 from planeslam_ros.results.evaluation import trajectory_errors
 from planeslam_ros.results.store import load_map
 from planeslam_ros.sensors.messages import pose_of, stamp_of
@@ -44,6 +49,20 @@ def resume(robot, events):
             caught_up(robot, scan.stamp)
             return robot.play(events)
     pytest.fail(robot.logs())
+
+
+@pytest.mark.thorough
+def test_an_odometry_that_begins_again_at_the_origin_is_told_and_one_that_goes_on_is_not(tmp_path):
+    with Robot(tmp_path) as robot:
+        robot.start("graph_optimizer")
+        last = robot.listen(Odometry, "planeslam/odom_last", latched())
+        for session, x, is_told in ((7, 4.0, False), (90, 5.0, False), (3, 0.0, True)):
+            place = pose.planar(x, 0, 0)
+            written = wire.filter_pose_message(FilterPose(session, 1.0, place, np.eye(4), np.eye(6)), "odom")
+            robot.publish(wire.FILTER_POSE, deserialize_message(written, Float64MultiArray))
+            robot.wait(lambda x=x: last and last[-1].child_frame_id and last[-1].pose.pose.position.x == x)
+            assert ("has jumped by" in robot.logs()) == is_told
+        assert "odom has jumped by 5.0 m" in robot.logs()
 
 
 @pytest.mark.thorough

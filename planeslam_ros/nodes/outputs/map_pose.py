@@ -1,5 +1,6 @@
 """The robot's pose in `map` and the transform from `map` to `odom`, at odometry's rate."""
 
+import math
 from collections import deque
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -20,6 +21,7 @@ from planeslam_ros.odometry.outputs import UNCERTAIN_SIGMA, FilterPose
 from planeslam_ros.settings.frames import FrameSettings
 
 RECENT_POSES = 20  # poses among which one is sought that the base's own transform has reached
+MIN_TOLD_JUMP = 0.3  # m; the robot may have gone as far in the frames that were not heard
 
 
 class MapPose:
@@ -82,10 +84,25 @@ class MapPose:
         if odom_frame != self._odom_frame:  # odometry has given way, and what it sent itself is no longer true
             self._odom_frame = odom_frame
             self._transforms.watch(None)
+        self._check_continuity(frame)
         self._live.follow(frame)
         self._recent.appendleft((frame.stamp, frame.odom_from_base))
         self._unsent = frame
         self._send()
+
+    def _check_continuity(self, frame: FilterPose) -> None:
+        """An odometry that is started again begins at the origin if DDS does not bring it the last pose in time."""
+        last = self._live.newest
+        if last is None or last.session == frame.session:
+            return
+        position = frame.odom_from_base[:3, 3].tolist()
+        jump = math.dist(position, last.odom_from_base[:3, 3].tolist())
+        if jump > max(MIN_TOLD_JUMP, math.hypot(*position)):
+            self._node.notices.warn(
+                "odom began anew",
+                f"{self._odom_frame} has jumped by {jump:.1f} m: odometry was started again, and heard too late where"
+                " it had left off; clear whatever is kept in that frame, such as nav2's local costmap",
+            )
 
     def _send(self) -> None:
         """The newest frame's pose, once, and as soon as it has a place in the map."""
