@@ -23,7 +23,7 @@ from planeslam_ros.nodes.base.transforms import Transforms
 from planeslam_ros.nodes.outputs.odom_link import SENDS_ODOM
 from planeslam_ros.nodes.transport.motion import AWAITED, BATCHES, newest_stamp, write_motion
 from planeslam_ros.sensors.measurements import ImuSample, WheelSample
-from planeslam_ros.sensors.messages import decode_wheels, imu_sample
+from planeslam_ros.sensors.messages import check_pose, imu_sample
 
 SAMPLE_QUEUE = 400  # two seconds of a fast IMU
 BATCH_SECONDS = 0.009  # of samples in a message, while they are streamed
@@ -70,7 +70,7 @@ class ImuFusionNode(Shell):
         elif wheels:
             self._follow_tf(True)
         self._imu = self.listen([Imu], "imu/data", self._take_imu, SAMPLE_QUEUE, raw=True)
-        self._wheels = self.listen([Odometry], "wheel/odom", self._take_wheels, SAMPLE_QUEUE)
+        self._wheels = self.listen([Odometry], "wheel/odom", self._take_wheels, SAMPLE_QUEUE, raw=True)
         self.listen([Float64], AWAITED, self._hear_awaited, 1, raw=True)
         self._park()
 
@@ -138,23 +138,25 @@ class ImuFusionNode(Shell):
         elif self._calibrates:
             self._conditioner.add(replace(imu_sample(stamp, numbers, np.eye(4)), placed=False))
 
-    def _take_wheels(self, samples: list[Odometry]) -> None:
+    def _take_wheels(self, samples: list[bytes]) -> None:
         self.each("wheel/odom", self._add_wheels)(samples)
         self._send_if_due()
 
-    def _add_wheels(self, message: Odometry) -> None:
+    def _add_wheels(self, serialised: bytes) -> None:
         base = self.settings.frames.base
-        child = message.child_frame_id or base
+        stamp, _, child, row = raw.read_odometry(serialised)
+        child = child or base
+        odom_from_child = pose.from_row(np.array(check_pose(row)))
         if (child_from_base := self._transforms.lookup(child, base)) is None:
             self.diagnostics.set_warning(
                 "the wheels' frame", f"no transform from {child} to {base}; publish it or set frames.base"
             )
             self._transforms.catch_up()
             if self._calibrates:
-                self._conditioner.add(replace(decode_wheels(message, np.eye(4)), placed=False))
+                self._conditioner.add(WheelSample(stamp, odom_from_child, placed=False))
             return
         self.diagnostics.clear_warning("the wheels' frame")
-        self._conditioner.add(decode_wheels(message, child_from_base))
+        self._conditioner.add(WheelSample(stamp, odom_from_child.dot(child_from_base)))
 
     def _hear_who_sends_odom(self, answers: list[Bool]) -> None:
         """Our own odometry on TF must never be taken for the wheels."""

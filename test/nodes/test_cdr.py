@@ -71,6 +71,7 @@ def test_poses_are_written_as_rclpy_reads_them(frame):
     assert (odometry.header, odometry.child_frame_id, odometry.pose) == (messages.header(1.5, "odom"), frame, expected)
     assert odometry.twist.twist == Twist(linear=messages.vector(twist[:3]), angular=messages.vector(twist[3:]))
     assert np.array_equal(odometry.twist.covariance, of_twist.ravel())
+    assert raw.read_odometry(serialize_message(odometry)) == link(1.5, "odom", frame, place)
 
 
 def test_a_stamp_is_known_as_it_will_be_read():

@@ -51,7 +51,7 @@ def write_image(stamp: float, frame: str, pixels: NDArray[Any], encoding: str) -
 def read_links(serialised: bytes) -> list[TfLink]:
     """Those of a TFMessage."""
     reader = Reader(serialised)
-    return [TfLink(*reader.header(), reader.frame(), reader.floats(7)) for _ in range(reader.count())]
+    return [_link(reader) for _ in range(reader.count())]
 
 
 def write_links(links: Sequence[TfLink]) -> bytes:
@@ -67,12 +67,21 @@ def write_pose(stamp: float, frame: str, frame_from_base: Pose, covariance: Floa
     return Writer().header(stamp, frame).floats(_with_covariance(pose.to_row(frame_from_base), covariance)).done()
 
 
+def read_odometry(serialised: bytes) -> TfLink:
+    """An Odometry's pose, as the link from its frame to its child frame."""
+    return _link(Reader(serialised))
+
+
 def write_odometry(
     stamp: float, frames: tuple[str, str], place: tuple[Pose, Floats], twist: tuple[Floats, Floats]
 ) -> bytes:
     """An Odometry, from its frame and its child frame. The pose and the twist come with their covariances."""
     numbers = _with_covariance(pose.to_row(place[0]), place[1]) + _with_covariance(*twist)
     return Writer().header(stamp, frames[0]).string(frames[1]).floats(numbers).done()
+
+
+def _link(reader: Reader) -> TfLink:
+    return TfLink(*reader.header(), reader.frame(), reader.floats(7))
 
 
 def _with_covariance(values: Floats, covariance: Floats) -> list[float]:
