@@ -73,6 +73,7 @@ class RobotWithFootprint(Robot):
         return self.wait(lambda: text in self.status[node].message)
 
 
+@pytest.mark.thorough
 def test_odom_holds_the_root_until_a_base_sends_it_and_then_planeslam_gives_way(tmp_path):
     with RobotWithFootprint(tmp_path, ("laser", "wheels")) as robot:
         robot.start()

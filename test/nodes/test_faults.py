@@ -140,6 +140,7 @@ def test_in_slam_toolboxs_place_while_the_clock_jumps_both_ways(tmp_path):
     assert "the stamps jumped" in (robot.out / "report.json").read_text()
 
 
+@pytest.mark.thorough
 def test_localises_in_a_stored_map_from_an_initial_pose(tmp_path):
     map_recording(write_bag(TRIP, tmp_path / "first"), tmp_path / "stored", config.load_settings())
     stored, again = tmp_path / "stored/map.db", round_the_lab(Laser(), seed=2)

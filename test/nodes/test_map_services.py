@@ -60,6 +60,7 @@ def park_until_placed(robot, event, start):
     return robot.wait(placed)[0]
 
 
+@pytest.mark.thorough
 def test_a_late_subscriber_gets_the_present_map_which_is_saved_and_loaded_by_name(tmp_path):
     with Robot(tmp_path) as robot:
         robot.start()

@@ -57,6 +57,7 @@ class RobotWithoutBaseLink(Robot):
             super().send(sensor, measurement)
 
 
+@pytest.mark.thorough
 def test_the_wheels_child_frame_is_every_nodes_base_and_two_lasers_may_share_a_topic(tmp_path):
     front = Laser(field=2.4, beams=200)
     rear = replace(front, topic="/scan_rear", frame="rear", mount=(-0.2, 0.0, 0.35, 0.0, 0.0, 3.14))

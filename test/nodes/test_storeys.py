@@ -18,6 +18,7 @@ from planeslam_ros.odometry import record
 from planeslam_ros.odometry.outputs import FilterPose
 
 
+@pytest.mark.thorough
 def test_the_map_follows_the_robot_from_storey_to_storey_and_all_their_files_are_archived(tmp_path):
     keyframes = towers.lifted(-3.0).keyframes
     with Robot(tmp_path, **{"loops.enabled": False}) as robot:

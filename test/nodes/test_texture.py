@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import pytest
 from sensor_msgs.msg import Image
 from support import built
 from support.robot import Robot, positions
@@ -23,6 +24,7 @@ class InfraredRobot(Robot):
             self.publish("texture/image", built.texture(measurement.picture, sensor.frame))
 
 
+@pytest.mark.thorough
 def test_texture_holds_the_robot_where_it_stops_and_no_pose_waits_for_a_picture(tmp_path):
     events = list(WALK.events())
     gap = [(arrival, sensor, replace(image, picture=None)) for arrival, sensor, image in events[:8]]

@@ -104,6 +104,7 @@ def test_a_log_without_scans_says_so(reading):
         reading("ODOM 0 0 0 0 0 0 1 host 0\n")
 
 
+@pytest.mark.thorough
 def test_every_scan_of_the_real_intel_log_counts(data):
     got = read(data / "laser/intel.clf.bz2")
     scans = got.of(Scan)

@@ -79,6 +79,7 @@ def test_the_sphere_reaches_its_published_optimum(tmp_path, data):
 
 
 @pytest.mark.parametrize(("name", "metres"), [("intel", 0.05), ("parking-garage", 0.1)])
+@pytest.mark.thorough
 def test_false_closures_do_not_move_a_real_graph(tmp_path, data, name, metres):
     lines, rng = (data / f"graphs/{name}.g2o").read_text().splitlines(), np.random.default_rng(5)
     clean = optimised(tmp_path, lines)[1]
