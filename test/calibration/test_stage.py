@@ -98,6 +98,7 @@ def test_wheels_far_off_scale_are_corrected_and_the_setting_silences_that(flaw, 
 
 
 @pytest.mark.parametrize("change", [unplaced(0.2), turned(0, 0, 1.0), late(3.0)], ids=["unplaced", "turned", "late"])
+@pytest.mark.thorough
 def test_a_second_laser_is_calibrated_and_then_used(change):
     run = run_live(spoilt(measured(PAIR), Scan, change, "rear"))
     keyframe = [each.keyframe for each in run.estimates if each.keyframe and each.keyframe.base_from_sensor[0, 3] < 0][

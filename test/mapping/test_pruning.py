@@ -44,6 +44,7 @@ def errors_of(trajectory, truth):
     return np.linalg.norm(trajectory[:, 1:4] - truth[-len(trajectory) :, :3, 3], axis=1)
 
 
+@pytest.mark.thorough
 def test_the_graph_stops_growing_and_every_frame_keeps_its_pose():
     snapshots, truth = five_laps()
     for sizes in np.transpose([(len(each.keyframes), len(each.edges)) for each in snapshots]):

@@ -10,11 +10,11 @@ from tf2_msgs.msg import TFMessage
 from planeslam_ros.nodes.bringup import launch_plan
 from planeslam_ros.nodes.bringup.description import PACKAGE, ros_arguments
 
-ONE_OF_EACH_SENSOR = ("kinect2-um7", "vlp16-microstrain", "hokuyo-on-a-base")
+QUICK = ("vlp16-microstrain", "hokuyo-on-a-base")  # test_depth_robot.py runs a depth camera through the nodes
 
 
 @pytest.mark.parametrize(
-    "name", [name if name in ONE_OF_EACH_SENSOR else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
+    "name", [name if name in QUICK else pytest.param(name, marks=pytest.mark.thorough) for name in CASES]
 )
 def test_a_launch_file_tracks_from_its_drivers_messages(tmp_path, name):
     case, prefix = CASES[name], install(tmp_path / "prefix")

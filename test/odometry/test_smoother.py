@@ -83,6 +83,7 @@ def test_a_slanted_wall_is_not_made_parallel():
     assert run.ate < 0.01
 
 
+@pytest.mark.thorough
 def test_the_covariance_is_long_along_the_corridor_and_true_to_the_error():
     scores = []
     for seed in range(1, 6):

@@ -59,6 +59,7 @@ def test_the_file_follows_the_map_through_closures_and_shed_keyframes(tmp_path):
 
 
 @pytest.mark.parametrize("localize", [False, True])
+@pytest.mark.thorough
 def test_what_the_mapper_calls_changed_is_all_that_the_file_needs(tmp_path, monkeypatch, localize):
     """Through a search, closures, pruning, and a second session somewhere else."""
     monkeypatch.setattr(pruning, "KEPT_WITHOUT_POINTS", 20)

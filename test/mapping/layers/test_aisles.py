@@ -44,6 +44,7 @@ def test_each_aisle_is_one_corridor_and_all_floor_is_in_a_room(name):
 
 
 @pytest.mark.parametrize("kind", surveys.SENSORS)
+@pytest.mark.thorough
 def test_an_office_has_no_racks(kind):
     assert not find_aisles(contents_of(surveys.layers_of(surveys.office(kind)).grid())).racks.any()
 
